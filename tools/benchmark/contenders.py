@@ -57,7 +57,8 @@ def _devito_equations(case: Case, grid, fields: list) -> list:
             current = line.centre * current + sum(pairs)
             if axis < grid.dim - 1:
                 between = devito.Function(name=f"{field.name}{axis}", grid=grid, space_order=case.N)
-                equations.append(devito.Eq(between, current))
+                # Without the time dimension, a pass between two plain functions would leave the time loop.
+                equations.append(devito.Eq(between, current, implicit_dims=grid.time_dim))
                 current = between
         diffused.append(current)
     values = updated(case, *fields, *diffused)
