@@ -1,7 +1,7 @@
 """Exchanging the halo: one message to each neighbour, edges and corners too, holding all fields."""
 
 import itertools
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 
@@ -29,6 +29,8 @@ class Message:
     rank: int
     tag: int
     reply_tag: int
+    is_slab: bool
+    """A face across the slowest axis, which is one stretch of memory in each field."""
     sent: tuple[slice, ...]
     received: tuple[slice, ...]
 
@@ -42,41 +44,90 @@ def messages(grid: ProcessGrid, rank: int, halo: int) -> list[Message]:
     others = [grid.neighbour(rank, direction) if any(direction) and halo else None for direction in directions]
     # A neighbour sends in the opposite direction, which is this one's mirror in the list.
     return [
-        Message(other, tag, len(directions) - 1 - tag, *_regions(directions[tag], grid, rank, halo))
+        Message(
+            other,
+            tag,
+            len(directions) - 1 - tag,
+            not any(directions[tag][1:]),
+            *_regions(directions[tag], grid, rank, halo),
+        )
         for tag, other in enumerate(others)
         if other is not None
     ]
 
 
+@dataclass(frozen=True)
+class _Exchange:
+    padded: np.ndarray
+    """Held so that its memory, and its id, stay its own."""
+    requests: list = field(default_factory=list)
+    packing: list[tuple[np.ndarray, np.ndarray]] = field(default_factory=list)
+    unpacking: list[tuple[np.ndarray, np.ndarray]] = field(default_factory=list)
+
+
 class Halo:
-    """Persistent requests on reused buffers, for the first `fields` fields of any padded array."""
+    """Persistent requests for the first `fields` fields of padded arrays.
+
+    Slabs go straight from one rank's array to the other's. All else is packed into reused buffers.
+    """
 
     def __init__(self, communicator: Communicator, grid: ProcessGrid, halo: int, fields: int, dtype: np.dtype) -> None:
-        self._outgoing: list[tuple[tuple[slice, ...], np.ndarray]] = []
-        self._incoming: list[tuple[tuple[slice, ...], np.ndarray]] = []
-        self._requests: list = []
-        for message in messages(grid, communicator.rank, halo) if fields else ():
-            outbox, inbox = np.empty((2, fields, *message.shape), dtype)
-            self._outgoing.append(((slice(fields), *message.sent), outbox))
-            self._incoming.append(((slice(fields), *message.received), inbox))
-            self._requests.insert(0, communicator.Recv_init(inbox, message.rank, message.reply_tag))
-            self._requests.append(communicator.Send_init(outbox, message.rank, message.tag))
+        self._communicator, self._fields = communicator, slice(fields)
+        self._messages = messages(grid, communicator.rank, halo) if fields else []
+        self._packed = {
+            message.tag: np.empty((2, fields, *message.shape), dtype)
+            for message in self._messages
+            if not message.is_slab
+        }
+        self._exchanges: dict[int, _Exchange] = {}
+        self._datatypes: list = []
 
     def __bool__(self) -> bool:
-        return bool(self._requests)
+        return bool(self._messages)
+
+    def _in_place(self, slab: np.ndarray) -> list:
+        """MPI's description of a slab, with the padding between its rows."""
+        from mpi4py import MPI
+
+        reaches = [
+            (count - 1) * stride // slab.itemsize for count, stride in zip(slab.shape, slab.strides, strict=True)
+        ]
+        number = MPI.DOUBLE if slab.dtype == np.float64 else MPI.FLOAT
+        self._datatypes.append(number.Create_hvector(len(slab), sum(reaches[1:]) + 1, slab.strides[0]).Commit())
+        return [np.lib.stride_tricks.as_strided(slab, (sum(reaches) + 1,), (slab.itemsize,)), 1, self._datatypes[-1]]
+
+    def _exchange(self, padded: np.ndarray) -> _Exchange:
+        if id(padded) not in self._exchanges:
+            exchange = self._exchanges[id(padded)] = _Exchange(padded)
+            fields = padded[self._fields]
+            for message in self._messages:
+                if message.is_slab:
+                    # Its rim holds stale ghosts, which the edges and corners replace when they are unpacked.
+                    outbox, inbox = (self._in_place(fields[:, part[0]]) for part in (message.sent, message.received))
+                else:
+                    outbox, inbox = self._packed[message.tag]
+                    exchange.packing.append((outbox, fields[:, *message.sent]))
+                    exchange.unpacking.append((fields[:, *message.received], inbox))
+                exchange.requests.insert(0, self._communicator.Recv_init(inbox, message.rank, message.reply_tag))
+                exchange.requests.append(self._communicator.Send_init(outbox, message.rank, message.tag))
+        return self._exchanges[id(padded)]
 
     def start(self, padded: np.ndarray) -> None:
-        for region, outbox in self._outgoing:
-            outbox[...] = padded[region]
-        if self._requests:
-            self._requests[0].Startall(self._requests)
+        """Until `finish`, the cells that neighbours need must not change."""
+        if self._messages:
+            exchange = self._exchange(padded)
+            for target, source in exchange.packing:
+                target[...] = source
+            exchange.requests[0].Startall(exchange.requests)
 
     def finish(self, padded: np.ndarray) -> None:
-        if self._requests:
-            self._requests[0].Waitall(self._requests)
-        for region, inbox in self._incoming:
-            padded[region] = inbox
+        if self._messages:
+            exchange = self._exchange(padded)
+            exchange.requests[0].Waitall(exchange.requests)
+            for target, source in exchange.unpacking:
+                target[...] = source
 
     def close(self) -> None:
-        while self._requests:
-            self._requests.pop().Free()
+        for handle in [*(request for each in self._exchanges.values() for request in each.requests), *self._datatypes]:
+            handle.Free()
+        self._exchanges, self._datatypes = {}, []
