@@ -20,6 +20,7 @@ from mpird.parallel.world import Communicator
 from mpird.scheme.methods import Leg, Method, Stage
 
 _SCAN_EVERY = 32
+_MOST_QUEUED_ROWS = 2048
 # A 3D lattice this large repays a kernel compiled for its own strides.
 CELLS_WORTH_A_KERNEL = 1 << 21
 
@@ -100,7 +101,9 @@ class Stepper:
         task["start"], task["count"] = triple(self.block.start, 0), triple(self.grid.lattice.shape, 1)
         fields = len(self.method.slots)
         extremes = np.zeros((fields + 16, 2), f"i{self.dtype.itemsize}")[:fields]
-        return self._context, task, np.zeros((27, 6), np.int64), extremes
+        queue = np.zeros(_MOST_QUEUED_ROWS, np.int64)
+        task["queue"] = queue.ctypes.data
+        return self._context, task, np.zeros((27, 6), np.int64), extremes, queue
 
     def _describe_block(self) -> None:
         context, geometry = self._context, self.geometry
@@ -128,7 +131,7 @@ class Stepper:
         stride = layout.strides[0] + layout.guard
         if not self._scratch or len(self._scratch[0]) < planes * stride + layout.guard:
             self._scratch = [allocate(planes * stride + layout.guard, self.dtype) for _ in self._workers]
-            for (_, task, _, _), scratch in zip(self._workers, self._scratch, strict=True):
+            for (_, task, *_), scratch in zip(self._workers, self._scratch, strict=True):
                 task["scratch"], task["scratch_stride"] = scratch[layout.guard :].ctypes.data, stride
 
     def share_static(self) -> None:

@@ -17,6 +17,8 @@ from mpird.kernels.machine import has_feature
 binding.initialize_native_asmparser()
 INT32, INT64 = ir.IntType(32), ir.IntType(64)
 _INSTRUCTIONS = {"add": "fadd", "subtract": "fsub", "multiply": "fmul", "divide": "fdiv", "negative": "fneg"}
+# A product that no sum may fuse.
+_INSTRUCTIONS["product"] = "fmul"
 _INTRINSICS = {"abs": "fabs", "round": "rint", **{n: n for n in ("sqrt", "floor", "ceil", "minimum", "maximum")}}
 _COMPARISONS = {"less": "<", "less_equal": "<=", "equal": "=="}
 # Rare in kinetics, so the C library computes them lane by lane.
@@ -47,6 +49,16 @@ class Arithmetic:
     def call(self, name: str, result: Any, *arguments: Any) -> Any:
         kind = ir.FunctionType(result, [argument.type for argument in arguments])
         return self.builder.call(cgutils.get_or_insert_function(self.builder.module, kind, name), arguments)
+
+    def align_stack(self) -> None:
+        """Without a vector on the stack, LLVM leaves it unaligned, and each spill may straddle two cache lines."""
+        slot = cgutils.alloca_once(self.builder, self.vector)
+        slot.align = self.width * self.dtype.itemsize
+        self.builder.asm(ir.FunctionType(ir.VoidType(), [slot.type]), "", "r", [slot], side_effect=True)
+
+    def prefetch(self, pointer: Any) -> None:
+        """Ask for data, to be read, in the first cache. An address that holds nothing does no harm."""
+        self.call("llvm.prefetch.p0", ir.VoidType(), pointer, INT32(0), INT32(3), INT32(1))
 
     def slide(self, first: Any, second: Any, lanes: int) -> Any:
         """The vector that starts some lanes into `first` and goes on into `second`."""

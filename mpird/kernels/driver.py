@@ -121,6 +121,27 @@ def _place_box(context: Any, task: Any, boxes: Any, sweep: Any, tile: int, level
 
 
 @_inner
+def _queue_rows(context: Any, task: Any, boxes: Any, queue: Any, sweep: Any, tile: int, first: int) -> None:
+    """Queue the rows that a tile must get from memory, to be fetched while the tile before it is computed.
+
+    Those are all of its first level's, and in 3D the rows at each level that it shares with the last column of tiles.
+    """
+    count, reach = 0, context.reach
+    for rise in range(sweep.levels - 1 if reach[0] else 0, -2, -1):
+        if _place_box(context, task, boxes, sweep, tile, max(rise, 0)) <= 0:
+            continue
+        # The last turn is for the first level's target.
+        buffer = context.odd if (first + rise) & 1 else context.even
+        ahead, margin = (reach[0], reach[1]) if rise >= 0 else (0, 0)
+        top = task.low[1] if rise > 0 else task.high[1]
+        for z in range(task.high[0] + ahead - 1, task.low[0] + ahead - 1, -1):
+            for y in range(top + margin - 1, task.low[1] - margin - 1, -1):
+                count = min(count + 1, len(queue) - 1)
+                queue[count] = buffer + (z * task.stride[0] + y * task.stride[1] + task.low[2]) * context.item_size
+    queue[0] = count
+
+
+@_inner
 def _compute(context: Any, task: Any, level: int) -> None:
     """Compute level + 1 on the task's box. Level 0 is given."""
     task.source, task.target = (context.odd, context.even) if level & 1 else (context.even, context.odd)
@@ -141,6 +162,7 @@ def _drive(
     tasks: Any,
     boxes: Any,
     extremes: Any,
+    queue: Any,
     sweeps: Any,
     first: int,
     depth: int,
@@ -154,10 +176,12 @@ def _drive(
     while done < rounds and largest < infinity:
         for number in range(len(sweeps)):
             sweep, tile, placed = sweeps[number], numba.int64(0), 0
+            lowest = first + done * depth + sweep.level
             while placed >= 0:
+                _queue_rows(context, task, boxes, queue, sweep, tile + 1, lowest)
                 for rise in range(sweep.levels):
                     placed = _place_box(context, task, boxes, sweep, tile, rise)
-                    level = first + done * depth + sweep.level + rise
+                    level = lowest + rise
                     if placed > 0:
                         _compute(context, task, level)
                         if level >= 0 and (level == context.last_level or (level + 1) % context.scan_every == 0):
@@ -176,7 +200,9 @@ def driver_identity(dtype: np.dtype) -> str:
 def load_driver(dtype: np.dtype) -> Any:
     records = [numba.from_dtype(record)[::1] for record in (CONTEXT, TASK, SWEEP)]
     bits = numba.from_dtype(np.dtype(f"i{dtype.itemsize}"))
-    signature = numba.int64(*records[:2], numba.int64[:, ::1], bits[:, ::1], records[2], *[numba.int64] * 4)
+    signature = numba.int64(
+        *records[:2], numba.int64[:, ::1], bits[:, ::1], numba.int64[::1], records[2], *[numba.int64] * 4
+    )
     decorate = functools.partial(
         numba.njit, signature, nogil=True, _nrt=False, no_cfunc_wrapper=True, error_model="numpy"
     )

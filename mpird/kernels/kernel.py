@@ -13,7 +13,8 @@ from mpird.expressions.graph import Node, fingerprint, largest_parts, replace, s
 from mpird.kernels.arithmetic import Arithmetic
 from mpird.kernels.cache import compiled
 from mpird.kernels.elementary import expand_functions
-from mpird.kernels.loops import emit_kernel, planes_of
+from mpird.kernels.loops import emit_kernel
+from mpird.kernels.sharing import planes_of, with_products_shared
 
 _VARIES_BY_CELL = ("load", "index", "draw", "shift", "plane")
 # Each kernel is `_entry` with an intrinsic of its own in this name's place.
@@ -48,7 +49,7 @@ class Kernel:
         @intrinsic
         def body(_: Any, task: Any) -> Any:
             def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-                stages = [expand_functions(stage, self.dtype) for stage in self._stages]
+                stages = [expand_functions(with_products_shared(stage), self.dtype) for stage in self._stages]
                 emit_kernel(Arithmetic(builder, self.dtype, self.width), arguments[0], stages, self._strides)
                 return context.get_dummy_value()
 

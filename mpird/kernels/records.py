@@ -9,9 +9,10 @@ def _record(singles: str, triples: str = "") -> np.dtype:
 
 
 # One call of a kernel: apply stage `variant` to the box from `low` to `high`. The first five are
-# addresses, those of fields being of cell (0, 0, 0). Strides count elements.
+# addresses, those of fields being of cell (0, 0, 0). Strides count elements. `queue` is the address of a
+# count, followed by that many addresses of rows. The kernel prefetches them, from the last, and lowers the count.
 TASK = _record(
-    "source target static scratch scalars variant seed step field_stride scratch_stride",
+    "source target static scratch scalars variant seed step field_stride scratch_stride queue",
     "stride low high size start count",
 )
 

@@ -3,8 +3,9 @@
 Memory is slower than arithmetic, so a round advances `depth` levels tile by tile, while a tile is in
 cache. A side is open if its ghosts come from cells that are not at hand: from another rank, or from the
 far end of a periodic axis that is cut into tiles. The interior draws back from open sides by the
-stencil's reach at each level, and so needs no message. The rim that it leaves is then done level by
-level, with one exchange each, and the exchange overlaps all of the rim but its outermost cells.
+stencil's reach at each level, and so needs no message. The rim that it leaves is filled in the same
+way, by bands of 1, 2, 4, … levels. Each level has one exchange, which overlaps the interior or a band, and
+only the outermost cells wait for it.
 """
 
 import functools
@@ -75,14 +76,12 @@ def choose_tiling(geometry: Geometry, cell_bytes: int, caches: Caches) -> Tiling
         height = caches.second // 4 // cell_bytes // min(width, columns)
         return Tiling(depth, (WHOLE, max(4, min(32, height)), width))
     depth = 16 if radius == 1 else 4 if radius <= 4 else 1
-    # The rim is done outside the tiles, so it should stay a small part of the block.
-    shared = [size for size, faces in zip(geometry.size, geometry.faces, strict=True) if NEIGHBOUR in faces]
-    while depth > 2 and any(16 * depth * radius > size for size in shared):
-        depth //= 2
     width = _even_cut(columns, caches.first // 64)
-    height = (caches.second + caches.third // 2) // cell_bytes // min(width, columns) // ((depth + 2) * radius + 2)
-    # An even height, as kernels take two rows at once.
-    return Tiling(depth, (2, (_even_cut(rows, max(8, height)) + 1) // 2 * 2, width))
+    # A large third cache is no reason for taller tiles: a box should stay in the second from one level to the next.
+    room = caches.second + min(caches.third // 2, 2 * radius * caches.second)
+    height = room // cell_bytes // min(width, columns) // ((depth + 2) * radius + 2)
+    # Even sizes, as kernels take up to two planes and two rows at once.
+    return Tiling(depth, (2, (_even_cut(rows, max(12, height)) + 1) // 2 * 2, width))
 
 
 def _even_cut(count: int, most: int) -> int:
@@ -183,13 +182,30 @@ class Schedule:
                 table.append(_sweep((_with(low, axis, first), _with(high, axis, stop)), tile, level))
         return _phase(tables)
 
+    def _band(self, level: int, depth: int) -> list[Phase]:
+        """Bring the part of the rim that needs no message through as many levels as the lowest bit of `level` says.
+
+        The band begun that many levels earlier has drawn back just so far, and the two draw back side by side.
+        """
+        outer = self._interior(0)
+        if self.threads > 1:
+            # A lone level can be cut anywhere, which keeps all threads busy.
+            return self._shared_out(_shell(outer, self._interior(level)), level)
+        span = level & -level
+        levels = min(span, depth - level)
+        if levels == 1:
+            return self._shared_out(_shell(outer, self._interior(span)), level)
+        pairs = zip(*(_shell(self._interior(n), self._interior(span + n)) for n in (0, 1)), strict=True)
+        sweeps = [_sweep(box, self.tile, level, levels, (moved[0] - box[0], moved[1] - box[1])) for box, moved in pairs]
+        # A slab moves into the cells of those that lie within it, which must go first.
+        return _phase([sweeps[::-1]])
+
     def round(self, depth: int) -> list[Level]:
         if depth not in self._rounds:
             whole, inside = (np.zeros(3, int), self.geometry.extent), self._interior(0)
             self._rounds[depth] = [
                 Level(
-                    self._shared_out(_shell(inside, self._interior(n)), n) if n else self._trapezoids(depth),
-                    self._shared_out(_shell(whole, inside), n),
+                    self._band(n, depth) if n else self._trapezoids(depth), self._shared_out(_shell(whole, inside), n)
                 )
                 for n in range(depth)
             ]

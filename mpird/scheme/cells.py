@@ -35,7 +35,7 @@ def in_row(plane: Node, rows: int) -> Node:
 
 def index(name: str) -> Node:
     """The global index of the cell along x, y or z."""
-    return Node("index", detail=(AXIS_OF[name], 0))
+    return Node("index", detail=(AXIS_OF[name], (0, 0)))
 
 
 def centre(name: str, cell: Node) -> Node:
@@ -44,19 +44,21 @@ def centre(name: str, cell: Node) -> Node:
 
 def draw(stream: int, half: int) -> Node:
     """One of two uniform variates on (0, 1], new for each cell and step."""
-    return Node("draw", detail=((stream, half), 0))
+    return Node("draw", detail=((stream, half), (0, 0)))
 
 
-def rows_on(graphs: Sequence[Node], rows: int) -> list[Node]:
-    """The same graphs for the cell some rows further along y."""
+def rows_on(graphs: Sequence[Node], planes: int, rows: int) -> list[Node]:
+    """The same graphs for the cell some planes further along z, and some rows along y."""
 
     def move(node: Node) -> Node:
         if node.operation == "load":
             array, field, (dz, dy, dx) = node.detail
-            return Node("load", detail=(array, field, (dz, dy + rows, dx)))
+            return Node("load", detail=(array, field, (dz + planes, dy + rows, dx)))
         if node.operation == "plane":
+            assert not planes, "scratch memory holds one plane"
             return in_row(node.operands[0], node.detail + rows)
-        return Node(node.operation, detail=(node.detail[0], node.detail[1] + rows))
+        which, (dz, dy) = node.detail
+        return Node(node.operation, detail=(which, (dz + planes, dy + rows)))
 
     def is_placed(node: Node) -> bool:
         return node.operation in ("load", "plane", "index", "draw")

@@ -1,0 +1,90 @@
+"""What a stage's cells can share, and what should stay in registers. Pure graph work."""
+
+from collections import defaultdict
+from collections.abc import Sequence
+
+from mpird.expressions.graph import Node, walk
+from mpird.kernels.machine import vector_registers
+
+LEAVES = ("load", "scalar", "index", "draw", "shift", "plane")
+# More nodes than this take too long to compile several times over, and leave no registers to share.
+_MOST_NODES_TO_REPEAT = 400
+
+
+def planes_of(outputs: Sequence[Node]) -> list[Node]:
+    """The graphs that are computed into scratch memory, a plane at a time."""
+    return list(dict.fromkeys(node.operands[0] for node in walk(outputs) if node.operation == "plane"))
+
+
+def shifted_sums(outputs: Sequence[Node]) -> list[Node]:
+    """The graphs that are computed ahead along x, and shuffled into place."""
+    return list(dict.fromkeys(node.operands[0] for node in walk(outputs) if node.operation == "shift"))
+
+
+def known_early(outputs: Sequence[Node]) -> list[Node]:
+    """The sums of values from behind. Added up one vector early, each needs one register and not many."""
+    early: set[Node] = set()
+    for node in walk(outputs):
+        is_behind = node.operation == "scalar" or (node.operation == "shift" and node.detail <= 0)
+        if is_behind or (node.operation in ("add", "multiply") and early.issuperset(node.operands)):
+            early.add(node)
+    return [node for node in walk(outputs, stop=early.__contains__) if node in early and node.operation == "add"]
+
+
+def stencils_by_field(outputs: Sequence[Node]) -> list[Node]:
+    """The largest graphs that each hold one field's shifted sums and nothing else that varies.
+
+    Computed in this order and before the rest, they keep one field's rows in registers at a time.
+    """
+    fields: dict[Node, set[int]] = {}
+    stencils: dict[Node, int] = {}
+    for node in walk(outputs):
+        own = {node.detail[1]} if node.operation == "load" else set()
+        fields[node] = own.union(*(fields[part] for part in node.operands))
+        varying = [part for part in node.operands if part.operation not in ("scalar", "constant")]
+        is_made_of_shifts = node.operation == "shift" or all(part in stencils for part in varying)
+        if is_made_of_shifts and len(fields[node]) == 1 and node.operation != "load":
+            stencils[node] = min(fields[node])
+    largest = [node for node in walk(outputs, stop=stencils.__contains__) if node in stencils]
+    return sorted(largest, key=stencils.__getitem__)
+
+
+def bundle_shape(outputs: Sequence[Node]) -> tuple[int, int]:
+    """The planes and rows to compute at once.
+
+    Long rows overflow the first cache, and the second cannot feed the arithmetic. So neighbouring rows share
+    their loads, as far as registers allow.
+    """
+    nodes = walk(outputs)
+    offsets = [node.detail[2] for node in nodes if node.operation == "load"]
+    sums = {node.operands[0] for node in nodes if node.operation == "shift" and node.detail}
+    if not sums or len(nodes) > _MOST_NODES_TO_REPEAT:
+        return 1, 1
+    # Each row keeps two registers for each sum, and half of the registers are for all else.
+    rows = vector_registers() // (4 * len(sums))
+    is_solid, is_line = any(dz for dz, _, _ in offsets), not any(dz or dy for dz, dy, _ in offsets)
+    return 1 + (is_solid and rows >= 4 and not planes_of(outputs)), 1 + (not is_line and rows >= 2)
+
+
+def with_products_shared(outputs: Sequence[Node]) -> list[Node]:
+    """Keep a product out of fused sums where it has to be computed by itself anyway.
+
+    The sums then go to the adders, which on some processors work beside the multipliers. This must see a whole
+    stage for one cell, so that the choice is the same in any bundle of rows.
+    """
+    users = defaultdict(list)
+    for node in walk(outputs):
+        for part in node.operands:
+            users[part].append(node)
+
+    def has_room_to_fuse(user: Node) -> bool:
+        return user.operation in ("add", "subtract") and any(part.operation != "multiply" for part in user.operands)
+
+    done: dict[Node, Node] = {}
+    for node in walk(outputs):
+        is_shared = (
+            node.operation == "multiply" and len(users[node]) > 1 and not all(map(has_room_to_fuse, users[node]))
+        )
+        operands = [done[part] for part in node.operands]
+        done[node] = Node("product", *operands) if is_shared else node.with_operands(operands)
+    return [done[output] for output in outputs]
