@@ -65,12 +65,17 @@ class Solver:
         self._stride = self.method.stride * plan.step
         self._buffers = [self.stepper.layout.allocate(len(self.method.slots), number) for number in range(2)]
         self._whole_steps = [self.method.whole_step(steps) for steps in (0, 1)]
+        # The leg that made the first buffer and its ghosts, as long as nothing has written to either.
+        self._marching: Leg | None = None
         state.fill_static(self.method, self.block, self.stepper.static, self.communicator)
         self.stepper.share_static()
 
     @property
     def state(self) -> dict[str, np.ndarray]:
-        """The trajectory's own values on this block. For strang they are not the solution: see `look`."""
+        """The trajectory's own values on this block. For strang they are not the solution: see `look`.
+
+        After writing to them, call `resume`.
+        """
         return self._species(self._buffers[0])
 
     @property
@@ -103,7 +108,7 @@ class Solver:
 
     def resume(self, clock: Clock) -> None:
         """Go on from the values in `state`."""
-        self.clock = clock
+        self.clock, self._marching = clock, None
         if priming := self.method.priming():
             self._buffers[:2] = self._march(priming, self._buffers[0], self._buffers[1], 1)
 
@@ -117,7 +122,8 @@ class Solver:
         def on_failure(steps: int, fields: Fields) -> None:
             self.watch.note_failure(self.time + steps * self._stride, fields)
 
-        buffers = self.stepper.march(leg, (source, target), times, self.step, count, on_failure, stage)
+        has_ghosts, self._marching = leg is self._marching, None
+        buffers = self.stepper.march(leg, (source, target), times, self.step, count, on_failure, stage, has_ghosts)
         self.watch.note_extremes(self.stepper.extremes())
         return buffers
 
@@ -129,8 +135,9 @@ class Solver:
         if left > 0:
             is_first = self.clock.steps == 0 and self.method.first_step_differs
             count = 1 if is_first else min(left, max(1, most_steps // self.method.stride), _MOST_STEPS_AT_ONCE)
-            self._buffers[:2] = self._march(self._whole_steps[not is_first], self._buffers[0], self._buffers[1], count)
-            self.clock = replace(self.clock, steps=self.clock.steps + count)
+            leg = self._whole_steps[not is_first]
+            self._buffers[:2] = self._march(leg, self._buffers[0], self._buffers[1], count)
+            self.clock, self._marching = replace(self.clock, steps=self.clock.steps + count), leg
             self.watch.agree()
             return count == left and not stimulated
         if stimulated:

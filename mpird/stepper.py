@@ -77,6 +77,7 @@ class Stepper:
         self._ready: dict[tuple[Stage, ...], Kernel] = {}
         self._infinity = int(np.array(np.inf, self.dtype).view(f"i{self.dtype.itemsize}"))
         self._context = np.zeros(1, CONTEXT)
+        self._row_ends = self.geometry.row_ends()
         self._workers = [self._new_worker() for _ in range(self.schedule.threads)]
         self._scratch: list[np.ndarray] = []
         self._pool = ThreadPoolExecutor(len(self._workers) - 1) if len(self._workers) > 1 else None
@@ -103,6 +104,7 @@ class Stepper:
         extremes = np.zeros((fields + 16, 2), f"i{self.dtype.itemsize}")[:fields]
         queue = np.zeros(_MOST_QUEUED_ROWS, np.int64)
         task["queue"] = queue.ctypes.data
+        task["row_ends"], task["row_end_count"] = self._row_ends.ctypes.data, len(self._row_ends)
         return self._context, task, np.zeros((27, 6), np.int64), extremes, queue
 
     def _describe_block(self) -> None:
@@ -163,11 +165,13 @@ class Stepper:
         count: int,
         on_failure: Callable[[int, Fields], None],
         only_stage: int | None = None,
+        has_ghosts: bool = False,
     ) -> tuple[Fields, Fields]:
         """Take `count` steps from the first buffer, and return the buffers with the result first. Collective.
 
         `times` holds the times of the steps and two more, where kernels use them, and `step` is the first's
         number. `on_failure` gets the steps done and the fields, the first time that a value is not finite.
+        `has_ghosts` says that the first buffer is as a march of this leg left it.
         """
         kernel, context = self.prepare(leg), self._context
         stages = len(leg.stages) if only_stage is None else 1
@@ -185,7 +189,8 @@ class Stepper:
         context["last_level"], context["scan_every"] = levels - 1, scan_every
         for worker in self._workers:
             worker[3][:] = 0
-        self._run([[self.schedule.ghosts_only]], 0)
+        if not has_ghosts:
+            self._run([[self.schedule.ghosts_only]], 0)
         level, failed = 0, False
         while level < levels and not (failed and not self.halo):
             level += self._rounds(buffers, level, min(depth, levels - level), levels - level)

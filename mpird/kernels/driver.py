@@ -37,10 +37,13 @@ def _copy(task: Any, fields: int, offset: int, cells: Any) -> None:
 
 
 @_inner
-def _fill_ghosts(context: Any, task: Any, boxes: Any, step: int, extremes: Any) -> None:
-    """Fill the ghosts of the box in `boxes[0]`: along x, then y, then z, so that corners come out right."""
+def _fill_ghosts(context: Any, task: Any, boxes: Any, level: int, extremes: Any) -> None:
+    """Fill the ghosts of the box in `boxes[0]`: along x, then y, then z, so that corners come out right.
+
+    Where the task lists row ends, the kernel that computed the box has done those along x.
+    """
     count = 1
-    task.scalars = context.wall_scalars + step * context.wall_row
+    task.scalars = context.wall_scalars + (level + 1) // context.stages * context.wall_row
     for axis in range(2, -1, -1):
         size, earlier = task.size[axis], count
         low_first, low_stop, high_first, high_stop = 0, -context.halo[axis], size + context.halo[axis], size
@@ -56,6 +59,8 @@ def _fill_ghosts(context: Any, task: Any, boxes: Any, step: int, extremes: Any) 
                 high_first, high_stop = min(high_first, ghost), max(high_stop, ghost + 1)
             else:
                 low_first, low_stop = min(low_first, ghost), max(low_stop, ghost + 1)
+            if axis == 2 and level >= 0 and task.row_end_count:
+                continue
             offset = (origin - ghost) * task.stride[axis]
             for box in range(earlier):
                 for other in range(3):
@@ -186,7 +191,7 @@ def _drive(
                         _compute(context, task, level)
                         if level >= 0 and (level == context.last_level or (level + 1) % context.scan_every == 0):
                             largest = max(largest, _scan(task, extremes))
-                        _fill_ghosts(context, task, boxes, (level + 1) // context.stages, extremes)
+                        _fill_ghosts(context, task, boxes, level, extremes)
                 tile += 1
         done += 1
     set_float_mode(mode)

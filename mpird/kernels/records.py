@@ -11,8 +11,9 @@ def _record(singles: str, triples: str = "") -> np.dtype:
 # One call of a kernel: apply stage `variant` to the box from `low` to `high`. The first five are
 # addresses, those of fields being of cell (0, 0, 0). Strides count elements. `queue` is the address of a
 # count, followed by that many addresses of rows. The kernel prefetches them, from the last, and lowers the count.
+# `row_ends` is the address of pairs along x: a ghost, and the cell that the kernel copies into it.
 TASK = _record(
-    "source target static scratch scalars variant seed step field_stride scratch_stride queue",
+    "source target static scratch scalars variant seed step field_stride scratch_stride queue row_ends row_end_count",
     "stride low high size start count",
 )
 

@@ -6,7 +6,6 @@ from collections.abc import Sequence
 from mpird.expressions.graph import Node, walk
 from mpird.kernels.machine import vector_registers
 
-LEAVES = ("load", "scalar", "index", "draw", "shift", "plane")
 # More nodes than this take too long to compile several times over, and leave no registers to share.
 _MOST_NODES_TO_REPEAT = 400
 

@@ -52,6 +52,17 @@ class Geometry:
     def reach(self) -> np.ndarray:
         return -(-np.array(self.halo) // self.unit)
 
+    def row_ends(self) -> np.ndarray:
+        """Each ghost along x with the cell that it copies. Empty if a wall there has a formula."""
+        size, halo, faces = self.size[2], self.halo[2], self.faces[2]
+        sides = zip((range(-halo, 0), range(size, size + halo)), faces, strict=True)
+        ghosts = np.array(
+            [ghost for side, face in sides if face != NEIGHBOUR and max(faces) < 0 for ghost in side], int
+        )
+        # On a lattice thinner than the halo, a ghost is several reflections away.
+        mirrored = np.minimum(ghosts % (2 * size), (-1 - ghosts) % (2 * size))
+        return np.stack([ghosts, ghosts % size if WRAP in faces else mirrored], axis=1)
+
 
 @dataclass(frozen=True)
 class Level:
