@@ -6,6 +6,7 @@ from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
 
+from mpird.kernels.access import Fit
 from mpird.kernels.cache import is_loaded
 from mpird.kernels.driver import driver_identity, load_driver
 from mpird.kernels.kernel import Kernel, kernel_for
@@ -23,6 +24,8 @@ _SCAN_EVERY = 32
 _MOST_QUEUED_ROWS = 2048
 # A 3D lattice this large repays a kernel compiled for its own strides.
 CELLS_WORTH_A_KERNEL = 1 << 21
+# A lattice this small is likely to stay in cache, where prefetching only costs.
+CELLS_NEAR_AT_HAND = 1 << 18
 
 
 def _width(dtype: np.dtype) -> int:
@@ -30,7 +33,7 @@ def _width(dtype: np.dtype) -> int:
 
 
 def _walls(method: Method) -> Kernel | None:
-    return kernel_for(tuple(method.faces.values()), method.plan.dtype, 1) if method.faces else None
+    return kernel_for(tuple(method.faces.values()), method.plan.dtype, 1, Fit()) if method.faces else None
 
 
 def kernels_for(method: Method, leg: Leg, room: tuple[int, ...]) -> list[Kernel]:
@@ -38,8 +41,8 @@ def kernels_for(method: Method, leg: Leg, room: tuple[int, ...]) -> list[Kernel]
     dtype, lattice = method.plan.dtype, method.plan.lattice
     layout = Layout(room, method.halo, dtype)
     is_tied = lattice.dimension == 3 and lattice.whole.cells >= CELLS_WORTH_A_KERNEL
-    strides = (layout.field_stride, *layout.strides) if is_tied else ()
-    return [kernel_for(leg.stages, dtype, _width(dtype), strides), *filter(None, [_walls(method)])]
+    fit = Fit(lattice.whole.cells > CELLS_NEAR_AT_HAND, (layout.field_stride, *layout.strides) if is_tied else ())
+    return [kernel_for(leg.stages, dtype, _width(dtype), fit), *filter(None, [_walls(method)])]
 
 
 def load_kernels(kernels: list[Kernel], communicator: Communicator, node_rank: int) -> None:

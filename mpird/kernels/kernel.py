@@ -10,6 +10,7 @@ from numba.extending import intrinsic
 
 from mpird.expressions.evaluate import evaluate
 from mpird.expressions.graph import Node, fingerprint, largest_parts, replace, symbols
+from mpird.kernels.access import Fit
 from mpird.kernels.arithmetic import Arithmetic
 from mpird.kernels.cache import compiled
 from mpird.kernels.elementary import expand_functions
@@ -31,8 +32,8 @@ class Kernel:
     So the code holds no name and no parameter's value, and serves a whole sweep or fit.
     """
 
-    def __init__(self, stages: Sequence[Sequence[Node]], dtype: np.dtype, width: int, strides: tuple[int, ...]) -> None:
-        self.dtype, self.width, self._strides = dtype, width, strides
+    def __init__(self, stages: Sequence[Sequence[Node]], dtype: np.dtype, width: int, fit: Fit) -> None:
+        self.dtype, self.width, self._fit = dtype, width, fit
         outputs = [output for stage in stages for output in stage]
         uniform = largest_parts(outputs, lambda node: node.operation not in _VARIES_BY_CELL)
         self._scalars = [node for node in uniform if node.operation != "constant"]
@@ -40,7 +41,7 @@ class Kernel:
         self._stages = [replace(stage, slots) for stage in stages]
         self.planes = max(len(planes_of(stage)) for stage in self._stages)
         self.uses_time = bool(symbols(*self._scalars) & {"$start", "$next"})
-        self.identity = repr((dtype.name, width, strides, [fingerprint(stage) for stage in self._stages]))
+        self.identity = repr((dtype.name, width, fit, [fingerprint(stage) for stage in self._stages]))
 
     @functools.cached_property
     def address(self) -> int:
@@ -50,7 +51,7 @@ class Kernel:
         def body(_: Any, task: Any) -> Any:
             def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
                 stages = [expand_functions(with_products_shared(stage), self.dtype) for stage in self._stages]
-                emit_kernel(Arithmetic(builder, self.dtype, self.width), arguments[0], stages, self._strides)
+                emit_kernel(Arithmetic(builder, self.dtype, self.width), arguments[0], stages, self._fit)
                 return context.get_dummy_value()
 
             return numba.void(task), generate
@@ -70,8 +71,5 @@ class Kernel:
 
 
 @functools.lru_cache(maxsize=64)
-def kernel_for(
-    stages: tuple[tuple[Node, ...], ...], dtype: np.dtype, width: int, strides: tuple[int, ...] = ()
-) -> Kernel:
-    """`strides`, of field, z, y and x, ties the code to one layout, which frees the registers for rows."""
-    return Kernel(stages, dtype, width, strides)
+def kernel_for(stages: tuple[tuple[Node, ...], ...], dtype: np.dtype, width: int, fit: Fit) -> Kernel:
+    return Kernel(stages, dtype, width, fit)

@@ -83,4 +83,5 @@ def test_kernels_tied_to_their_strides(world, monkeypatch, name):
     config = brusselator(SHAPES[3], **feature_cases(3)[name])
     expected = alone(world, config)
     monkeypatch.setattr("mpird.stepper.CELLS_WORTH_A_KERNEL", 0)
+    monkeypatch.setattr("mpird.stepper.CELLS_NEAR_AT_HAND", 0)
     assert_all(world, [matches(config, world, expected)])
