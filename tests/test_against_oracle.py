@@ -3,7 +3,7 @@ import pytest
 
 import mpird
 from tests import oracle
-from tests.support import brusselator, fields, merged, one_species, simulate
+from tests.support import brusselator, fields, merged, mesh, one_species, simulate
 
 SHAPES = {1: [53], 2: [21, 13], 3: [11, 7, 9]}
 
@@ -30,6 +30,19 @@ def test_shells_with_unequal_diffusion_follow_equation_2_43(dimension, n, period
         state = state + np.array(changes) + dt * oracle.brusselator_rates(state)
     assert dt == pytest.approx(stencil.gamma * 0.25**2)
     np.testing.assert_allclose(result, state, rtol=0, atol=2e-14)
+
+
+@pytest.mark.parametrize("dimension", [2, 3])
+def test_each_row_of_a_bundle_knows_its_own_place(dimension):
+    terms = ("sin(x + t)", "2*sin(y + t)", "3*sin(z + t)")[:dimension]
+    config = one_species(SHAPES[dimension], 10, 1, reaction=" + ".join(terms), initial="random()")
+    ((u,), (result,), dt) = start_and_end(merged(config, time={"end": None, "steps": 3}))
+    stencil, places = mpird.derive_stencil(dimension, 1), mesh(simulate(config, 0))
+    for step in range(3):
+        source = sum(n * np.sin(place + step * dt) for n, place in enumerate(places, 1))
+        alphas = [shell.alpha for shell in stencil.shells]
+        u = u + oracle.shell_change(u, stencil.gamma, alphas, [False] * dimension) + dt * source
+    np.testing.assert_allclose(result, u, rtol=0, atol=1e-14)
 
 
 @pytest.mark.parametrize("dimension", [1, 2, 3])

@@ -183,7 +183,8 @@ def _drive(
             sweep, tile, placed = sweeps[number], numba.int64(0), 0
             lowest = first + done * depth + sweep.level
             while placed >= 0:
-                _queue_rows(context, task, boxes, queue, sweep, tile + 1, lowest)
+                if sweep.levels > 1:
+                    _queue_rows(context, task, boxes, queue, sweep, tile + 1, lowest)
                 for rise in range(sweep.levels):
                     placed = _place_box(context, task, boxes, sweep, tile, rise)
                     level = lowest + rise

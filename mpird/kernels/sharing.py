@@ -57,12 +57,12 @@ def bundle_shape(outputs: Sequence[Node]) -> tuple[int, int]:
     nodes = walk(outputs)
     offsets = [node.detail[2] for node in nodes if node.operation == "load"]
     sums = {node.operands[0] for node in nodes if node.operation == "shift" and node.detail}
-    if not sums or len(nodes) > _MOST_NODES_TO_REPEAT:
-        return 1, 1
-    # Each row keeps two registers for each sum, and half of the registers are for all else.
-    rows = vector_registers() // (4 * len(sums))
-    is_solid, is_line = any(dz for dz, _, _ in offsets), not any(dz or dy for dz, dy, _ in offsets)
-    return 1 + (is_solid and rows >= 4 and not planes_of(outputs)), 1 + (not is_line and rows >= 2)
+    # Each row keeps two registers for each sum.
+    rows = vector_registers() // (2 * len(sums)) if sums and len(nodes) <= _MOST_NODES_TO_REPEAT else 1
+    if any(dz for dz, _, _ in offsets) and rows >= 4:
+        # Here the loads saved are worth some spills.
+        return 1 if planes_of(outputs) else 2, 2
+    return 1, 2 if any(dy for _, dy, _ in offsets) and rows >= 8 else 1
 
 
 def with_products_shared(outputs: Sequence[Node]) -> list[Node]:

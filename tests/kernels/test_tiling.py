@@ -7,9 +7,13 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
+import mpird
 from mpird.kernels.machine import Caches
 from mpird.kernels.records import MIRROR, NEIGHBOUR, WRAP
 from mpird.kernels.tiling import WHOLE, Geometry, Schedule, Tiling, choose_tiling
+from mpird.parallel.world import Alone
+from mpird.scheme.plan import make_plan
+from mpird.solver import Solver
 from tests.support import brusselator, feature_cases, solve
 
 SHAPES = {1: [403], 2: [77, 61], 3: [37, 26, 29]}
@@ -55,20 +59,46 @@ def test_vector_widths(dimension, name, bits, monkeypatch):
     faces=st.tuples(
         *[st.sampled_from([(MIRROR, MIRROR), (WRAP, WRAP), (NEIGHBOUR, MIRROR), (NEIGHBOUR, NEIGHBOUR)])] * 3
     ),
-    depth=st.integers(1, 12),
-    threads=st.integers(1, 5),
+    depth=st.integers(1, 17),
+    threads=st.sampled_from([1, 1, 1, 2, 3, 5]),
 )
-def test_a_round_covers_every_cell_once_at_every_level(size, halo, faces, depth, threads):
+def test_a_round_does_each_cell_once_a_level_and_finds_its_inputs(size, halo, faces, depth, threads):
     geometry = Geometry(size, (halo,) * 3, 4, faces)
     schedule = Schedule(geometry, Tiling(depth, (3, 9, 16), grain=1), threads)
-    visits = np.zeros((schedule.depth, *geometry.extent), int)
+    levels = np.zeros(geometry.extent, int)
     for sweep in schedule.in_one_table(schedule.depth):
         for rise in range(sweep["levels"]):
             low, high = sweep["low"] + rise * sweep["low_slope"], sweep["high"] + rise * sweep["high_slope"]
             if np.all(low < high):
                 assert np.all(low >= 0) and np.all(high <= geometry.extent)
-                visits[(sweep["level"] + rise, *map(slice, low, high))] += 1
-    assert np.all(visits == 1)
+                level, box = sweep["level"] + rise, tuple(map(slice, low, high))
+                assert np.all(levels[box] == level)
+                # With two buffers, a level lasts until the one after next is written.
+                around = levels[tuple(map(slice, np.maximum(low - geometry.reach, 0), high + geometry.reach))]
+                assert level <= around.min() and around.max() <= level + 1
+                levels[box] += 1
+    assert np.all(levels == schedule.depth)
+
+
+@pytest.mark.parametrize("shape", [[5000], [530, 70], [9, 67, 66], [520, 3, 65]], ids=str)
+@pytest.mark.parametrize("depth", [13, 16])
+def test_deep_rims_and_prefetching(shape, depth, monkeypatch):
+    config = brusselator(shape, lattice={"boundary": "periodic"}, time={"steps": 37})
+    expected = solve(config, tiling=PLAIN)[1].tobytes()
+    monkeypatch.setattr("mpird.stepper.CELLS_NEAR_AT_HAND", 0)
+    monkeypatch.setattr("mpird.stepper._MOST_QUEUED_ROWS", 16)
+    assert solve(config, tiling=Tiling(depth, (2, 6, 128)))[1].tobytes() == expected
+
+
+@pytest.mark.parametrize(("dimension", "name"), [(2, "walls"), (2, "lawson"), (3, "medium"), (3, "events")])
+def test_batches_and_looks_between_them(dimension, name):
+    with Solver(make_plan(mpird.load(case(dimension, name))), Alone()) as solver:
+        solver.initialise()
+        for time in (0.1, 0.2, solver.plan.end):
+            while not solver.approach(time, 3):
+                pass
+            values = solver.look(time)
+        assert np.array(list(values.values())).tobytes() == untiled(dimension, name)
 
 
 def test_tiles_follow_the_caches():

@@ -4,6 +4,7 @@ import pytest
 import mpird
 from mpird.kernels.tiling import Tiling
 from mpird.lattice import Lattice
+from mpird.parallel.agreement import on_root
 from mpird.parallel.grid import ProcessGrid
 from mpird.parallel.halo import Halo
 from tests.support import brusselator, feature_cases, merged, solve
@@ -13,7 +14,7 @@ SHAPES = {1: [211], 2: [45, 37], 3: [19, 17, 15]}
 
 
 def alone(world, config):
-    return world.bcast(solve(config)[1] if world.rank == 0 else None)
+    return on_root(world, lambda: solve(config)[1])
 
 
 def assert_all(world, truths):
@@ -45,6 +46,16 @@ def test_any_process_grid_with_time_tiles_and_threads(world, shape, grid, name):
     config = brusselator(shape, time={"steps": None, "end": 0.12}, **feature_cases(len(shape))[name])
     cut = merged(config, lattice={"process_grid": grid})
     assert_all(world, [matches(cut, world, alone(world, config), threads=2, tiling=Tiling(4, (3, 5, 16), grain=16))])
+
+
+@pytest.mark.parametrize("name", ["euler", "classic single", "strang", "walls"])
+@pytest.mark.parametrize(("shape", "grid"), [([70, 67, 66], [1, 2, 2]), ([531, 131], [2, 2])], ids=str)
+def test_rims_that_are_tiled_in_time(world, first_ranks, shape, grid, name):
+    config = brusselator(shape, time={"steps": 27}, **feature_cases(len(shape))[name])
+    expected, cut = alone(world, config), merged(config, lattice={"process_grid": grid})
+    with first_ranks(4) as communicator:
+        truth = matches(cut, communicator, expected, tiling=Tiling(16, (2, 6, 128)))
+    assert_all(world, [truth])
 
 
 def test_the_halo_brings_edges_and_corners(world):
