@@ -4,6 +4,7 @@ Taking steps may return the seconds that should count.
 The peers get no boundaries and no finite check, which is in their favour.
 """
 
+import atexit
 import os
 import platform
 import time
@@ -27,6 +28,7 @@ def mpird(case: Case) -> dict[str, Variant]:
         make_plan(load(case.config())), Alone() if case.apart else world(), case.cores if case.threads else 1
     )
     solver.initialise()
+    atexit.register(solver.close)
 
     def advance(steps: int) -> None:
         goal = solver.step + steps

@@ -72,24 +72,25 @@ def peers(rounds: int) -> Iterator[str]:
 
 
 def _ratios(base: Case, others: dict[str, Case], rounds: int) -> Iterator[str]:
-    rates = race([("mpird", case) for case in (base, *others.values())], rounds)
-    for (name, case), own in zip(others.items(), rates[1:], strict=True):
-        yield (
-            f"| {label(base)}: {name} | {spread(own)} | {spread(rates[0])} | "
-            f"{spread(own / rates[0] / case.cores, '.2f')} |"
-        )
+    usual, *rates = race([("mpird", case) for case in (base, *others.values())], rounds)
+    for name, own in zip(others, rates, strict=True):
+        yield f"| {label(base)}: {name} | {spread(own)} | {spread(usual)} | {spread(own / usual, '.2f')} |"
 
 
 def scaling(rounds: int) -> Iterator[str]:
-    yield "| two cores | rate | one rank's | efficiency |\n| --- | --- | --- | --- |"
+    yield "| two cores | rate | one rank's | efficiency | against two separate runs |\n" + "| --- " * 5 + "|"
     for base in (PLANE, CUBE):
-        doubled = (*base.shape[:-1], 2 * base.shape[-1])
-        others = {"strong": replace(base, cores=2), "weak": replace(base, cores=2, shape=doubled)}
-        more = {
+        cases = {
+            "strong": replace(base, cores=2),
+            "weak": replace(base, cores=2, shape=(*base.shape[:-1], 2 * base.shape[-1])),
             "threads": replace(base, cores=2, threads=True),
             "two separate runs": replace(base, cores=2, apart=True),
         }
-        yield from _ratios(base, others | more, rounds)
+        # Both cores must be undisturbed at once, so these figures scatter the most.
+        one, *rates = race([("mpird", case) for case in (base, *cases.values())], 3 * rounds)
+        for (name, case), own in zip(cases.items(), rates, strict=True):
+            shares = [spread(own / one / 2, ".2f"), "" if case.apart else spread(own / rates[-1], ".2f")]
+            yield f"| {label(base)}: {name} | {spread(own)} | {spread(one)} | {' | '.join(shares)} |"
 
 
 def settings(rounds: int) -> Iterator[str]:

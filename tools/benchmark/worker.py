@@ -1,6 +1,7 @@
 """One contender in a process of its own, which times a batch of steps whenever it is asked to.
 
-All contenders stay loaded, so that their turns can be interleaved on a machine whose speed drifts.
+All contenders stay loaded, so that their turns can be interleaved on a machine whose speed drifts. Each rank
+sleeps on a pipe of its own between turns: one that polled would slow only the contenders that need both cores.
 """
 
 import dataclasses
@@ -8,13 +9,15 @@ import json
 import os
 import subprocess
 import sys
+import tempfile
 import time
+from collections.abc import Iterable
+from pathlib import Path
 from typing import Any, Self
 
 import numpy as np
 
-from mpird.parallel.nodes import patient_barrier
-from mpird.parallel.world import Alone, world
+from mpird.parallel.world import Alone, Communicator, world
 from tools.benchmark.contenders import CONTENDERS
 from tools.benchmark.problem import CHECK_STEPS, Case
 
@@ -26,11 +29,19 @@ class Worker:
     def __init__(self, name: str, case: Case) -> None:
         is_mpi = name == "mpird" and case.cores > 1 and not case.threads
         launcher = ["mpirun", "-n", str(case.cores), "--bind-to", "core"] if is_mpi else []
-        command = [*launcher, sys.executable, "-m", __name__, name, json.dumps(dataclasses.asdict(case))]
+        self._folder = tempfile.TemporaryDirectory()
+        paths = [Path(self._folder.name, str(rank)) for rank in range(case.cores if is_mpi else 1)]
+        for path in paths:
+            os.mkfifo(path)
+        # Opened both ways, so as not to wait for a reader that may have failed.
+        self._pipes = [os.open(path, os.O_RDWR) for path in paths]
+        words = [name, json.dumps(dataclasses.asdict(case)), self._folder.name]
+        command = [*launcher, sys.executable, "-m", __name__, *words]
         variables = {"OMP_NUM_THREADS": str(case.cores), "OPENBLAS_NUM_THREADS": "1"}
         variables |= {"OMP_PROC_BIND": "true"} if case.cores > 1 and name != "mpird" else {}
-        pipe = subprocess.PIPE
-        self._process = subprocess.Popen(command, stdin=pipe, stdout=pipe, text=True, env=os.environ | variables)
+        self._process = subprocess.Popen(
+            command, stdin=subprocess.DEVNULL, stdout=subprocess.PIPE, text=True, env=os.environ | variables
+        )
         self.samples = self._answer()
 
     def _answer(self) -> Any:
@@ -41,19 +52,23 @@ class Worker:
 
     def rate(self) -> float:
         """Million cell updates a second."""
-        print(file=self._process.stdin, flush=True)
+        for pipe in self._pipes:
+            os.write(pipe, b"\n")
         return self._answer()
 
     def __enter__(self) -> Self:
         return self
 
     def __exit__(self, *_: object) -> None:
-        self._process.communicate("stop\n")
+        for pipe in self._pipes:
+            os.close(pipe)
+        self._process.communicate()
+        self._folder.cleanup()
+        if self._process.returncode:
+            raise SystemExit(f"{self._process.args} failed")
 
 
-def serve(name: str, case: Case) -> None:
-    communicator = world() if name == "mpird" else Alone()
-
+def serve(name: str, case: Case, communicator: Communicator, turns: Iterable[str]) -> None:
     def answer(value: object) -> None:
         if communicator.rank == 0:
             print("answer", json.dumps(value), flush=True)
@@ -79,11 +94,7 @@ def serve(name: str, case: Case) -> None:
     if len(variants) > 1:
         print(f"({name} is fastest with {best})", file=sys.stderr)
     answer(samples)
-    while True:
-        line = sys.stdin.readline() if communicator.rank == 0 else None
-        patient_barrier(communicator)
-        if communicator.bcast(line) != "\n":
-            break
+    for _ in turns:
         if case.decays:
             for field in fields():
                 field[...] = 1e-306
@@ -93,5 +104,7 @@ def serve(name: str, case: Case) -> None:
 
 
 if __name__ == "__main__":
-    given = json.loads(sys.argv[2])
-    serve(sys.argv[1], Case(**given | {"shape": tuple(given["shape"])}))
+    contender, given, folder = sys.argv[1], json.loads(sys.argv[2]), sys.argv[3]
+    ranks = world() if contender == "mpird" else Alone()
+    with Path(folder, str(ranks.rank)).open(encoding="ascii") as own_pipe:
+        serve(contender, Case(**given | {"shape": tuple(given["shape"])}), ranks, own_pipe)
