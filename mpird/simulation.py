@@ -29,6 +29,7 @@ class Simulation:
         self._solver.initialise()
         self._fields = self._solver.look(0.0)
         self._time = 0.0
+        self._is_closed, self._needs_resources = False, communicator.size > 1 or threads > 1
 
     @property
     def time(self) -> float:
@@ -57,6 +58,10 @@ class Simulation:
 
     def advance(self, time: float | None = None) -> Self:
         """Go on to exactly `time`: by default, the config's end. Where it stops changes no later value."""
+        if self._is_closed and self._needs_resources:
+            raise InputError(
+                "advance: this Simulation is closed. Advance it before `close`, or inside its `with` block."
+            )
         time = self._solver.plan.end if time is None else float(time)
         if not (math.isfinite(time) and just_after(time) >= self._time):
             raise InputError(
@@ -73,10 +78,12 @@ class Simulation:
 
     def close(self) -> None:
         """Release the MPI resources and the threads. A `with` block does so too."""
-        self._solver.close()
+        self.__exit__(None, None, None)
 
     def __enter__(self) -> Self:
         return self
 
     def __exit__(self, kind: type | None, error: BaseException | None, trace: TracebackType | None) -> None:
-        self._solver.__exit__(kind, error, trace)
+        if not self._is_closed:
+            self._is_closed = True
+            self._solver.__exit__(kind, error, trace)

@@ -130,6 +130,7 @@ def _queue_rows(context: Any, task: Any, boxes: Any, queue: Any, sweep: Any, til
     """Queue the rows that a tile must get from memory, to be fetched while the tile before it is computed.
 
     Those are all of its first level's, and in 3D the rows at each level that it shares with the last column of tiles.
+    It moves the task's box.
     """
     count, reach = 0, context.reach
     for rise in range(sweep.levels - 1 if reach[0] else 0, -2, -1):

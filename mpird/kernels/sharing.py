@@ -60,9 +60,10 @@ def bundle_shape(outputs: Sequence[Node]) -> tuple[int, int]:
     # Each row keeps two registers for each sum.
     rows = vector_registers() // (2 * len(sums)) if sums and len(nodes) <= _MOST_NODES_TO_REPEAT else 1
     if any(dz for dz, _, _ in offsets) and rows >= 4:
-        # Here the loads saved are worth some spills.
-        return 1 if planes_of(outputs) else 2, 2
-    return 1, 2 if any(dy for _, dy, _ in offsets) and rows >= 8 else 1
+        # In 3D, the loads saved are worth giving four rows every register, and spilling the rest.
+        return (1, 2) if planes_of(outputs) else (2, 2)
+    # In 2D they are not worth a spill, so two rows may take only a quarter of the registers.
+    return (1, 2) if any(dy for _, dy, _ in offsets) and rows >= 8 else (1, 1)
 
 
 def with_products_shared(outputs: Sequence[Node]) -> list[Node]:

@@ -4,7 +4,7 @@ Memory is slower than arithmetic, so a round advances `depth` levels tile by til
 cache. A side is open if its ghosts come from cells that are not at hand: from another rank, or from the
 far end of a periodic axis that is cut into tiles. The interior draws back from open sides by the
 stencil's reach at each level, and so needs no message. The rim that it leaves is filled in the same
-way, by bands of 1, 2, 4, … levels. Each level has one exchange, which overlaps the interior or a band, and
+way, by bands of 1, 2, 4, … levels (with threads, of one). Each level has one exchange, which overlaps the interior or a band, and
 only the outermost cells wait for it.
 """
 
@@ -15,7 +15,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from mpird.kernels.machine import Caches
-from mpird.kernels.records import NEIGHBOUR, SWEEP, WRAP
+from mpird.kernels.records import MIRROR, NEIGHBOUR, SWEEP, WRAP
 
 WHOLE = 1 << 50
 Box = tuple[np.ndarray, np.ndarray]
@@ -55,10 +55,9 @@ class Geometry:
     def row_ends(self) -> np.ndarray:
         """Each ghost along x with the cell that it copies. Empty if a wall there has a formula."""
         size, halo, faces = self.size[2], self.halo[2], self.faces[2]
+        are_plain = set(faces) <= {NEIGHBOUR, MIRROR, WRAP}
         sides = zip((range(-halo, 0), range(size, size + halo)), faces, strict=True)
-        ghosts = np.array(
-            [ghost for side, face in sides if face != NEIGHBOUR and max(faces) < 0 for ghost in side], int
-        )
+        ghosts = np.array([ghost for side, face in sides if are_plain and face != NEIGHBOUR for ghost in side], int)
         # On a lattice thinner than the halo, a ghost is several reflections away.
         mirrored = np.minimum(ghosts % (2 * size), (-1 - ghosts) % (2 * size))
         return np.stack([ghosts, ghosts % size if WRAP in faces else mirrored], axis=1)
@@ -206,6 +205,7 @@ class Schedule:
         levels = min(span, depth - level)
         if levels == 1:
             return self._shared_out(_shell(outer, self._interior(span)), level)
+        # The depth is at most a quarter of any open axis, so no slab vanishes on the way.
         pairs = zip(*(_shell(self._interior(n), self._interior(span + n)) for n in (0, 1)), strict=True)
         sweeps = [_sweep(box, self.tile, level, levels, (moved[0] - box[0], moved[1] - box[1])) for box, moved in pairs]
         # A slab moves into the cells of those that lie within it, which must go first.

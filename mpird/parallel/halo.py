@@ -68,7 +68,8 @@ class _Exchange:
 class Halo:
     """Persistent requests for the first `fields` fields of padded arrays.
 
-    Slabs go straight from one rank's array to the other's. All else is packed into reused buffers.
+    Slabs go straight from one rank's array to the other's. Their padding goes along, so both arrays must have
+    the same strides within a field, as `Layout.room` ensures. All else is packed into reused buffers.
     """
 
     def __init__(self, communicator: Communicator, grid: ProcessGrid, halo: int, fields: int, dtype: np.dtype) -> None:
@@ -102,7 +103,7 @@ class Halo:
             fields = padded[self._fields]
             for message in self._messages:
                 if message.is_slab:
-                    # Its rim holds stale ghosts, which the edges and corners replace when they are unpacked.
+                    # Its edges and corners may be stale. Their own messages replace them when they are unpacked.
                     outbox, inbox = (self._in_place(fields[:, part[0]]) for part in (message.sent, message.received))
                 else:
                     outbox, inbox = self._packed[message.tag]
@@ -113,7 +114,10 @@ class Halo:
         return self._exchanges[id(padded)]
 
     def start(self, padded: np.ndarray) -> None:
-        """Until `finish`, the cells that neighbours need must not change."""
+        """Until `finish`, a slab that is sent must not change, ghosts included, and one that is received is undefined.
+
+        A vector that overhangs a row may reach into the latter, but those lanes are never used.
+        """
         if self._messages:
             exchange = self._exchange(padded)
             for target, source in exchange.packing:

@@ -72,6 +72,15 @@ def test_the_halo_brings_edges_and_corners(world):
     assert_all(world, [np.array_equal(padded, expected)])
 
 
+def test_a_closed_simulation_can_be_read_and_closed_but_not_advanced(world):
+    with mpird.Simulation(brusselator([80]), world) as simulation:
+        before = simulation.advance(0.05)["u"]
+        simulation.close()
+    with pytest.raises(mpird.InputError, match="is closed"):
+        simulation.advance()
+    assert_all(world, [np.array_equal(simulation["u"], before)])
+
+
 def test_blocks_thinner_than_the_halo_are_refused_on_every_rank(world):
     with pytest.raises(mpird.InputError, match="Run on 6 rank"):
         mpird.Simulation(brusselator([20], scheme={"N": 3}), world)
