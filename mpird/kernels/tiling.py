@@ -4,8 +4,8 @@ Memory is slower than arithmetic, so a round advances `depth` levels tile by til
 cache. A side is open if its ghosts come from cells that are not at hand: from another rank, or from the
 far end of a periodic axis that is cut into tiles. The interior draws back from open sides by the
 stencil's reach at each level, and so needs no message. The rim that it leaves is filled in the same
-way, by bands of 1, 2, 4, … levels (with threads, of one). Each level has one exchange, which overlaps the interior or a band, and
-only the outermost cells wait for it.
+way, by bands of 1, 2, 4, … levels (with threads, of one). Each level has one exchange, which overlaps
+the interior or a band, and only the outermost cells wait for it.
 """
 
 import functools

@@ -11,7 +11,7 @@ from tools.benchmark.problem import Case
 from tools.benchmark.worker import Worker
 
 SMALL, PLANE, CUBE = Case((256, 256)), Case((4096, 4096)), Case((256, 256, 256))
-WIDE = replace(CUBE, N=3)
+TINY, WIDE = Case((112, 112)), replace(CUBE, N=3)
 PEERS = ("Devito", "pystencils")
 
 
@@ -91,6 +91,9 @@ def scaling(rounds: int) -> Iterator[str]:
         for (name, case), own in zip(cases.items(), rates, strict=True):
             shares = [spread(own / one / 2, ".2f"), "" if case.apart else spread(own / rates[-1], ".2f")]
             yield f"| {label(base)}: {name} | {spread(own)} | {spread(one)} | {' | '.join(shares)} |"
+    # These fit each core's own cache, and share nothing: a loss here is the processor's.
+    one, both = race([("mpird", TINY), ("mpird", replace(TINY, cores=2, apart=True))], 3 * rounds)
+    yield f"| {label(TINY)}: two separate runs | {spread(both)} | {spread(one)} | {spread(both / one / 2, '.2f')} | |"
 
 
 def settings(rounds: int) -> Iterator[str]:
