@@ -15,6 +15,7 @@ from tools.benchmark import accuracy, overheads, speed
 RESULTS = Path("benchmark-results")
 PARTS = {
     "peers": speed.peers,
+    "wide": speed.wide,
     "scaling": speed.scaling,
     "settings": speed.settings,
     "accuracy": functools.partial(accuracy.accuracy, folder=RESULTS),

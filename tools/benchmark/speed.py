@@ -42,33 +42,42 @@ def _against_faster(own: np.ndarray, peers: np.ndarray) -> str:
     return spread(own / peers[np.argmax(np.median(peers, axis=1))], ".2f")
 
 
-def peers(rounds: int) -> Iterator[str]:
+def _against_peers(cases: list[Case], rounds: int) -> Iterator[str]:
     flops, bytes_a_second = machine.peak_flops(), machine.bandwidth()
     yield f"One core: {flops / 1e9:.1f} GFLOP/s in fused multiply-adds, and {bytes_a_second / 1e9:.1f} GB/s copying.\n"
     yield "| case | mpird | Devito | pystencils | py-pde | mpird / faster peer | share of peak | share of bandwidth |"
     yield "| --- " * 8 + "|"
-    for case in (
-        SMALL,
-        PLANE,
-        replace(PLANE, N=3),
-        CUBE,
-        WIDE,
-        replace(PLANE, cores=2),
-        replace(CUBE, cores=2),
-    ):
+    for case in cases:
         entries = [(name, case) for name in ("mpird", *PEERS, *["py-pde"] * (case.N == case.cores == 1))]
-        if case == WIDE:
-            wide = race([*entries, *((name, replace(WIDE, stencil="product")) for name in ("mpird", "Devito"))], rounds)
-        rates = wide[:3] if case == WIDE else race(entries, rounds)
+        products = [(name, replace(case, stencil="product")) for name in ("mpird", "Devito") if case == WIDE]
+        everyone = race(entries + products, rounds)
+        rates = everyone[: len(entries)]
         each = np.median(rates[0]) * 1e6 / case.cores
         # Without time tiles, an update would read and write two doubles.
         shares = [f"{each * machine.flops_per_update(case) / flops:.0%}", f"{each * 32 / bytes_a_second:.0%}"]
         cells = [label(case), *[*map(spread, rates), ""][:4], _against_faster(rates[0], rates[1:3]), *shares]
         yield f"| {' | '.join(cells)} |"
+        if products:
+            yield from _product_table(everyone)
+
+
+def _product_table(rates: np.ndarray) -> Iterator[str]:
+    _, devito, pystencils, own, passes = rates
     yield f"\n| `product` at {label(WIDE)} | rate | mpird / this |\n| --- | --- | --- |"
-    yield f"| mpird | {spread(wide[3])} | |"
-    for name, other in (("Devito, three passes", 4), ("Devito, 171 points", 1), ("pystencils, 171 points", 2)):
-        yield f"| {name} | {spread(wide[other])} | {spread(wide[3] / wide[other], '.2f')} |"
+    yield f"| mpird | {spread(own)} | |"
+    others = {"Devito, three passes": passes, "Devito, 171 points": devito, "pystencils, 171 points": pystencils}
+    for name, other in others.items():
+        yield f"| {name} | {spread(other)} | {spread(own / other, '.2f')} |"
+
+
+def peers(rounds: int) -> Iterator[str]:
+    cases = [SMALL, PLANE, replace(PLANE, N=3), CUBE, replace(PLANE, cores=2), replace(CUBE, cores=2)]
+    return _against_peers(cases, rounds)
+
+
+def wide(rounds: int) -> Iterator[str]:
+    """Apart from the rest, as Devito tunes the 171-point stencil for longer than they all take."""
+    return _against_peers([WIDE], rounds)
 
 
 def _ratios(base: Case, others: dict[str, Case], rounds: int) -> Iterator[str]:
