@@ -32,6 +32,14 @@ def test_shells_with_unequal_diffusion_follow_equation_2_43(dimension, n, period
     np.testing.assert_allclose(result, state, rtol=0, atol=2e-14)
 
 
+def test_the_total_does_not_creep_in_a_long_run():
+    # Weights that missed one by a last bit would lose 3e-12 here.
+    config = one_species([700, 4], 700, 1e4, initial="x/100 + random()")
+    before, after, _ = start_and_end(config)
+    assert np.abs(after - before).max() > 0.5
+    np.testing.assert_allclose(after.sum(dtype=np.longdouble), before.sum(dtype=np.longdouble), rtol=1e-13)
+
+
 @pytest.mark.parametrize("dimension", [2, 3])
 def test_each_row_of_a_bundle_knows_its_own_place(dimension):
     terms = ("sin(x + t)", "2*sin(y + t)", "3*sin(z + t)")[:dimension]

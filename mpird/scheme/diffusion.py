@@ -143,6 +143,34 @@ class Shells:
         return self.matched or self
 
 
+@dataclass(frozen=True)
+class NinePoint:
+    """A whole step of the 2D stencil at γ = 1/6, in doubles: (1, 4, 1) along y and x, over 36.
+
+    It has one multiplication fewer than the `general` forms, and multiplications bound the speed. No double is
+    1/36, so one 4 is raised by as much as the divisor falls short, and the weights sum to 1 − 2⁻⁹⁶.
+    """
+
+    general: Product | Shells
+    radius: int = 1
+
+    def values(self, fraction: float) -> dict[str, float]:
+        return {}
+
+    def graph(self, field: int) -> Node:
+        # 9 divides 2⁴⁸ − 1, so both numbers are exact.
+        middle, scale = 4 + 6 * 2.0**-48, (1 - 2.0**-48) / 36
+        column = state(field, (0, -1, 0)) + state(field, (0, 1, 0)) + middle * state(field)
+        return scale * (shifted(column, -1) + 4 * shifted(column, 0) + shifted(column, 1))
+
+    @property
+    def most_damped(self) -> float:
+        return self.general.most_damped
+
+    def for_part_step(self) -> Product | Shells:
+        return self.general.for_part_step()
+
+
 def _smaller(one: Node, other: Node) -> Node:
     return where(one < other, one, other)
 
@@ -201,4 +229,4 @@ class Links:
         return self
 
 
-Operator = Product | Shells | Links
+Operator = Product | Shells | NinePoint | Links

@@ -94,7 +94,7 @@ class Method:
     def _leg(self, fraction: float, span: float, offset: float = 0.0, wall_offset: float = 0.0) -> Leg:
         """Diffusion for `fraction` of Δt from `wall_offset`, and kinetics for `span` from `offset`."""
         plan = self.plan
-        operators = tuple(o if fraction in (0, 1) else o.for_part_step() for o in self.operators.values())
+        operators = tuple(o if fraction == 1 else o.for_part_step() for o in self.operators.values())
         values = self._constants | {
             "$span": span,
             "$offset": offset,

@@ -2,9 +2,11 @@
 
 from fractions import Fraction
 
+import numpy as np
+
 from mpird.expressions.graph import Node
 from mpird.model.system import Species
-from mpird.scheme.diffusion import Links, Operator, Product, Shells
+from mpird.scheme.diffusion import Links, NinePoint, Operator, Product, Shells
 from mpird.scheme.moments import calibrated_gamma
 from mpird.scheme.plan import Plan, conductance
 from mpird.scheme.statics import Statics
@@ -37,7 +39,13 @@ def choose_operator(plan: Plan, species: Species, tag: str, statics: Statics) ->
         return Links(tag, dimension, field, float(plan.gamma) * share, diagonals, True, damped)
     if scheme.stencil == "classic":
         return _shells(plan, tag, share)
-    calibrated = calibrated_gamma(plan.N)
+    general = _uniform(plan, tag, share)
+    is_nine_point = dimension == 2 and plan.N == share == 1 and plan.gamma == calibrated_gamma(1)
+    return NinePoint(general) if is_nine_point and plan.dtype == np.float64 else general
+
+
+def _uniform(plan: Plan, tag: str, share: float) -> Product | Shells:
+    scheme, dimension, calibrated = plan.config.scheme, plan.lattice.dimension, calibrated_gamma(plan.N)
     # euler scales the fastest species' stencil, as the paper does. The others match each species' own γ.
     gamma, scaled = (plan.gamma, share) if scheme.method == "euler" else (plan.gamma * Fraction(share), 1.0)
     if scheme.stencil == "shells" and (scheme.method == "euler" or gamma == calibrated):
