@@ -16,6 +16,8 @@ sys.exit(main(sys.argv[1:]))
 def test_numbers_and_names_need_no_new_kernel():
     config = brusselator([20, 10])
     first = fields(simulate(config))
+    # A time between steps has a kernel of its own.
+    simulate(config, 0.05)
     known = set(cache._loaded)
     other = merged(
         config, parameters={"B": 2.5}, lattice={"shape": [31, 9], "spacing": 0.3}, species={"v": {"diffusion": 0.5}}
