@@ -43,18 +43,22 @@ def _against_faster(own: np.ndarray, peers: np.ndarray) -> str:
 
 
 def _against_peers(cases: list[Case], rounds: int) -> Iterator[str]:
-    flops, bytes_a_second = machine.peak_flops(), machine.bandwidth()
-    yield f"One core: {flops / 1e9:.1f} GFLOP/s in fused multiply-adds, and {bytes_a_second / 1e9:.1f} GB/s copying.\n"
-    yield "| case | mpird | Devito | pystencils | py-pde | mpird / faster peer | share of peak | share of bandwidth |"
+    yield "| case | mpird | Devito | pystencils | py-pde | mpird / faster peer | share of GFLOP/s | share of GB/s |"
     yield "| --- " * 8 + "|"
     for case in cases:
         entries = [(name, case) for name in ("mpird", *PEERS, *["py-pde"] * (case.N == case.cores == 1))]
         products = [(name, replace(case, stencil="product")) for name in ("mpird", "Devito") if case == WIDE]
-        everyone = race(entries + products, rounds)
+        # The smallest case is the one that other work on the processor disturbs the most.
+        everyone = race(entries + products, rounds * (5 if case == SMALL else 1))
+        # Measured beside each row, as they drift too.
+        flops, bytes_a_second = machine.peak_flops(), machine.bandwidth()
         rates = everyone[: len(entries)]
         each = np.median(rates[0]) * 1e6 / case.cores
         # Without time tiles, an update would read and write two doubles.
-        shares = [f"{each * machine.flops_per_update(case) / flops:.0%}", f"{each * 32 / bytes_a_second:.0%}"]
+        shares = [
+            f"{each * machine.flops_per_update(case) / flops:.0%} of {flops / 1e9:.0f}",
+            f"{each * 32 / bytes_a_second:.0%} of {bytes_a_second / 1e9:.0f}",
+        ]
         cells = [label(case), *[*map(spread, rates), ""][:4], _against_faster(rates[0], rates[1:3]), *shares]
         yield f"| {' | '.join(cells)} |"
         if products:
