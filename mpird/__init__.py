@@ -7,11 +7,11 @@ from mpird.errors import InputError, RunError
 from mpird.version import __version__
 
 if TYPE_CHECKING:
-    from mpird.analysis.fitting.calibrate import fit
     from mpird.config.loading import load
+    from mpird.fitting.calibrate import fit
     from mpird.running.launch import run
-    from mpird.scheme.stencils import derive_stencil
     from mpird.simulation import Simulation
+    from mpird.space.stencils import derive_stencil
     from mpird.storage.reader import open_run
 
 __all__ = ["InputError", "RunError", "Simulation", "__version__", "derive_stencil", "fit", "load", "open_run", "run"]
@@ -19,8 +19,8 @@ __all__ = ["InputError", "RunError", "Simulation", "__version__", "derive_stenci
 # Imported on first use, so that `import mpird` starts neither MPI nor numba.
 _HOMES = {
     "Simulation": "simulation",
-    "derive_stencil": "scheme.stencils",
-    "fit": "analysis.fitting.calibrate",
+    "derive_stencil": "space.stencils",
+    "fit": "fitting.calibrate",
     "load": "config.loading",
     "open_run": "storage.reader",
     "run": "running.launch",

@@ -8,11 +8,11 @@ import numpy as np
 
 from mpird.config.loading import ConfigLike, load
 from mpird.errors import InputError, suggest
+from mpird.methods.plan import make_plan
 from mpird.model.schedule import just_after
 from mpird.parallel.agreement import on_root
 from mpird.parallel.world import Communicator, world
-from mpird.scheme.plan import make_plan
-from mpird.solver import Solver
+from mpird.stepping.solver import Solver
 
 
 class Simulation:

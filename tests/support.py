@@ -12,9 +12,9 @@ import numpy as np
 import tomli_w
 
 import mpird
+from mpird.methods.plan import make_plan
 from mpird.parallel.world import Alone
-from mpird.scheme.plan import make_plan
-from mpird.solver import Solver
+from mpird.stepping.solver import Solver
 
 ROOT = Path(__file__).parent.parent
 # Taken before MPI starts in this process and adds variables that would mislead a launcher.

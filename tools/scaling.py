@@ -21,16 +21,16 @@ import numpy as np
 from rich.console import Console
 from rich.table import Table
 
-from mpird.analysis.figures import new_figure
 from mpird.cli.options import count, positive
 from mpird.config.loading import load, to_text
 from mpird.config.schema import Config
 from mpird.errors import InputError, MpirdError, RunError
-from mpird.lattice import Lattice
+from mpird.lattice.geometry import Lattice
+from mpird.methods.method import Method
+from mpird.methods.plan import make_method, make_plan
 from mpird.parallel.grid import choose_grid
 from mpird.parallel.halo import messages
-from mpird.scheme.methods import Method, make_method
-from mpird.scheme.plan import make_plan
+from mpird.plotting.figures import new_figure
 
 PROJECTED_RANKS = (8, 64, 512, 4096, 32768, 100_000)
 PHASES = ("compute", "halo", "io")
@@ -95,12 +95,15 @@ def modelled(arguments: argparse.Namespace, method: Method, steps: int, rate: fl
     plan = method.plan
     shape = shape_for(arguments.kind, plan.config.lattice.shape, ranks)[::-1]
     try:
-        grid = choose_grid(Lattice(tuple(shape), 1.0, plan.lattice.origin, plan.lattice.periodic), method.halo, ranks)
+        grid = choose_grid(
+            Lattice(tuple(shape), 1.0, plan.lattice.origin, plan.lattice.periodic), method.space.halo, ranks
+        )
     except InputError:
         return None
     inner = int(np.ravel_multi_index([blocks // 2 for blocks in grid.counts], grid.counts))
     sizes = [
-        math.prod(m.shape) * method.diffusing_fields * plan.dtype.itemsize for m in messages(grid, inner, method.halo)
+        math.prod(m.shape) * method.space.moving_fields * plan.dtype.itemsize
+        for m in messages(grid, inner, method.space.halo)
     ]
     halo = steps * sum(arguments.latency + size / arguments.bandwidth for size in sizes)
     row = {"source": "model", "ranks": ranks, "cells": math.prod(shape)}

@@ -6,16 +6,16 @@ import math
 import numpy as np
 
 from mpird.cli import options
-from mpird.footprint import bytes_per_rank, in_words
-from mpird.health import stiffness_warning
+from mpird.methods.method import Method
+from mpird.methods.plan import make_method, make_plan
 from mpird.parallel.grid import choose_grid
 from mpird.parallel.nodes import memory_present
 from mpird.parallel.world import Alone
 from mpird.running.describe import describe
 from mpird.running.outputs import plan_outputs
-from mpird.scheme.methods import Method, make_method
-from mpird.scheme.plan import make_plan
-from mpird.state import set_initial
+from mpird.stepping.footprint import bytes_per_rank, in_words
+from mpird.stepping.health import stiffness_warning
+from mpird.stepping.state import set_initial
 
 _SLAB_CELLS = 1 << 16
 _MOST_SLABS = 64
@@ -40,7 +40,7 @@ def execute(arguments: argparse.Namespace) -> int:
     config = options.read_config(arguments)
     method = make_method(make_plan(config))
     ranks = arguments.ranks or math.prod(config.lattice.process_grid or [1])
-    grid = choose_grid(method.plan.lattice, method.halo, ranks, config.lattice.process_grid)
+    grid = choose_grid(method.plan.lattice, method.space.halo, ranks, config.lattice.process_grid)
     outputs = plan_outputs(method.plan)
     stiff = _try_initial_state(method)
     print(describe(method, grid, outputs))

@@ -9,11 +9,11 @@ from pathlib import Path
 
 import h5py
 
-from mpird.footprint import in_words
 from mpird.kernels.cache import cache_folder
 from mpird.kernels.machine import caches, target, vector_bits
 from mpird.parallel.nodes import memory_present
 from mpird.parallel.world import NO_MPI_ADVICE, Alone, world
+from mpird.stepping.footprint import in_words
 from mpird.storage.writers import writer_name
 from mpird.version import __version__
 

@@ -12,6 +12,6 @@ add_arguments = run.add_arguments
 
 def execute(arguments: argparse.Namespace) -> int:
     job = run.begin(arguments)
-    from mpird.analysis.fitting.calibrate import calibrate
+    from mpird.fitting.calibrate import calibrate
 
     return 0 if calibrate(*job)["status"] == "finished" else run.STOPPED_EARLY

@@ -13,13 +13,13 @@ import json
 import sys
 from pathlib import Path
 
-from mpird.analysis import views
-from mpird.analysis.measuring.common import Request
-from mpird.analysis.measuring.fronts import roundness, speed
-from mpird.analysis.measuring.rhythms import period, wavelength
-from mpird.analysis.measuring.tips import tips
 from mpird.cli import options
 from mpird.errors import InputError
+from mpird.measuring.common import Request
+from mpird.measuring.fronts import roundness, speed
+from mpird.measuring.rhythms import period, wavelength
+from mpird.measuring.tips import tips
+from mpird.storage import views
 from mpird.storage.reader import Run
 
 # Each with the options that it takes.

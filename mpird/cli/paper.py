@@ -28,8 +28,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def _begin(folder: Path, quick: bool) -> tuple[Path, dict[str, Config]]:
-    from mpird.analysis.figures import optional
-    from mpird.analysis.paper.experiments import simulations
+    from mpird.paper.experiments import simulations
+    from mpird.plotting.figures import optional
 
     optional("matplotlib"), optional("skimage")
     folder.mkdir(parents=True, exist_ok=True)
@@ -45,9 +45,9 @@ def _begin(folder: Path, quick: bool) -> tuple[Path, dict[str, Config]]:
 
 
 def _report(folder: Path, runs: dict[str, Run], quick: bool) -> None:
-    from mpird.analysis.paper.experiments import figure_sections
-    from mpird.analysis.paper.report import write_report
-    from mpird.analysis.paper.tables import stencil_sections, table_sections
+    from mpird.paper.experiments import figure_sections
+    from mpird.paper.report import write_report
+    from mpird.paper.tables import stencil_sections, table_sections
 
     figures = sorted([*figure_sections(runs), *stencil_sections()], key=lambda section: section.title)
     sections = [*table_sections(), *figures]

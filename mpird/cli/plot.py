@@ -3,10 +3,10 @@
 import argparse
 from pathlib import Path
 
-from mpird.analysis import views
-from mpird.analysis.pictures import MOVIES, STILLS, Scene, draw, save_movie
 from mpird.cli import options
 from mpird.errors import InputError
+from mpird.plotting.pictures import MOVIES, STILLS, Scene, draw, save_movie
+from mpird.storage import views
 from mpird.storage.reader import Run
 
 

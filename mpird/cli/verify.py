@@ -8,11 +8,11 @@ import dataclasses
 import json
 from typing import Any
 
-from mpird.analysis.verification import Verification, spacing_for, verify
 from mpird.cli import options
+from mpird.methods.plan import Plan, make_plan
 from mpird.parallel.world import world
 from mpird.running.report import Reporter, clock_words
-from mpird.scheme.plan import Plan, make_plan
+from mpird.verifying.verification import Verification, spacing_for, verify
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:

@@ -132,11 +132,11 @@ def walk(roots: Iterable[Node], stop: Callable[[Node], bool] = lambda node: Fals
     return order
 
 
-def rewrite(roots: Sequence[Node], rule: Callable[[Node], Node]) -> list[Node]:
-    """Apply `rule` to each node, leaves first."""
+def rewrite(roots: Sequence[Node], rule: Callable[[Node, Node], Node]) -> list[Node]:
+    """Apply `rule` to each node, leaves first. It gets the node with its operands rewritten, and the original."""
     done: dict[Node, Node] = {}
     for node in walk(roots):
-        done[node] = rule(node.with_operands([done[operand] for operand in node.operands]))
+        done[node] = rule(node.with_operands([done[operand] for operand in node.operands]), node)
     return [done[root] for root in roots]
 
 

@@ -8,8 +8,8 @@ from typing import Any
 import numpy as np
 
 from mpird.errors import InputError, suggest
-from mpird.hdf5 import open_to_read
-from mpird.lattice import AXES
+from mpird.inputs.hdf5 import open_to_read
+from mpird.lattice.geometry import AXES
 
 HDF5_SUFFIXES = (".h5", ".hdf5", ".hdf", ".nc")
 

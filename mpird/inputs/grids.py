@@ -7,11 +7,11 @@ import numpy as np
 
 from mpird.config.schema import Source
 from mpird.errors import InputError
-from mpird.hdf5 import open_to_read
 from mpird.inputs import images, tables
 from mpird.inputs.arrays import HDF5_SUFFIXES, Grid, open_hdf5, open_npy
+from mpird.inputs.hdf5 import open_to_read
 from mpird.inputs.points import read_columns, read_places
-from mpird.lattice import AXES
+from mpird.lattice.geometry import AXES
 
 
 def _frame_of_run(folder: Path, key: str, time: float | None) -> Path:

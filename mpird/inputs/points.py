@@ -7,7 +7,7 @@ import numpy as np
 from mpird.config.schema import TableOptions
 from mpird.errors import InputError, suggest
 from mpird.inputs.tables import Table, read_table
-from mpird.lattice import AXES
+from mpird.lattice.geometry import AXES
 
 
 def _given_titles(options: TableOptions, key: str, roles: Sequence[str]) -> dict[str, str]:

@@ -6,7 +6,7 @@ import numpy as np
 
 from mpird.errors import InputError
 from mpird.inputs.arrays import Grid
-from mpird.lattice import AXES, Block, Lattice
+from mpird.lattice.geometry import AXES, Block, Lattice
 
 
 @dataclass(frozen=True)

@@ -15,28 +15,36 @@ from mpird.kernels.sharing import planes_of
 
 
 @dataclass(frozen=True)
-class Fit:
-    """How a kernel is fitted to a lattice's size. None of it changes a result."""
+class Tuning:
+    """How a kernel is tuned to a lattice's size. None of it changes a result."""
 
     prefetches: bool = False
     strides: tuple[int, ...] = ()
     """Of field, z, y and x, in place of the task's. Tying the code to one layout frees the registers for rows."""
+    computes_ghosts: bool = False
+    """The walls' kernel takes a cell at a time, and its cells are ghosts themselves."""
+
+
+def read_task(builder: ir.IRBuilder, task: Any) -> dict[str, Any]:
+    """The entries of the `TASK` record that a pointer leads to."""
+    entries = {}
+    for name, (kind, offset, *_) in (TASK.fields or {}).items():
+        words = [builder.load(builder.gep(task, [INT64(offset // 8 + n)])) for n in range(kind.itemsize // 8)]
+        entries[name] = words if kind.shape else words[0]
+    return entries
 
 
 class Access:
     """For one stage. The loops set `z` and `y` to the row that offsets count from."""
 
-    def __init__(self, arithmetic: Arithmetic, task: Any, fit: Fit, outputs: Sequence[Node]) -> None:
+    def __init__(self, arithmetic: Arithmetic, task: Any, tuning: Tuning, outputs: Sequence[Node]) -> None:
         builder, nodes = arithmetic.builder, walk(outputs)
         self.arithmetic, self.builder, self.width = arithmetic, builder, arithmetic.width
-        self.fit = fit
+        self.tuning = tuning
         self.alignment = arithmetic.dtype.itemsize * self.width
-        self.task: dict[str, Any] = {}
-        for name, (kind, offset, *_) in (TASK.fields or {}).items():
-            words = [builder.load(builder.gep(task, [INT64(offset // 8 + n)])) for n in range(kind.itemsize // 8)]
-            self.task[name] = words if kind.shape else words[0]
-        if fit.strides:
-            self.task["field_stride"], *self.task["stride"] = map(INT64, fit.strides)
+        self.task = read_task(builder, task)
+        if tuning.strides:
+            self.task["field_stride"], *self.task["stride"] = map(INT64, tuning.strides)
         self._scalars = {
             node: arithmetic.splat(builder.load(builder.gep(self._array("scalars"), [INT64(node.detail)])))
             for node in nodes

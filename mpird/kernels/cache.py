@@ -29,7 +29,8 @@ def _generator_digest() -> bytes:
     sources = [
         *sorted((_PACKAGE / "kernels").glob("*.py")),
         _PACKAGE / "expressions/random.py",
-        _PACKAGE / "scheme/cells.py",
+        _PACKAGE / "lattice/ghosts.py",
+        _PACKAGE / "space/cells.py",
     ]
     versions = repr((numba.__version__, llvmlite.__version__, sys.version_info[:2], target()))
     return hashlib.sha256(b"".join([versions.encode(), *(path.read_bytes() for path in sources)])).digest()

@@ -13,9 +13,11 @@ import numpy as np
 from mpird.kernels.cache import compiled
 from mpird.kernels.intrinsics import FLUSH_SUBNORMALS, call_kernel, float_mode, pointer_at, set_float_mode
 from mpird.kernels.records import CONTEXT, NEIGHBOUR, SWEEP, TASK, WRAP
+from mpird.lattice.ghosts import ghost_origin
 
 # These allocate nothing, and counting references to their arguments would cost more than a small box.
 _inner = numba.njit(_nrt=False, error_model="numpy", no_cpython_wrapper=True, no_cfunc_wrapper=True)
+_ghost_origin = _inner(ghost_origin)
 
 
 @_inner
@@ -52,7 +54,7 @@ def _fill_ghosts(context: Any, task: Any, boxes: Any, level: int, extremes: Any)
             layer, is_high = turn >> 1, turn & 1
             face = context.high_faces[axis] if is_high else context.low_faces[axis]
             ghost = size + layer if is_high else -1 - layer
-            origin = layer if is_high == (face == WRAP) else size - 1 - layer
+            origin = _ghost_origin(ghost, size, face == WRAP)
             if face == NEIGHBOUR or not boxes[0, axis] <= min(max(origin, 0), size - 1) < boxes[0, 3 + axis]:
                 continue
             if is_high:
@@ -184,7 +186,7 @@ def _drive(
             sweep, tile, placed = sweeps[number], numba.int64(0), 0
             lowest = first + done * depth + sweep.level
             while placed >= 0:
-                if sweep.levels > 1:
+                if context.prefetches and sweep.levels > 1:
                     _queue_rows(context, task, boxes, queue, sweep, tile + 1, lowest)
                 for rise in range(sweep.levels):
                     placed = _place_box(context, task, boxes, sweep, tile, rise)

@@ -125,6 +125,8 @@ _EXPANDED = ("exp", "log", "power", "sin", "cos", "tan", "sinh", "cosh", "tanh")
 
 def expand_functions(roots: Sequence[Node], dtype: np.dtype) -> list[Node]:
     functions = _Functions(dtype)
-    return rewrite(
-        roots, lambda node: getattr(functions, node.operation)(*node.operands) if node.operation in _EXPANDED else node
-    )
+
+    def rule(node: Node, _: Node) -> Node:
+        return getattr(functions, node.operation)(*node.operands) if node.operation in _EXPANDED else node
+
+    return rewrite(roots, rule)

@@ -1,7 +1,7 @@
 """From a method's stages to one compiled function and the table of numbers that it reads."""
 
 import functools
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from typing import Any
 
 import numba
@@ -9,13 +9,14 @@ import numpy as np
 from numba.extending import intrinsic
 
 from mpird.expressions.evaluate import evaluate
-from mpird.expressions.graph import Node, fingerprint, largest_parts, replace, symbols
-from mpird.kernels.access import Fit
+from mpird.expressions.graph import Node, fingerprint, largest_parts, replace, walk
+from mpird.kernels.access import Tuning
 from mpird.kernels.arithmetic import Arithmetic
 from mpird.kernels.cache import compiled
 from mpird.kernels.elementary import expand_functions
 from mpird.kernels.loops import emit_kernel
 from mpird.kernels.sharing import planes_of, with_products_shared
+from mpird.space.numbers import NEXT, START, Numbers
 
 _VARIES_BY_CELL = ("load", "index", "draw", "shift", "plane")
 # Each kernel is `_entry` with an intrinsic of its own in this name's place.
@@ -32,16 +33,16 @@ class Kernel:
     So the code holds no name and no parameter's value, and serves a whole sweep or fit.
     """
 
-    def __init__(self, stages: Sequence[Sequence[Node]], dtype: np.dtype, width: int, fit: Fit) -> None:
-        self.dtype, self.width, self._fit = dtype, width, fit
+    def __init__(self, stages: Sequence[Sequence[Node]], dtype: np.dtype, width: int, tuning: Tuning) -> None:
+        self.dtype, self.width, self._tuning = dtype, width, tuning
         outputs = [output for stage in stages for output in stage]
         uniform = largest_parts(outputs, lambda node: node.operation not in _VARIES_BY_CELL)
         self._scalars = [node for node in uniform if node.operation != "constant"]
         slots = {node: Node("scalar", detail=slot) for slot, node in enumerate(self._scalars)}
         self._stages = [replace(stage, slots) for stage in stages]
         self.planes = max(len(planes_of(stage)) for stage in self._stages)
-        self.uses_time = bool(symbols(*self._scalars) & {"$start", "$next"})
-        self.identity = repr((dtype.name, width, fit, [fingerprint(stage) for stage in self._stages]))
+        self.uses_time = bool({START, NEXT} & set(walk(self._scalars)))
+        self.identity = repr((dtype.name, width, tuning, [fingerprint(stage) for stage in self._stages]))
 
     @functools.cached_property
     def address(self) -> int:
@@ -51,7 +52,7 @@ class Kernel:
         def body(_: Any, task: Any) -> Any:
             def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
                 stages = [expand_functions(with_products_shared(stage), self.dtype) for stage in self._stages]
-                emit_kernel(Arithmetic(builder, self.dtype, self.width), arguments[0], stages, self._fit)
+                emit_kernel(Arithmetic(builder, self.dtype, self.width), arguments[0], stages, self._tuning)
                 return context.get_dummy_value()
 
             return numba.void(task), generate
@@ -59,10 +60,11 @@ class Kernel:
         signature = numba.void(numba.types.CPointer(numba.int64))
         return compiled(self.identity, _entry, functools.partial(numba.cfunc, signature), _body=body).address
 
-    def table(self, values: Mapping[str, Any], times: np.ndarray) -> np.ndarray:
+    def table(self, numbers: Numbers, times: np.ndarray) -> np.ndarray:
         """A row of scalars for each step between `times`, or one row if they never change."""
         times = times if self.uses_time else times[:2]
-        columns = evaluate(self._scalars, {**values, "$start": times[:-1], "$next": times[1:]})
+        numbers = numbers | {START: times[:-1], NEXT: times[1:]}
+        columns = evaluate(self._scalars, {symbol.detail: value for symbol, value in numbers.items()})
         table = np.empty((len(times) - 1, len(columns)), self.dtype)
         with np.errstate(over="ignore"):
             for slot, column in enumerate(columns):
@@ -71,5 +73,5 @@ class Kernel:
 
 
 @functools.lru_cache(maxsize=64)
-def kernel_for(stages: tuple[tuple[Node, ...], ...], dtype: np.dtype, width: int, fit: Fit) -> Kernel:
-    return Kernel(stages, dtype, width, fit)
+def kernel_for(stages: tuple[tuple[Node, ...], ...], dtype: np.dtype, width: int, tuning: Tuning) -> Kernel:
+    return Kernel(stages, dtype, width, tuning)

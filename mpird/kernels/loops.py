@@ -9,21 +9,21 @@ from typing import Any
 from llvmlite import ir
 
 from mpird.expressions.graph import Node
-from mpird.kernels.access import Access, Fit
+from mpird.kernels.access import Access, Tuning, read_task
 from mpird.kernels.arithmetic import INT32, INT64, Arithmetic
 from mpird.kernels.sharing import bundle_shape
 from mpird.kernels.sliding import Bundle, Slider, emit_values
-from mpird.scheme.cells import HERE, rows_on
+from mpird.space.cells import HERE, rows_on
 
 
-def emit_kernel(arithmetic: Arithmetic, task: Any, stages: Sequence[Sequence[Node]], fit: Fit) -> None:
+def emit_kernel(arithmetic: Arithmetic, task: Any, stages: Sequence[Sequence[Node]], tuning: Tuning) -> None:
     """The body of a kernel. `task` points at a `TASK` record."""
     builder = arithmetic.builder
     arithmetic.align_stack()
-    chosen = Access(arithmetic, task, fit, ()).task["variant"]
+    chosen = read_task(builder, task)["variant"]
     for variant, outputs in enumerate(stages):
         with builder.if_then(builder.icmp_signed("==", chosen, INT64(variant))):
-            _box(Access(arithmetic, task, fit, outputs), outputs)
+            _box(Access(arithmetic, task, tuning, outputs), outputs)
 
 
 def _box(access: Access, outputs: Sequence[Node]) -> None:
@@ -59,7 +59,7 @@ def _rows(access: Access, bundle: Bundle) -> None:
     builder, arithmetic, width = access.builder, access.arithmetic, access.width
     first, stop = access.task["low"][2], access.task["high"][2]
     slider = Slider(access, bundle)
-    prefetch = _prefetcher(access, len(bundle[0, 0])) if access.fit.prefetches else None
+    prefetch = _prefetcher(access, len(bundle[0, 0])) if access.tuning.prefetches else None
     left = builder.urem(builder.sub(stop, first), INT64(width))
     last = builder.sub(stop, left)
     with access.loop(first, last, step=width) as (x, _):
@@ -67,8 +67,7 @@ def _rows(access: Access, bundle: Bundle) -> None:
             prefetch(x)
         for result, target in slider.advance(x):
             builder.store(result, target, align=access.alignment)
-    if width == 1:
-        # Only the walls' kernel takes a cell at a time. Its cells are ghosts themselves.
+    if access.tuning.computes_ghosts:
         return
     with builder.if_then(builder.icmp_signed(">", left, INT64(0))):
         # The cells beyond are ghosts, which another box may have filled already.

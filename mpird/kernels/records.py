@@ -24,7 +24,7 @@ SWEEP = _record("level levels", "low high low_slope high_slope tile")
 # What the driver needs besides. `even` and `odd` hold the levels with such numbers. A table of
 # scalars has a row for each step, `row` bytes apart. `faces` holds what is behind each side.
 CONTEXT = _record(
-    "even odd static item_size fields diffusing step stages variant last_level scan_every "
+    "even odd static item_size fields diffusing step stages variant last_level scan_every prefetches "
     "kernel scalars row walls wall_scalars wall_row",
     "halo reach unit low_faces high_faces",
 )

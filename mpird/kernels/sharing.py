@@ -3,7 +3,7 @@
 from collections import defaultdict
 from collections.abc import Sequence
 
-from mpird.expressions.graph import Node, walk
+from mpird.expressions.graph import Node, rewrite, walk
 from mpird.kernels.machine import vector_registers
 
 # More nodes than this take too long to compile several times over, and leave no registers to share.
@@ -80,11 +80,9 @@ def with_products_shared(outputs: Sequence[Node]) -> list[Node]:
     def has_room_to_fuse(user: Node) -> bool:
         return user.operation in ("add", "subtract") and any(part.operation != "multiply" for part in user.operands)
 
-    done: dict[Node, Node] = {}
-    for node in walk(outputs):
-        is_shared = (
-            node.operation == "multiply" and len(users[node]) > 1 and not all(map(has_room_to_fuse, users[node]))
-        )
-        operands = [done[part] for part in node.operands]
-        done[node] = Node("product", *operands) if is_shared else node.with_operands(operands)
-    return [done[output] for output in outputs]
+    def rule(node: Node, original: Node) -> Node:
+        own = users[original]
+        is_shared = node.operation == "multiply" and len(own) > 1 and not all(map(has_room_to_fuse, own))
+        return Node("product", *node.operands) if is_shared else node
+
+    return rewrite(outputs, rule)

@@ -16,6 +16,7 @@ import numpy as np
 
 from mpird.kernels.machine import Caches
 from mpird.kernels.records import MIRROR, NEIGHBOUR, SWEEP, WRAP
+from mpird.lattice.ghosts import cell_behind
 
 WHOLE = 1 << 50
 Box = tuple[np.ndarray, np.ndarray]
@@ -57,10 +58,8 @@ class Geometry:
         size, halo, faces = self.size[2], self.halo[2], self.faces[2]
         are_plain = set(faces) <= {NEIGHBOUR, MIRROR, WRAP}
         sides = zip((range(-halo, 0), range(size, size + halo)), faces, strict=True)
-        ghosts = np.array([ghost for side, face in sides if are_plain and face != NEIGHBOUR for ghost in side], int)
-        # On a lattice thinner than the halo, a ghost is several reflections away.
-        mirrored = np.minimum(ghosts % (2 * size), (-1 - ghosts) % (2 * size))
-        return np.stack([ghosts, ghosts % size if WRAP in faces else mirrored], axis=1)
+        ghosts = [ghost for side, face in sides if are_plain and face != NEIGHBOUR for ghost in side]
+        return np.array([(ghost, cell_behind(ghost, size, WRAP in faces)) for ghost in ghosts], np.int64)
 
 
 @dataclass(frozen=True)

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from mpird.config.schema import Config, Faces, Wall
 from mpird.errors import InputError
 from mpird.expressions.graph import ZERO, Node
-from mpird.lattice import AXES
+from mpird.lattice.geometry import AXES
 from mpird.model.scope import Scope
 
 SIDES = ("low", "high")

@@ -9,7 +9,7 @@ from mpird.expressions.evaluate import evaluate
 from mpird.expressions.graph import Node, symbols
 from mpird.expressions.random import uniform
 from mpird.inputs.resample import resample
-from mpird.lattice import Block, Lattice
+from mpird.lattice.geometry import Block, Lattice
 from mpird.model.system import System
 
 SLAB_CELLS = 1 << 15

@@ -11,7 +11,7 @@ from mpird.expressions.graph import Node, constant, symbol, symbols, walk
 from mpird.expressions.parser import KEYWORDS, NAME, parse
 from mpird.inputs.arrays import Grid
 from mpird.inputs.grids import open_grid
-from mpird.lattice import AXES
+from mpird.lattice.geometry import AXES
 
 INDICES = tuple(f"i{axis}" for axis in AXES)
 RESERVED = (*AXES, *INDICES, "t", "pi")

@@ -57,6 +57,19 @@ class System:
     def names(self) -> tuple[str, ...]:
         return self.scope.species
 
+    @property
+    def diffusions(self) -> set[float | Node]:
+        """The different diffusion coefficients, other than 0."""
+        return {species.diffusion for species in self.species if species.diffuses}
+
+    @property
+    def reacts(self) -> bool:
+        return any(species.reaction is not ZERO for species in self.species)
+
+    @property
+    def noise_keys(self) -> list[str]:
+        return [f"species.{species.name}.noise" for species in self.species if species.noise is not ZERO]
+
     @functools.cached_property
     def fresh_streams(self) -> set[int]:
         """The random streams written in the stimuli themselves."""

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from mpird.errors import InputError
-from mpird.lattice import Block, Lattice
+from mpird.lattice.geometry import Block, Lattice
 
 # A cut across x costs more than others: its faces are strided, and its rim is a whole vector thick.
 _ROW_CUT_COST = 8

@@ -2,11 +2,11 @@
 
 import math
 
-from mpird.footprint import bytes_per_rank, in_words
+from mpird.methods.method import Method
 from mpird.parallel.grid import ProcessGrid
 from mpird.running.outputs import OutputPlan
-from mpird.scheme.methods import Method
-from mpird.scheme.moments import calibrated_gamma
+from mpird.space.moments import calibrated_gamma
+from mpird.stepping.footprint import bytes_per_rank, in_words
 
 
 def _by(counts: tuple[int, ...]) -> str:
@@ -28,7 +28,7 @@ def describe(method: Method, grid: ProcessGrid, outputs: OutputPlan) -> str:
         "γ (gamma)": f"{float(plan.gamma):.9g} "
         + ("(γ_N)" if plan.gamma == calibrated else f"(γ_N is {float(calibrated):.6g})"),
         "order": f"{plan.order} in Δx: {plan.order_advice}",
-        "halo": f"{method.halo} cell(s)",
+        "halo": f"{method.space.halo} cell(s)",
         "process grid": f"{_by(grid.counts)}, in blocks of up to {_by(grid.block(0).shape)}",
         "memory": f"{in_words(bytes_per_rank(method, grid))} per rank, besides Python's own",
         "disk": (

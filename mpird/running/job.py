@@ -19,7 +19,7 @@ from mpird.running.pace import Pace
 from mpird.running.report import Reporter, clock_words
 from mpird.running.resuming import state_arrays
 from mpird.running.settings import Settings
-from mpird.solver import Solver
+from mpird.stepping.solver import Solver
 from mpird.storage.checkpoints import Record, checkpoint_path, write_checkpoint
 from mpird.storage.directory import RunDirectory
 from mpird.storage.writers import writer_name
@@ -208,7 +208,7 @@ class Job:
             "order": plan.order,
             "shape": plan.config.lattice.shape,
             "ranks": self._communicator.size,
-            "threads": stepper.schedule.threads,
+            "threads": stepper.engine.schedule.threads,
             "process_grid": solver.grid.counts[::-1],
             "writer": writer_name(self._communicator),
             "seconds": {

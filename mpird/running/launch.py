@@ -6,7 +6,7 @@ from pathlib import Path
 from mpird.config.loading import ConfigLike, load, to_text
 from mpird.config.schema import Config
 from mpird.errors import InputError
-from mpird.health import idle_regions, stiffness_warning
+from mpird.methods.plan import make_plan
 from mpird.parallel.abort import abort_on_failure
 from mpird.parallel.agreement import on_root
 from mpird.parallel.signals import StopSignals
@@ -18,8 +18,8 @@ from mpird.running.outputs import Outputs, plan_outputs
 from mpird.running.report import Reporter
 from mpird.running.resuming import check_same_run, restore
 from mpird.running.settings import Settings
-from mpird.scheme.plan import make_plan
-from mpird.solver import Solver
+from mpird.stepping.health import idle_regions, stiffness_warning
+from mpird.stepping.solver import Solver
 from mpird.storage.checkpoints import checkpoint_paths
 from mpird.storage.directory import RunDirectory
 from mpird.storage.frames import frame_paths

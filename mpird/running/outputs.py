@@ -11,11 +11,12 @@ import numpy as np
 
 from mpird.config.loading import to_text
 from mpird.errors import InputError
+from mpird.methods.plan import Plan
 from mpird.model.schedule import Times, just_after, read_times
 from mpird.parallel.agreement import on_root
-from mpird.probing import Probes, exact_sum, extremes
-from mpird.scheme.plan import Plan
-from mpird.solver import Solver
+from mpird.stepping.probes import Probes
+from mpird.stepping.solver import Solver
+from mpird.stepping.totals import exact_sum, extremes
 from mpird.storage import files
 from mpird.storage.frames import MOST_FRAMES, Selection, cell_at, frame_path, select, write_frame
 from mpird.storage.xdmf import xdmf_text

@@ -5,10 +5,10 @@ from collections.abc import Callable
 from pathlib import Path
 
 from mpird.errors import InputError, RunError
+from mpird.methods.plan import Plan
 from mpird.model.schedule import just_after
 from mpird.parallel.agreement import on_root
-from mpird.scheme.plan import Plan
-from mpird.solver import Clock, Solver
+from mpird.stepping.solver import Clock, Solver
 from mpird.storage.checkpoints import DamagedError, Record, checkpoint_paths, read_checkpoint, read_record
 from mpird.storage.collective import Arrays
 from mpird.storage.directory import RunDirectory

@@ -2,8 +2,7 @@
 
 import dataclasses
 import json
-from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import AbstractContextManager
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -11,12 +10,12 @@ from typing import Any
 import h5py
 import numpy as np
 
-from mpird.errors import InputError, RunError
-from mpird.hdf5 import open_to_read
+from mpird.errors import RunError
 from mpird.parallel.agreement import together
 from mpird.parallel.world import Communicator
 from mpird.storage.checksum import MODULUS, checksum
-from mpird.storage.collective import FORMAT_VERSION, Arrays, write_file
+from mpird.storage.collective import Arrays, write_file
+from mpird.storage.versions import open_stored
 
 # No species can have this name.
 _CHECKSUMS = "check-sums"
@@ -59,22 +58,14 @@ def write_checkpoint(path: Path, arrays: Arrays, record: Record, communicator: C
     write_file(path, ordered, describe, communicator, _CHECKSUMS)
 
 
-def check_version(file: h5py.File, path: Path) -> None:
-    if file.attrs["format_version"] > FORMAT_VERSION:
-        raise InputError(f"{path}: has format {file.attrs['format_version']}, from a newer mpird. Upgrade mpird.")
-
-
-@contextmanager
-def _opened(path: Path) -> Iterator[h5py.File]:
-    try:
-        with open_to_read(path) as file:
-            check_version(file, path)
-            yield file
-    except PermissionError:
-        raise RunError(f"{path}: permission denied. Make it readable, and run again.") from None
-    except (OSError, KeyError, ValueError, TypeError, RuntimeError) as error:
+def _opened(path: Path) -> AbstractContextManager[h5py.File]:
+    def explain(error: Exception) -> RunError:
+        if isinstance(error, PermissionError):
+            return RunError(f"{path}: permission denied. Make it readable, and run again.")
         reason = "it is cut short" if "truncated" in str(error) else "it cannot be read"
-        raise DamagedError(f"checkpoint {path} is damaged: {reason}") from None
+        return DamagedError(f"checkpoint {path} is damaged: {reason}")
+
+    return open_stored(path, (OSError, KeyError, ValueError, TypeError, RuntimeError), explain)
 
 
 def read_record(path: Path) -> Record:

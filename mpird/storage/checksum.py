@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from mpird.lattice import Block
+from mpird.lattice.geometry import Block
 
 MODULUS = 1 << 64
 _ROW_FACTOR = 0x9E3779B97F4A7C16

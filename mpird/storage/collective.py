@@ -13,14 +13,14 @@ import h5py
 import numpy as np
 
 from mpird.errors import RunError
-from mpird.lattice import Block
+from mpird.lattice.geometry import Block
 from mpird.parallel.agreement import on_root, together
 from mpird.parallel.world import Communicator
 from mpird.storage import files
 from mpird.storage.checksum import MODULUS, checksum
+from mpird.storage.versions import FORMAT_VERSION
 from mpird.storage.writers import WRITERS, Target, writer_name
 
-FORMAT_VERSION = 1
 # The 1.8 format checksums its metadata and takes attributes of any size.
 _LIBRARY_FORMAT = ("v108", "v108")
 

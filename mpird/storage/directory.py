@@ -8,7 +8,7 @@ from typing import Any
 
 from mpird.config.loading import CONFIG_HEADER, is_effective
 from mpird.errors import InputError
-from mpird.hdf5 import open_to_read
+from mpird.inputs.hdf5 import open_to_read
 from mpird.storage import files
 from mpird.storage.checkpoints import checkpoint_paths
 from mpird.storage.frames import frame_paths

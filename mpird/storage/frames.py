@@ -10,9 +10,9 @@ import h5py
 import numpy as np
 
 from mpird.errors import InputError
-from mpird.lattice import Block, Lattice
+from mpird.lattice.geometry import Block, Lattice
+from mpird.methods.plan import Plan
 from mpird.parallel.world import Communicator
-from mpird.scheme.plan import Plan
 from mpird.storage.collective import Arrays, write_file
 
 MOST_FRAMES = 10**6

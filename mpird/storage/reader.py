@@ -3,8 +3,7 @@
 import functools
 import os
 import tomllib
-from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import AbstractContextManager
 from pathlib import Path
 from typing import Any
 
@@ -12,21 +11,15 @@ import h5py
 import numpy as np
 
 from mpird.errors import InputError, suggest
-from mpird.hdf5 import open_to_read
-from mpird.lattice import AXES
-from mpird.storage.checkpoints import check_version
+from mpird.lattice.geometry import AXES
 from mpird.storage.directory import RunDirectory
 from mpird.storage.frames import frame_paths
+from mpird.storage.versions import open_stored
 
 
-@contextmanager
-def _opened(path: Path) -> Iterator[h5py.File]:
-    try:
-        with open_to_read(path) as file:
-            check_version(file, path)
-            yield file
-    except (OSError, KeyError):
-        raise InputError(f"{path}: is not a readable frame. Move it away to use the others.") from None
+def _opened(path: Path) -> AbstractContextManager[h5py.File]:
+    unreadable = InputError(f"{path}: is not a readable frame. Move it away to use the others.")
+    return open_stored(path, (OSError, KeyError), lambda _: unreadable)
 
 
 class LazyArray:

@@ -14,7 +14,7 @@ import h5py
 import numpy as np
 
 from mpird.errors import InputError
-from mpird.lattice import Block
+from mpird.lattice.geometry import Block
 from mpird.parallel.world import Alone, Communicator
 
 Write = Callable[[str, Block | None, np.ndarray], None]

@@ -3,7 +3,7 @@
 from collections.abc import Mapping
 from xml.etree import ElementTree
 
-from mpird.layout import triple
+from mpird.lattice.layout import triple
 from mpird.storage.frames import Selection
 
 

@@ -6,7 +6,7 @@ from PIL import Image
 import mpird
 from mpird.inputs.arrays import Grid
 from mpird.inputs.resample import resample
-from mpird.lattice import Block, Lattice
+from mpird.lattice.geometry import Block, Lattice
 from tests.support import merged, mesh, one_species, orders, run_here, simulate, write_config
 
 

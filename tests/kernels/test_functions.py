@@ -5,9 +5,9 @@ import pytest
 from scipy import special
 
 import mpird
+from mpird.methods.plan import make_plan
 from mpird.parallel.world import Alone
-from mpird.scheme.plan import make_plan
-from mpird.solver import Clock, Solver
+from mpird.stepping.solver import Clock, Solver
 
 RANDOM = np.random.default_rng(0)
 WIDE = np.concatenate([RANDOM.uniform(-1, 1, 999) * scale for scale in (1e-8, 1, 8, 80)] + [[0, 1, -1]])

@@ -11,9 +11,9 @@ import mpird
 from mpird.kernels.machine import Caches
 from mpird.kernels.records import MIRROR, NEIGHBOUR, WRAP
 from mpird.kernels.tiling import WHOLE, Geometry, Schedule, Tiling, choose_tiling
+from mpird.methods.plan import make_plan
 from mpird.parallel.world import Alone
-from mpird.scheme.plan import make_plan
-from mpird.solver import Solver
+from mpird.stepping.solver import Solver
 from tests.support import brusselator, feature_cases, solve
 
 SHAPES = {1: [403], 2: [77, 61], 3: [37, 26, 29]}
@@ -85,8 +85,8 @@ def test_a_round_does_each_cell_once_a_level_and_finds_its_inputs(size, halo, fa
 def test_deep_rims_and_prefetching(shape, depth, monkeypatch):
     config = brusselator(shape, lattice={"boundary": "periodic"}, time={"steps": 37})
     expected = solve(config, tiling=PLAIN)[1].tobytes()
-    monkeypatch.setattr("mpird.stepper.CELLS_NEAR_AT_HAND", 0)
-    monkeypatch.setattr("mpird.stepper._MOST_QUEUED_ROWS", 16)
+    monkeypatch.setattr("mpird.kernels.library.CELLS_NEAR_AT_HAND", 0)
+    monkeypatch.setattr("mpird.kernels.engine._MOST_QUEUED_ROWS", 16)
     assert solve(config, tiling=Tiling(depth, (2, 6, 128)))[1].tobytes() == expected
 
 

@@ -3,7 +3,7 @@ import pytest
 
 import mpird
 from mpird.kernels.tiling import Tiling
-from mpird.lattice import Lattice
+from mpird.lattice.geometry import Lattice
 from mpird.parallel.agreement import on_root
 from mpird.parallel.grid import ProcessGrid
 from mpird.parallel.halo import Halo
@@ -102,6 +102,6 @@ def test_a_fault_on_one_rank_is_raised_on_all(world, species, error, words):
 def test_kernels_tied_to_their_strides(world, monkeypatch, name):
     config = brusselator(SHAPES[3], **feature_cases(3)[name])
     expected = alone(world, config)
-    monkeypatch.setattr("mpird.stepper.CELLS_WORTH_A_KERNEL", 0)
-    monkeypatch.setattr("mpird.stepper.CELLS_NEAR_AT_HAND", 0)
+    monkeypatch.setattr("mpird.kernels.library.CELLS_WORTH_A_KERNEL", 0)
+    monkeypatch.setattr("mpird.kernels.library.CELLS_NEAR_AT_HAND", 0)
     assert_all(world, [matches(config, world, expected)])

@@ -6,7 +6,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from mpird import InputError
-from mpird.lattice import Lattice
+from mpird.lattice.geometry import Lattice
 from mpird.parallel.grid import ProcessGrid, choose_grid
 from mpird.parallel.halo import messages
 

@@ -8,7 +8,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import mpird
-from mpird.lattice import Block
+from mpird.lattice.geometry import Block
 from mpird.storage.checksum import checksum
 from tests.support import merged, one_species, outputs, run_here
 

@@ -8,11 +8,11 @@ from pathlib import Path
 
 import numpy as np
 
-from mpird.analysis.figures import new_figure
 from mpird.config.loading import load
+from mpird.methods.plan import make_plan
 from mpird.parallel.world import Alone
-from mpird.scheme.plan import make_plan
-from mpird.solver import Clock, Solver
+from mpird.plotting.figures import new_figure
+from mpird.stepping.solver import Clock, Solver
 from tests import oracle
 from tools.benchmark.contenders import pde_brusselator
 

@@ -12,7 +12,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from mpird.scheme.stencils import derive_stencil
+from mpird.space.stencils import derive_stencil
 from tools.benchmark.problem import SPACING, A, B, Case, updated
 
 Variant = tuple[Callable[[int], float | None], Callable[[], list[np.ndarray]]]
@@ -20,9 +20,9 @@ Variant = tuple[Callable[[int], float | None], Callable[[], list[np.ndarray]]]
 
 def mpird(case: Case) -> dict[str, Variant]:
     from mpird.config.loading import load
+    from mpird.methods.plan import make_plan
     from mpird.parallel.world import Alone, world
-    from mpird.scheme.plan import make_plan
-    from mpird.solver import Solver
+    from mpird.stepping.solver import Solver
 
     solver = Solver(
         make_plan(load(case.config())), Alone() if case.apart else world(), case.cores if case.threads else 1

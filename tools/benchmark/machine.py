@@ -10,8 +10,7 @@ import numpy as np
 from mpird.config.loading import load
 from mpird.expressions.graph import walk
 from mpird.kernels.machine import vector_bits
-from mpird.scheme.methods import make_method
-from mpird.scheme.plan import make_plan
+from mpird.methods.plan import make_method, make_plan
 from tools.benchmark.problem import Case
 
 _CHAINS, _TURNS = 12, 40_000_000

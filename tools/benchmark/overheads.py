@@ -13,8 +13,8 @@ from pathlib import Path
 import numpy as np
 import tomli_w
 
-from mpird.lattice import Lattice
-from mpird.layout import Layout
+from mpird.lattice.geometry import Lattice
+from mpird.lattice.layout import Layout
 from mpird.parallel.grid import choose_grid
 from mpird.parallel.world import world
 from mpird.storage.checkpoints import Record, write_checkpoint

@@ -1,1 +1,0 @@
-"""What is done with results: pictures, measurements, error estimates and fits."""

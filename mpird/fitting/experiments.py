@@ -1,0 +1,159 @@
+"""A data set with the config that models it, and the model's values at its points."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field, replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from mpird.config.loading import load
+from mpird.config.schema import Config, DataSection
+from mpird.errors import InputError
+from mpird.expressions.evaluate import evaluate
+from mpird.expressions.graph import ZERO, Node, symbol, symbols, walk
+from mpird.fitting.data import OBSERVED, Points, initial_overrides, read_points, usable
+from mpird.methods.plan import Plan, make_plan
+from mpird.model.scope import INDICES, Scope
+from mpird.parallel.world import Communicator
+from mpird.stepping.probes import Probes
+from mpird.stepping.solver import Solver
+from mpird.verifying.refinement import refined
+
+
+@dataclass
+class Experiment:
+    key: str
+    label: str
+    config: Config
+    points: Points
+    observe: float | str | None
+    start: float
+    """The data's time at the model's t = 0."""
+    _probes: dict[Any, Probes] = field(default_factory=dict)
+
+    def with_values(self, values: Mapping[str, float]) -> Config:
+        return self.config.model_copy(update={"parameters": self.config.parameters | dict(values)})
+
+    def finer(self, values: Mapping[str, float]) -> "Experiment":
+        return replace(self, config=refined(make_plan(self.with_values(values)), 2), _probes={})
+
+    def predict(self, values: Mapping[str, float], communicator: Communicator, threads: int) -> np.ndarray:
+        """The model at the data's exact times and places. Collective."""
+        plan, points = make_plan(self.with_values(values), communicator), self.points
+        graphs = observables(self.observe, self.key, points.names, plan.system.scope)
+        species = [name for name in plan.system.names if name in symbols(*graphs)]
+        times, firsts = np.unique(points.times, return_index=True)
+        result = np.empty(len(points.times))
+        with Solver(plan, communicator, threads) as solver:
+            solver.initialise()
+            for time, first, stop in zip(times, firsts, [*firsts[1:], len(result)], strict=True):
+                fields, places = solver.solve(time - self.start), points.positions[first:stop]
+                probes = self._probes_at(places, solver)
+                known: dict[str, Any] = {
+                    name: probes(fields[name], solver.inside, solver.communicator) for name in species
+                }
+                known |= dict(zip(plan.lattice.axes, places.T.copy(), strict=True)) | {"t": time - self.start}
+                options = [
+                    np.broadcast_to(v, stop - first) for v in evaluate(graphs, plan.system.scope.constants | known)
+                ]
+                result[first:stop] = np.array(options)[points.quantities[first:stop], np.arange(stop - first)]
+        return result
+
+    def _probes_at(self, places: np.ndarray, solver: Solver) -> Probes:
+        key = (places.tobytes(), solver.block)
+        if key not in self._probes:
+            lattice = solver.plan.lattice
+            # At least the scheme's order, as far as memory for a picture's pixels allows.
+            points = (
+                2
+                if solver.inside is not None
+                else min(max(4, solver.plan.order + 2), (10, 6, 4)[lattice.dimension - 1])
+            )
+            self._probes[key] = Probes(lattice, solver.block, places, points)
+        return self._probes[key]
+
+
+def observables(observe: float | str | None, key: str, names: tuple[str, ...], scope: Scope) -> list[Node]:
+    if observe is None:
+        return [symbol(name) for name in names]
+    graph = scope.graph(observe, f"{key}.observe", space=True, time=True, species=True)
+    if symbols(graph) & {*scope.grids, *INDICES} or any(node.operation == "random" for node in walk([graph])):
+        raise InputError(
+            f"{key}.observe: may use species, position, t and plain parameters, not files or cell indices."
+        )
+    return [graph]
+
+
+def _dotted(table: Mapping[str, Any], prefix: str = "") -> dict[str, Any]:
+    """TOML turns `parameters.k = 2` into nested tables, and a file's table is one value."""
+    result: dict[str, Any] = {}
+    for word, value in table.items():
+        is_branch = isinstance(value, dict) and "file" not in value
+        result |= _dotted(value, f"{prefix}{word}.") if is_branch else {f"{prefix}{word}": value}
+    return result
+
+
+def _without_fixed_start(points: Points, section: DataSection, key: str, plan: Plan, fitted: set[str]) -> Points:
+    """Rows at t = 0 that no fitted parameter can change would only distort the residual variance."""
+    system = plan.system
+    graphs = observables(section.observe, key, points.names, system.scope)
+    starts = [species.initial for species in system.species] + [
+        change.value for change in (*system.holds, *system.stimuli)
+    ]
+    used = system.scope.parameters_behind(
+        symbols(*graphs, *starts, *(c.region for c in (*system.holds, *system.stimuli)))
+    )
+    return points if used & fitted else points.only(points.times > 0)
+
+
+def _prepare(config: Config, section: DataSection, key: str, fitted: set[str]) -> Experiment:
+    overrides = _dotted(section.set or {})
+    for name in fitted & {word.split(".", 1)[-1] for word in overrides if word.lower().startswith("parameters.")}:
+        raise InputError(
+            f"{key}.set: fixes {name}, which is being fitted. Fit a parameter of its own for this data set."
+        )
+    own = load(config, {**overrides, "scheme.precision": "double", "time.end": 0, "lattice.process_grid": None})
+    if own.lattice.spacing is None and own.lattice.size is None:
+        raise InputError(
+            "lattice.spacing: is missing. A fit needs it or lattice.size, or the lattice would move with D."
+        )
+    plan = make_plan(own)
+    scope = plan.system.scope
+    for species in plan.system.species:
+        if species.noise is not ZERO:
+            raise InputError(f"species.{species.name}.noise: cannot be combined with a fit. Fit the mean, without it.")
+    geometry = [own.lattice.spacing, *(own.lattice.size or ()), *(own.lattice.origin or ())]
+    for name in fitted & scope.parameters_behind(
+        symbols(*(scope.graph(g, "lattice") for g in geometry if g is not None))
+    ):
+        raise InputError(f"fit.parameters.{name}: sets the lattice's size or origin, which must stay put during a fit.")
+    points, start = read_points(section, key, scope, plan.lattice), 0.0
+    observables(section.observe, key, points.names, scope)
+    if section.initial:
+        start = float(points.times.min())
+        own = load(own, initial_overrides(section, key, points, scope, plan.lattice))
+        points = points.only(points.times > start)
+    elif points.times.min() < 0:
+        raise InputError(
+            f"{key}: has the time {points.times.min():g}, before the model starts at 0. Try initial = true."
+        )
+    else:
+        points = _without_fixed_start(points, section, key, plan, fitted)
+    points = usable(points, section, key, plan)
+    if not len(points.times):
+        raise InputError(f"{key}: has no measurement after the initial time.")
+    if points.names == (OBSERVED,):
+        points = replace(points, names=(str(section.observe),))
+    own = load(own, {"time.end": float(points.times.max()) - start})
+    return Experiment(key, Path(section.file).name, own, points, section.observe, start)
+
+
+def prepare_experiments(config: Config) -> list[Experiment]:
+    assert config.fit
+    if not config.fit.data:
+        raise InputError("fit.data: is empty. Add [[fit.data]] with a `file`.")
+    if len({section.sigma is None for section in config.fit.data}) > 1:
+        raise InputError("fit.data: `sigma` is given for some data sets only. Give it for all, or use `weight`.")
+    fitted = set(config.fit.parameters)
+    return [_prepare(config, section, f"fit.data[{n}]", fitted) for n, section in enumerate(config.fit.data, 1)]

@@ -1,0 +1,166 @@
+"""Running kernels on one block. The records that compiled code reads are filled here, and nowhere else."""
+
+from collections.abc import Mapping, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from typing import NamedTuple
+
+import numpy as np
+
+from mpird.kernels.driver import load_driver
+from mpird.kernels.kernel import Kernel
+from mpird.kernels.library import Library
+from mpird.kernels.machine import caches
+from mpird.kernels.records import CONTEXT, MIRROR, NEIGHBOUR, TASK, WRAP
+from mpird.kernels.tiling import Geometry, Phase, Schedule, Tiling, choose_tiling
+from mpird.lattice.geometry import Block
+from mpird.lattice.layout import Fields, Layout, allocate, triple
+from mpird.space.numbers import Numbers
+
+_SCAN_EVERY = 32
+_MOST_QUEUED_ROWS = 2048
+
+
+class _Worker(NamedTuple):
+    """A thread's own arguments to the driver, in the driver's order."""
+
+    context: np.ndarray
+    task: np.ndarray
+    boxes: np.ndarray
+    extremes: np.ndarray
+    queue: np.ndarray
+
+
+class Engine:
+    """Call `begin`, and then run the levels in the order that `schedule` gives."""
+
+    def __init__(
+        self,
+        library: Library,
+        block: Block,
+        neighbours: Mapping[tuple[int, int], bool],
+        seed: int,
+        threads: int,
+        tiling: Tiling | None = None,
+    ) -> None:
+        """`neighbours` says, for each of the lattice's axes and each side, whether another rank lies there."""
+        space, dtype = library.space, library.dtype
+        self._library, self._block, self._seed = library, block, seed
+        self.layout = Layout(block.shape, space.halo, dtype, library.room)
+        self.static = self.layout.allocate(len(space.statics.graphs), 3)
+        geometry = Geometry(self.layout.size, self.layout.halos, library.width, self._faces(neighbours))
+        cell_bytes = (2 * len(space.slots) + len(space.statics.graphs)) * dtype.itemsize
+        self.schedule = Schedule(geometry, tiling or choose_tiling(geometry, cell_bytes, caches()), threads)
+        self.scan_every = -(-_SCAN_EVERY // self.schedule.depth) * self.schedule.depth
+        """Values are checked after this many levels, and after the last."""
+        self._infinity = int(np.array(np.inf, dtype).view(f"i{dtype.itemsize}"))
+        self._context = self._new_context(geometry)
+        self._row_ends = geometry.row_ends()
+        self._workers = [self._new_worker() for _ in range(self.schedule.threads)]
+        self._pool = ThreadPoolExecutor(len(self._workers) - 1) if len(self._workers) > 1 else None
+        # The records hold only the addresses of these, which must stay alive.
+        self._scratch: list[np.ndarray] = []
+        self._tables: list[np.ndarray] = []
+
+    def _faces(self, neighbours: Mapping[tuple[int, int], bool]) -> tuple[tuple[int, int], ...]:
+        lattice, generated = self._library.lattice, list(self._library.space.walls)
+
+        def face(axis: int, side: int) -> int:
+            if neighbours[axis, side]:
+                return NEIGHBOUR
+            key = (axis + 3 - lattice.dimension, side)
+            return WRAP if lattice.periodic[axis] else generated.index(key) if key in generated else MIRROR
+
+        return triple([(face(axis, 0), face(axis, 1)) for axis in range(lattice.dimension)], (MIRROR, MIRROR))
+
+    def _new_context(self, geometry: Geometry) -> np.ndarray:
+        context, library = np.zeros(1, CONTEXT), self._library
+        context["static"], context["item_size"] = self.static.address, library.dtype.itemsize
+        context["halo"], context["reach"], context["unit"] = geometry.halo, geometry.reach, geometry.unit
+        context["low_faces"], context["high_faces"] = zip(*geometry.faces, strict=True)
+        context["diffusing"], context["scan_every"] = library.space.moving_fields, self.scan_every
+        context["prefetches"] = library.tuning.prefetches
+        return context
+
+    def _new_worker(self) -> _Worker:
+        """Its arrays are padded, to keep them apart from other threads' cache lines."""
+        task = np.zeros(2, TASK)[:1]
+        task["seed"], task["field_stride"] = self._seed, self.layout.field_stride
+        task["stride"], task["size"] = self.layout.strides, self.layout.size
+        task["start"], task["count"] = triple(self._block.start, 0), triple(self._library.lattice.shape, 1)
+        fields = len(self._library.space.slots)
+        extremes = np.zeros((fields + 16, 2), f"i{self.layout.dtype.itemsize}")[:fields]
+        queue = np.zeros(_MOST_QUEUED_ROWS, np.int64)
+        task["queue"] = queue.ctypes.data
+        task["row_ends"], task["row_end_count"] = self._row_ends.ctypes.data, len(self._row_ends)
+        return _Worker(self._context, task, np.zeros((27, 6), np.int64), extremes, queue)
+
+    def _allocate_scratch(self, planes: int) -> None:
+        layout = self.layout
+        stride = layout.strides[0] + layout.guard
+        if not self._scratch or len(self._scratch[0]) < planes * stride + layout.guard:
+            self._scratch = [allocate(planes * stride + layout.guard, layout.dtype) for _ in self._workers]
+            for worker, scratch in zip(self._workers, self._scratch, strict=True):
+                worker.task["scratch"], worker.task["scratch_stride"] = scratch[layout.guard :].ctypes.data, stride
+
+    def begin(
+        self,
+        kernel: Kernel,
+        stages: range,
+        numbers: Numbers,
+        times: np.ndarray,
+        buffers: Sequence[Fields],
+        first_step: int,
+        steps: int,
+    ) -> None:
+        """Get ready for some steps, each of which is these `stages` of the kernel, from the first buffer.
+
+        `times` holds the times of the steps and two more, where kernels use them.
+        """
+        context, walls = self._context, self._library.walls
+        self._drive = load_driver(self.layout.dtype)
+        if kernel.planes:
+            self._allocate_scratch(kernel.planes)
+        self._tables = [one.table(numbers, times) for one in (kernel, walls) if one]
+        context["kernel"], context["scalars"] = kernel.address, self._tables[0].ctypes.data
+        context["row"] = self._tables[0].strides[0] * kernel.uses_time
+        if walls:
+            context["walls"], context["wall_scalars"] = walls.address, self._tables[1].ctypes.data
+            context["wall_row"] = self._tables[1].strides[0] * walls.uses_time
+        context["even"], context["odd"] = buffers[0].address, buffers[1].address
+        context["step"], context["stages"], context["variant"] = first_step, len(stages), stages.start
+        context["last_level"] = steps * len(stages) - 1
+        for worker in self._workers:
+            worker.extremes[:] = 0
+
+    def fill_ghosts(self) -> None:
+        """Those of the first buffer that come from walls. Later levels fill their own."""
+        self.run([[self.schedule.ghosts_only]], 0)
+
+    def run(self, phases: list[Phase], first: int) -> None:
+        """Part of the round that starts at level `first`, shared among the threads."""
+        for own, *others in phases:
+            futures = [
+                self._pool.submit(self._drive, *worker, table, first, 0, 1, self._infinity)
+                for worker, table in zip(self._workers[1:], others, strict=False)
+                if self._pool
+            ]
+            self._drive(*self._workers[0], own, first, 0, 1, self._infinity)
+            for future in futures:
+                future.result()
+
+    def run_alone(self, first: int, depth: int, rounds: int) -> int:
+        """Whole rounds without leaving compiled code, for one thread and no halo. Returns how many ran."""
+        return self._drive(*self._workers[0], self.schedule.in_one_table(depth), first, depth, rounds, self._infinity)
+
+    @property
+    def has_failed(self) -> bool:
+        """Whether a scan since `begin` has met a value that is not finite."""
+        return any(worker.extremes.max() >= self._infinity for worker in self._workers)
+
+    def extremes(self) -> np.ndarray:
+        """Each field's highest value and minus its lowest, neither below zero, as scanned since `begin`."""
+        return np.max([worker.extremes for worker in self._workers], axis=0).view(self.layout.dtype)
+
+    def close(self) -> None:
+        if self._pool:
+            self._pool.shutdown()

@@ -1,0 +1,146 @@
+"""The speed of a front, and how far fronts depart from circles (Fig. 5 of the paper)."""
+
+import numpy as np
+from scipy.interpolate import CubicSpline
+from scipy.signal import find_peaks
+
+from mpird.errors import InputError
+from mpird.measuring.common import Measurement, Request, crossings, interpolate
+from mpird.storage import views
+
+RAYS = 360
+
+
+def _direction(request: Request, frame: int) -> np.ndarray:
+    """The one asked for; else the normal of a plane front; else x, along which a round front runs too."""
+    axes = views.long_axes(request.run)
+    if request.direction is not None:
+        if len(request.direction) != len(axes) or not any(request.direction):
+            raise InputError(f"--direction: needs {len(axes)} component(s), not all zero.")
+        return np.array(request.direction[::-1]) / np.linalg.norm(request.direction)
+    if len(axes) > 1:
+        steps = {name: slice(None, None, -(-len(centres) // 256)) for name, centres in axes.items()}
+        values = views.read(request.run, request.species[0], frame, **steps)
+        slopes = np.nan_to_num(np.gradient(values, *(axes[name][step] for name, step in steps.items())))
+        rows = slopes.reshape(len(axes), -1)
+        strengths, directions = np.linalg.eigh(rows @ rows.T)
+        if strengths[-1] > 0.9 * strengths.sum():
+            return directions[:, -1] * np.sign(directions[np.argmax(np.abs(directions[:, -1])), -1])
+    return np.eye(len(axes))[-1]
+
+
+def _follow(along: np.ndarray, profiles: list[np.ndarray], level: float, wraps: bool) -> list[float]:
+    """The last crossing in each profile, until one has none. Around a periodic axis, the same edge all the way."""
+    positions: list[float] = []
+    length, sign = len(along) * (along[1] - along[0]), 0
+    for profile in profiles:
+        places, values = np.concatenate([along - length, along, along + length]), np.tile(profile, 3)
+        found = crossings(places, values, level) if wraps else crossings(along, profile, level)
+        if not len(found):
+            break
+        if not wraps:
+            positions.append(found[-1])
+            continue
+        signs = np.sign(np.interp(found + 1e-6 * length, places, values) - np.interp(found, places, values))
+        previous = positions[-1] if positions else found[found <= along[-1]][-1]
+        sign = sign or signs[found == previous][0]
+        moves = (found[signs == sign] - previous + length / 2) % length - length / 2
+        positions.append(previous + moves[np.argmin(np.abs(moves))])
+    return positions
+
+
+def _slant(request: Request, frame: int, point: np.ndarray, direction: np.ndarray, step: float) -> float:
+    """The cosine between the line and the front's normal."""
+    offsets = step * np.eye(len(point))
+    values = interpolate(request.run, request.species[0], frame, point[:, None] + np.hstack([offsets, -offsets]))
+    slope = np.nan_to_num(values[: len(point)] - values[len(point) :])
+    return abs(float(slope @ direction)) / float(np.linalg.norm(slope)) if slope.any() else 1.0
+
+
+def speed(request: Request) -> Measurement:
+    """The slope of a straight line through the distance that a front has moved along its own normal."""
+    run, name, axes = request.run, request.species[0], views.long_axes(request.run)
+    frames, through = request.window(run.times, 2), views.point_in(run, request.at)
+    direction, spacing = _direction(request, frames[0]), min(c[1] - c[0] for c in axes.values())
+    spans = zip(axes.values(), through, direction, strict=True)
+    ends = [sorted((centres[[0, -1]] - start) / part) for centres, start, part in spans if abs(part) > 1e-9]
+    first, last = max(end[0] for end in ends), min(end[1] for end in ends)
+    along = np.linspace(first, last, max(4, round((last - first) / spacing) + 1))
+    profiles = [interpolate(run, name, frame, through[:, None] + direction[:, None] * along) for frame in frames]
+    level = request.level(np.array(profiles))
+    wraps = len(ends) == 1 and list(axes)[np.argmax(np.abs(direction))] in run.periodic
+    positions = np.array(_follow(along, profiles, level, wraps))
+    if len(positions) < len(frames):
+        raise InputError(
+            f"{name} does not cross {level:g} on the line at t = {run.times[frames[len(positions)]]:g}, so there is "
+            "no front. Choose --level, the times with --from and --to, or the line with --at and --direction."
+        )
+    points = through + np.outer((positions - first) % (last - first + spacing) + first, direction)
+    slants = np.array([_slant(request, *pair, direction, spacing / 4) for pair in zip(frames, points, strict=True)])
+    moved = np.cumsum([0, *(np.diff(positions) * (slants[1:] + slants[:-1]) / 2)])
+    times = run.times[frames]
+    line = np.polynomial.Polynomial.fit(times, moved, 1)
+    slope, misfit = float(line.deriv()(0)), float(np.abs(line(times) - moved).max())
+    values = {"speed": abs(slope), "velocity": slope, "level": level, "largest_misfit": misfit}
+    doubt = "the front does not move steadily, or is not the same front throughout. Look at the table."
+    table = {"time": times.tolist(), "position": (positions + through @ direction).tolist()}
+    return Measurement(values, table, doubt if misfit > 0.05 * np.ptp(moved) + 0.01 * spacing else None)
+
+
+def front_radii(request: Request) -> np.ndarray:
+    """The radius of each closed front along each ray, with axes (front, ray), innermost first.
+
+    A front is a crest, as in the paper. With a level, or with no crests, it is a crossing of the level.
+    """
+    request.need_plane("roundness")
+    run, centre = request.run, views.point_in(request.run, request.at)
+    axes = list(views.long_axes(run).values())
+    spacing, reach = (axes[0][1] - axes[0][0], min(min(p - c[0], c[-1] - p) for p, c in zip(centre, axes, strict=True)))
+    if reach < 4 * spacing:
+        raise InputError("--at: the centre is too near a wall for a whole circle to fit.")
+    radii, angles = np.arange(0, reach, spacing / 4), 2 * np.pi * np.arange(RAYS) / RAYS
+    points = centre[:, None, None] + np.array([np.sin(angles), np.cos(angles)])[..., None] * radii
+    rays = interpolate(run, request.species[0], views.frame_at(run, request.time), points)
+    known = np.isfinite(rays).all(axis=0)
+    radii, rays = radii[known], rays[:, known]
+    found = [] if request.levels or len(radii) < 4 else [_crests(radii, ray, np.ptp(rays)) for ray in rays]
+    if not any(map(len, found)) and len(radii):
+        found = [crossings(radii, ray, request.level(rays)) for ray in rays]
+    fronts = _closed(found) if found and all(map(len, found)) else []
+    if not fronts:
+        raise InputError("no front closes around the centre. Give the centre with --at, or try --level or --time.")
+    return np.array(fronts)
+
+
+def _crests(radii: np.ndarray, ray: np.ndarray, height: float) -> np.ndarray:
+    peaks = radii[find_peaks(ray, prominence=0.01 * height + 1e-300)[0]]
+    spline = CubicSpline(radii, ray)
+    for _ in range(4):
+        peaks = peaks - np.clip(spline(peaks, 1) / spline(peaks, 2), -radii[1], radii[1])
+    return peaks
+
+
+def _closed(found: list[np.ndarray]) -> list[np.ndarray]:
+    """Follow each front from ray to ray, and keep those that come round without a jump."""
+    fronts = []
+    for start in found[0]:
+        path = [start]
+        for candidates in [*found[1:], found[0]]:
+            path.append(candidates[np.argmin(np.abs(candidates - path[-1]))])
+        gap = np.abs(found[0][found[0] != start] - start).min(initial=start)
+        if path[-1] == start and np.abs(np.diff(path)).max() < gap / 3:
+            fronts.append(np.array(path[:-1]))
+    return fronts
+
+
+def roundness(request: Request) -> Measurement:
+    radii = front_radii(request)
+    relative = radii / radii.mean(axis=1, keepdims=True) - 1
+    largest, spread = np.abs(relative).max(axis=1), relative.std(axis=1)
+    values = {
+        "largest_deviation": largest.max(),
+        "outermost_deviation": largest[-1],
+        "outermost_radius": radii[-1].mean(),
+    }
+    table = {"radius": radii.mean(axis=1), "largest_deviation": largest, "standard_deviation": spread}
+    return Measurement({k: float(v) for k, v in values.items()}, {k: v.tolist() for k, v in table.items()})

@@ -1,0 +1,54 @@
+"""Lawson's integrating-factor Runge-Kutta method of order 4, over H = 2Δt. The state is u and f(u)."""
+
+from mpird.config.schema import SchemeSection
+from mpird.errors import InputError
+from mpird.methods.kinetics.rates import moved
+from mpird.methods.method import SPAN, Leg, Method
+from mpird.model.system import System
+from mpird.space.cells import Stage
+from mpird.space.limits import OrderLimit, uneven_media
+from mpird.space.numbers import NEXT, START
+from mpird.space.space import Fluxes
+
+
+class Lawson(Method):
+    stride = 2
+    parts = 2
+    kinetic_limit = 2.785 / 2
+    implicit_advice = 'scheme.kinetics = "implicit" with scheme.method = "strang"'
+
+    @classmethod
+    def refuse(cls, scheme: SchemeSection, system: System) -> None:
+        super().refuse(scheme, system)
+        rough = [*uneven_media(system), *(wall.key for wall in system.walls), *(hold.key for hold in system.holds)]
+        for key in [*rough, *["scheme.kinetics"] * (scheme.kinetics == "implicit")]:
+            raise InputError(
+                f"{key}: cannot be combined with lawson, which needs explicit kinetics, a uniform medium and "
+                'zero-flux or periodic walls. Use scheme.method = "strang" with N = 1.'
+            )
+
+    @classmethod
+    def order_limits(cls, scheme: SchemeSection, system: System, excess: float) -> list[OrderLimit]:
+        return [(8, "no method is higher")] if system.reacts else []
+
+    def stages(self, fluxes: Fluxes) -> tuple[Stage, ...]:
+        first, second = self.space.transported(fluxes, 0), self.space.transported(fluxes, 1)
+        half, sixth = SPAN / 2, SPAN / 6
+        k2 = self.kinetics(moved(first, half, second), START + half)
+        k3 = self.kinetics(moved(first, half, k2), START + half)
+        slopes = [b + 2 * (c + d) for b, c, d in zip(second, k2, k3, strict=True)]
+        after = moved(first, sixth, self.kinetics(second, START + SPAN))
+        return (
+            self.space.stage(moved(first, sixth, slopes), moved(first, SPAN, k3)),
+            self.space.stage(after, self.kinetics(after, NEXT)),
+        )
+
+    def priming(self) -> Leg:
+        species = self.space.before()
+        return Leg((self.space.stage(species, self.kinetics(species, START)),), self.space.constants)
+
+    def whole_step(self, steps: int) -> Leg:
+        return self.leg(1.0, 2 * self.plan.step)
+
+    def part_step(self, steps: int, rest: float) -> list[Leg]:
+        return [self.leg(rest / (2 * self.plan.step), rest)] if rest else []

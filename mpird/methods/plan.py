@@ -1,0 +1,73 @@
+"""From a config to the plan of a run: its equations, its Δx and Δt, its end, its order and its method."""
+
+import importlib
+from dataclasses import dataclass
+
+from mpird.config.schema import Config
+from mpird.errors import InputError
+from mpird.methods.method import Method
+from mpird.model.system import build_system
+from mpird.parallel.agreement import together
+from mpird.parallel.world import Alone, Communicator
+from mpird.space.calibration import Calibration, calibrate
+from mpird.space.limits import OrderLimit, check_stencil, geometry_orders, refuse_wide_stencil, stencil_orders
+from mpird.space.moments import calibrated_gamma
+
+MOST_STEPS, MOST_STIMULI = 10**13, 10**7
+
+
+@dataclass(frozen=True)
+class Plan(Calibration):
+    end: float
+    order: int
+    """In Δx, on smooth solutions."""
+    order_advice: str
+
+
+def _method_class(config: Config) -> type[Method]:
+    """`scheme.method = "euler"` is the class Euler in euler.py."""
+    name = config.scheme.method
+    return getattr(importlib.import_module(f"mpird.methods.{name}"), name.title())
+
+
+def _end(calibration: Calibration) -> float:
+    time, system, step = calibration.config.time, calibration.system, calibration.step
+    end = (time.steps or 0) * step if time.end is None else system.scope.number(time.end, "time.end")
+    if end < 0:
+        raise InputError(f"time.end: is {end:g}, but time runs from 0 upwards.")
+    if end / step > MOST_STEPS:
+        raise InputError(f"time.end: lies {end / step:.3g} steps of {step:g} away. Check the units, or coarsen.")
+    for stimulus in (one for one in system.stimuli if one.times.count(end) > MOST_STIMULI):
+        raise InputError(f"{stimulus.key}.every: makes over {MOST_STIMULI} stimuli. Raise it, or use a reaction term.")
+    return end
+
+
+def _order(calibration: Calibration) -> OrderLimit:
+    """The lowest of the limits. Of equal ones, the first gives the advice."""
+    scheme, system = calibration.config.scheme, calibration.system
+    excess = float(calibration.gamma / calibrated_gamma(calibration.N))
+    noise = (2, "with noise, this is the order of averages over many seeds, not of one run")
+    limits = [
+        *[noise] * bool(system.noise_keys),
+        *geometry_orders(scheme, system, calibration.lattice.dimension, excess),
+        *_method_class(calibration.config).order_limits(scheme, system, excess),
+        *stencil_orders(calibration.N, system, excess),
+    ]
+    return min(limits, key=lambda limit: limit[0])
+
+
+def make_plan(config: Config, communicator: Communicator | None = None) -> Plan:
+    """Collective."""
+    communicator = communicator or Alone()
+    with together(communicator):
+        system = build_system(config)
+    check_stencil(config.scheme, len(config.lattice.shape))
+    _method_class(config).refuse(config.scheme, system)
+    refuse_wide_stencil(config.scheme, system)
+    calibration = calibrate(config, system, communicator)
+    order, advice = _order(calibration)
+    return Plan(**vars(calibration), end=_end(calibration), order=order, order_advice=advice)
+
+
+def make_method(plan: Plan) -> Method:
+    return _method_class(plan.config)(plan)

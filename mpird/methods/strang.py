@@ -1,0 +1,42 @@
+"""Strang splitting: u' = R(Δt/2) E R(Δt/2) u, with neighbouring halves of the kinetics R merged.
+
+After n ≥ 1 steps the state is R(Δt/2) u_(n−1), ready to be diffused. It lags so that the solution
+at t_n and later is reached without ever running the kinetics backwards.
+"""
+
+from mpird.config.schema import SchemeSection
+from mpird.methods.kinetics.midpoint import midpoint
+from mpird.methods.kinetics.rosenbrock import rosenbrock
+from mpird.methods.method import SPAN, TIME, Leg, Method
+from mpird.model.system import System
+from mpird.space.cells import Stage
+from mpird.space.limits import OrderLimit
+from mpird.space.space import Fluxes
+
+
+class Strang(Method):
+    first_step_differs = True
+
+    @classmethod
+    def order_limits(cls, scheme: SchemeSection, system: System, excess: float) -> list[OrderLimit]:
+        is_explicit = scheme.kinetics == "explicit"
+        advice = 'scheme.method = "lawson" gives order 8' if is_explicit else "no stiff method is higher"
+        return [(4, advice)] if system.reacts else []
+
+    def stages(self, fluxes: Fluxes) -> tuple[Stage, ...]:
+        react = rosenbrock if self.is_implicit else midpoint
+        after = react(self.kinetics, self.space.transported(fluxes), TIME, SPAN)
+        return (self.space.stage(self.space.constrained(after, TIME + SPAN)),)
+
+    def _catch_up(self, steps: int, ahead: float) -> Leg:
+        """Diffusion up to t_n, and the kinetics to `ahead` past it."""
+        step = self.plan.step
+        return self.leg(1.0, step / 2 + ahead, -step / 2, -step) if steps else self.leg(0.0, ahead)
+
+    def whole_step(self, steps: int) -> Leg:
+        return self._catch_up(steps, self.plan.step / 2)
+
+    def part_step(self, steps: int, rest: float) -> list[Leg]:
+        if not rest:
+            return [self._catch_up(steps, 0.0)] if steps else []
+        return [self._catch_up(steps, rest / 2), self.leg(rest / self.plan.step, rest / 2, rest / 2)]

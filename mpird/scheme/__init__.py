@@ -1,1 +1,0 @@
-"""The mathematics of a step: stencils, methods and the choice of Δx and Δt. No MPI, no numba."""

@@ -1,0 +1,70 @@
+"""The graph nodes by which a stage reaches the lattice. Axes here are always three: 0 is z, 1 is y, 2 is x."""
+
+from collections.abc import Sequence
+
+from mpird.expressions.graph import Node, replace, walk
+from mpird.lattice.geometry import AXES
+from mpird.space.numbers import ORIGIN, SPACING
+
+# One graph for each field: its value after the stage.
+Stage = tuple[Node, ...]
+Offset = tuple[int, int, int]
+HERE = (0, 0, 0)
+AXIS_OF = {name: 2 - index for index, name in enumerate(AXES)}
+
+
+def step_along(axis: int, cells: int, base: Offset = HERE) -> Offset:
+    return (base[0] + cells * (axis == 0), base[1] + cells * (axis == 1), base[2] + cells * (axis == 2))
+
+
+def state(field: int, offset: Offset = HERE) -> Node:
+    """A field's value before the stage."""
+    return Node("load", detail=("state", field, offset))
+
+
+def static(field: int, offset: Offset = HERE) -> Node:
+    """A field that is computed once."""
+    return Node("load", detail=("static", field, offset))
+
+
+def shifted(row_sum: Node, cells: int) -> Node:
+    """A graph's value some cells along x. Kernels compute it once a cell and shuffle it into place."""
+    return Node("shift", row_sum, detail=cells)
+
+
+def in_row(plane: Node, rows: int) -> Node:
+    """A graph's value some rows along y. Kernels compute its whole plane first."""
+    return Node("plane", plane, detail=rows)
+
+
+def index(name: str) -> Node:
+    """The global index of the cell along x, y or z."""
+    return Node("index", detail=(AXIS_OF[name], (0, 0)))
+
+
+def centre(name: str, cell: Node) -> Node:
+    return ORIGIN[name] + (cell + 0.5) * SPACING
+
+
+def draw(stream: int, half: int) -> Node:
+    """One of two uniform variates on (0, 1], new for each cell and step."""
+    return Node("draw", detail=((stream, half), (0, 0)))
+
+
+def rows_on(graphs: Sequence[Node], planes: int, rows: int) -> list[Node]:
+    """The same graphs for the cell some planes further along z, and some rows along y."""
+
+    def move(node: Node) -> Node:
+        if node.operation == "load":
+            array, field, (dz, dy, dx) = node.detail
+            return Node("load", detail=(array, field, (dz + planes, dy + rows, dx)))
+        if node.operation == "plane":
+            assert not planes, "scratch memory holds one plane"
+            return in_row(node.operands[0], node.detail + rows)
+        which, (dz, dy) = node.detail
+        return Node(node.operation, detail=(which, (dz + planes, dy + rows)))
+
+    def is_placed(node: Node) -> bool:
+        return node.operation in ("load", "plane", "index", "draw")
+
+    return replace(graphs, {node: move(node) for node in walk(graphs, stop=is_placed) if is_placed(node)})

@@ -1,0 +1,227 @@
+"""Diffusion with one D everywhere and no mask: the paper's stencils, each as one step E u.
+
+`fraction` is the share of Δt that a step covers. Weights are rounded so that they sum exactly to
+one in the run's precision, or the total would drift a little with every step.
+"""
+
+import itertools
+import math
+from collections import defaultdict
+from collections.abc import Callable
+from dataclasses import dataclass
+from fractions import Fraction
+from functools import partial
+
+import numpy as np
+
+from mpird.expressions.graph import ONE, Node, total
+from mpird.space.calibration import Calibration
+from mpird.space.cells import in_row, shifted, state, step_along
+from mpird.space.fluxes.flux import FieldOf, Flux, Setting
+from mpird.space.moments import calibrated_gamma, matched_weights
+from mpird.space.numbers import Numbers, number
+from mpird.space.stencils import shell_offsets, shell_size, shell_weights
+
+
+def _rounded(weight: Fraction, largest: Fraction | float, dtype: np.dtype) -> Fraction:
+    """The nearest multiple of the last bit of `largest`."""
+    unit = Fraction(2) ** (math.frexp(largest)[1] - np.finfo(dtype).nmant - 1)
+    return round(weight / unit) * unit
+
+
+@dataclass(frozen=True)
+class Product:
+    """The 1D stencil matched at γ, along each axis in turn."""
+
+    tag: str
+    dimension: int
+    dtype: np.dtype
+    radius: int
+    gamma: Fraction
+    share: float = 1.0
+    """D_s/D_max of (2.43)."""
+    conductance = ONE
+
+    def _weight(self, cells: int) -> Node:
+        return number(f"{self.tag}.{cells}")
+
+    @property
+    def _share(self) -> Node:
+        return number(f"{self.tag}.share")
+
+    @property
+    def _adds_change(self) -> bool:
+        # In single precision, a small γ would be lost in the last bits of a centre weight near one.
+        return self.dtype == np.float32
+
+    def _weights(self, fraction: float) -> list[Fraction]:
+        exact = matched_weights(self.radius, self.gamma * Fraction(fraction))
+        largest = 2 * sum(map(abs, exact[1:])) if self._adds_change else 0.5 + (abs(exact[0]) >= 1)
+        outer = [_rounded(weight, largest, self.dtype) for weight in exact[1:]]
+        return [Fraction(not self._adds_change) - 2 * sum(outer), *outer]
+
+    def numbers(self, fraction: float) -> Numbers:
+        weights = {self._weight(n): float(weight) for n, weight in enumerate(self._weights(fraction))}
+        return weights | {self._share: self.share}
+
+    def stepped(self, field: int, fields: FieldOf) -> Node:
+        def one_pass(at: Callable[[int], Node]) -> Node:
+            pairs = (self._weight(n) * (at(-n) + at(n)) for n in range(self.radius, 0, -1))
+            result = total(pairs) + self._weight(0) * at(0)
+            return result + at(0) if self._adds_change else result
+
+        def along(axis: int, cells: int) -> Node:
+            return state(field, step_along(axis, cells))
+
+        row = state(field)
+        if self.dimension == 2:
+            row = one_pass(partial(along, 1))
+        elif self.dimension == 3:
+            row = one_pass(partial(in_row, one_pass(partial(along, 0))))
+        diffused = one_pass(partial(shifted, row))
+        return diffused if self.share == 1 else state(field) + self._share * (diffused - state(field))
+
+    @property
+    def most_damped(self) -> float:
+        """What a step multiplies the finest ripple by."""
+        weights = matched_weights(self.radius, self.gamma)
+        ripple = float(sum(2 * w * (-1) ** n for n, w in enumerate(weights)) - weights[0])
+        return 1 + self.share * (min(ripple, ripple**self.dimension) - 1)
+
+    def for_part_step(self) -> "Product":
+        return self
+
+
+@dataclass(frozen=True)
+class Shells:
+    """(2.34) and (2.47): u + scale · Σ weight(|o|²) (u_o − u)."""
+
+    tag: str
+    dimension: int
+    dtype: np.dtype
+    weights: tuple[tuple[int, Fraction], ...]
+    """By squared distance."""
+    scale: float
+    matched: Product | None = None
+    """What takes a part of a step, where scaling the weights would lose the order."""
+    conductance = ONE
+
+    @staticmethod
+    def _weight(square: int) -> Node:
+        """All species share these, and so the registers that hold them."""
+        return number(f"shell.{square}")
+
+    @property
+    def _scale(self) -> Node:
+        return number(f"{self.tag}.scale")
+
+    @property
+    def radius(self) -> int:
+        return math.isqrt(self.weights[-1][0])
+
+    def numbers(self, fraction: float) -> Numbers:
+        sizes = {square: shell_size(self.dimension, square) for square, _ in self.weights}
+        leaving = sum(sizes[square] * weight for square, weight in self.weights)
+        rounded = {square: _rounded(weight, leaving, self.dtype) for square, weight in self.weights}
+        rounded[0] = -sum((sizes[square] * weight for square, weight in rounded.items()), Fraction(0))
+        named = {self._weight(square): float(weight) for square, weight in rounded.items()}
+        return named | {self._scale: self.scale * fraction}
+
+    def stepped(self, field: int, fields: FieldOf) -> Node:
+        # Rows equally far from the centre row share all their weights, so they are added first.
+        rows = defaultdict(list)
+        across_y = range(-self.radius, self.radius + 1) if self.dimension > 1 else [0]
+        for dz, dy in itertools.product(range(self.radius + 1 if self.dimension > 2 else 1), across_y):
+            rows[dz * dz + dy * dy].append(total(state(field, (z, dy, 0)) for z in sorted({-dz, dz})))
+        weights = {square: ONE if weight == 1 else self._weight(square) for square, weight in self.weights}
+        weights[0] = self._weight(0)
+
+        def terms(dx: int) -> list[tuple[Node, Node]]:
+            across = [square for square in sorted(rows, reverse=True) if square + dx * dx in weights]
+            return [(weights[square + dx * dx], total(rows[square])) for square in across]
+
+        columns = {dx: total(weight * row for weight, row in terms(dx)) for dx in range(1, self.radius + 1)}
+        # From left to right, so that a kernel can carry all that lies behind in one register.
+        behind = [shifted(columns[dx], -dx) for dx in reversed(columns)]
+        centre = [weight * shifted(row, 0) for weight, row in terms(0)]
+        change = total([*behind, *centre, *(shifted(columns[dx], dx) for dx in columns)])
+        return state(field) + self._scale * change
+
+    @property
+    def most_damped(self) -> float:
+        offsets = shell_offsets(self.dimension, self.radius + 1)
+        changes = (
+            sum(weight * ((-1) ** sum(o[:axes]) - 1) for square, weight in self.weights for o in offsets[square])
+            for axes in range(1, self.dimension + 1)
+        )
+        return 1 + self.scale * float(min(changes))
+
+    def for_part_step(self) -> "Shells | Product":
+        return self.matched or self
+
+
+@dataclass(frozen=True)
+class NinePoint:
+    """A whole step of the 2D stencil at γ = 1/6, in doubles: (1, 4, 1) along y and x, over 36.
+
+    It has one multiplication fewer than the `general` forms, and multiplications bound the speed. No double is
+    1/36, so one 4 is raised by as much as the divisor falls short, and the weights sum to 1 − 2⁻⁹⁶.
+    """
+
+    general: Product | Shells
+    radius = 1
+    conductance = ONE
+
+    def numbers(self, fraction: float) -> Numbers:
+        return {}
+
+    def stepped(self, field: int, fields: FieldOf) -> Node:
+        # 9 divides 2⁴⁸ − 1, so both numbers are exact.
+        middle, scale = 4 + 6 * 2.0**-48, (1 - 2.0**-48) / 36
+        column = state(field, (0, -1, 0)) + state(field, (0, 1, 0)) + middle * state(field)
+        return scale * (shifted(column, -1) + 4 * shifted(column, 0) + shifted(column, 1))
+
+    @property
+    def most_damped(self) -> float:
+        return self.general.most_damped
+
+    def for_part_step(self) -> Product | Shells:
+        return self.general.for_part_step()
+
+
+def shells_of(calibration: Calibration, tag: str, share: float) -> Shells:
+    """The paper's stencil, or the classic one, for a species with this share of the largest D."""
+    dimension, dtype, n, gamma = calibration.lattice.dimension, calibration.dtype, calibration.N, calibration.gamma
+    if calibration.config.scheme.stencil == "classic":
+        return Shells(tag, dimension, dtype, ((1, Fraction(1)),), float(gamma) * share)
+    weights = shell_weights(dimension, n)
+    excess = gamma / calibrated_gamma(n)
+    # At N = 1 the weights are small whole multiples of the last, which then needs no multiplication.
+    unit = weights[max(weights)] if n == 1 else Fraction(1)
+    matched = Product(tag, dimension, dtype, n, gamma, share) if n > 1 and excess == 1 else None
+    relative = tuple((square, weight / unit) for square, weight in weights.items())
+    return Shells(tag, dimension, dtype, relative, float(unit * excess) * share, matched)
+
+
+def _general(setting: Setting, share: float) -> Product | Shells:
+    calibration, tag = setting.calibration, setting.tag
+    dimension, dtype, n = calibration.lattice.dimension, calibration.dtype, calibration.N
+    gamma, scaled = calibration.gamma, share
+    if not setting.scales_one_stencil:
+        gamma, scaled = gamma * Fraction(share), 1.0
+    if calibration.config.scheme.stencil == "shells" and (setting.scales_one_stencil or gamma == calibrated_gamma(n)):
+        return shells_of(calibration, tag, share) if dimension > 1 else Product(tag, 1, dtype, n, gamma, scaled)
+    return Product(tag, dimension, dtype, n + (gamma < calibrated_gamma(n)), gamma, scaled)
+
+
+def flux_of(setting: Setting) -> Flux | None:
+    calibration, diffusion = setting.calibration, setting.species.diffusion
+    if isinstance(diffusion, Node) or not diffusion or calibration.system.mask is not None:
+        return None
+    share = diffusion / calibration.largest_diffusion
+    if calibration.config.scheme.stencil == "classic":
+        return shells_of(calibration, setting.tag, share)
+    general = _general(setting, share)
+    is_nine_point = calibration.lattice.dimension == 2 and calibration.N == share == 1
+    is_nine_point &= calibration.gamma == calibrated_gamma(1) and calibration.dtype == np.float64
+    return NinePoint(general) if is_nine_point else general

@@ -1,0 +1,63 @@
+"""What the stencils can do: the combinations that are refused, the largest γ, and the order."""
+
+from mpird.config.schema import SchemeSection
+from mpird.errors import InputError
+from mpird.expressions.graph import Node
+from mpird.model.system import System
+from mpird.space.stencils import check_n, check_shells, derive_stencil
+
+# An order in Δx that cannot be passed, and what would raise it.
+OrderLimit = tuple[int, str]
+RECALIBRATE = "γ is not γ_N; give only one of the spacing and time.step, and no scheme.gamma"
+
+
+def uneven_media(system: System) -> list[str]:
+    """The keys that call for the link form of the stencil."""
+    varying = [f"species.{s.name}.diffusion" for s in system.species if isinstance(s.diffusion, Node)]
+    return ["lattice.mask"] * (system.mask is not None) + varying
+
+
+def check_stencil(scheme: SchemeSection, dimension: int) -> None:
+    n = scheme.N or 1
+    check_n(n, "scheme.N")
+    if scheme.stencil == "shells":
+        check_shells(dimension, n, "scheme.N")
+    if scheme.stencil == "classic" and n != 1:
+        raise InputError(f'scheme.N: the classic stencil has N = 1, not {n}. Remove N, or use stencil = "shells".')
+
+
+def refuse_wide_stencil(scheme: SchemeSection, system: System) -> None:
+    if (media := uneven_media(system)) and scheme.N != 1:
+        raise InputError(f"{media[0]}: a mask or a varying diffusion coefficient needs scheme.N = 1, not {scheme.N}.")
+
+
+def gamma_limit(scheme: SchemeSection, system: System, dimension: int) -> float:
+    """γ* of (2.10), (2.35) or (2.48). A product stencil is as stable as its 1D factor."""
+    if scheme.stencil == "classic":
+        return 1 / (2 * dimension)
+    separable = scheme.stencil == "product" and not uneven_media(system)
+    return derive_stencil(1 if separable else dimension, scheme.N or 1).gamma_limit
+
+
+def geometry_orders(scheme: SchemeSection, system: System, dimension: int, excess: float) -> list[OrderLimit]:
+    """What limits the order in any method: edges, media, walls and the classic stencil. `excess` is γ/γ_N."""
+    diffusions = system.diffusions
+    limits = []
+    if system.mask is not None or system.holds:
+        limits.append((1, "the edge of a mask or a hold is a staircase of cells; only a finer spacing helps"))
+    if any(isinstance(diffusion, Node) for diffusion in diffusions):
+        limits.append((2, "a diffusion coefficient that varies is second order in every method"))
+    if system.walls:
+        limits.append((2, "fixed values and fluxes at walls are second order in every method"))
+    if scheme.stencil == "classic":
+        is_calibrated = dimension == 1 and excess == 1 and len(diffusions) == 1
+        limits.append((4 if is_calibrated else 2, "use another scheme.stencil"))
+    return limits
+
+
+def stencil_orders(n: int, system: System, excess: float) -> list[OrderLimit]:
+    """The order of a step of diffusion by itself."""
+    limits = [(2 * n, RECALIBRATE)] if system.diffusions and excess > 1 else []
+    if system.diffusions or not system.reacts:
+        limits.append((2 * n + 2, f"scheme.N = {n + 2} gives diffusion of order {2 * n + 6}"))
+    return limits

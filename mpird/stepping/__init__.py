@@ -1,0 +1,1 @@
+"""A rank's state and the time loop: kernels and the halo put together, health, and probes."""

@@ -1,0 +1,30 @@
+"""The memory that a run needs, known before any is taken."""
+
+from mpird.errors import InputError
+from mpird.lattice.layout import Layout
+from mpird.methods.method import Method
+from mpird.parallel.agreement import together
+from mpird.parallel.grid import ProcessGrid
+from mpird.parallel.nodes import memory_present
+from mpird.parallel.world import Communicator
+
+
+def in_words(size: float) -> str:
+    power = min(6, max(0, (int(size).bit_length() - 1) // 10))
+    return f"{size / 1024**power:.4g} {('bytes', 'KiB', 'MiB', 'GiB', 'TiB', 'PiB', 'EiB')[power]}"
+
+
+def bytes_per_rank(method: Method, grid: ProcessGrid) -> int:
+    """For the largest block."""
+    layout = Layout(grid.block(0).shape, method.space.halo, method.plan.dtype)
+    return layout.bytes(method.copies * len(method.space.slots) + len(method.space.statics.graphs))
+
+
+def refuse_if_too_large(method: Method, grid: ProcessGrid, ranks_on_node: int, communicator: Communicator) -> None:
+    with together(communicator):
+        needed, present = bytes_per_rank(method, grid) * ranks_on_node, memory_present()
+        if needed > present:
+            raise InputError(
+                f"lattice.shape: {method.plan.config.lattice.shape} needs {in_words(needed)} of memory on a node "
+                f'that has {in_words(present)}. Use more nodes, fewer cells or scheme.precision = "single".'
+            )

@@ -1,0 +1,40 @@
+"""The extremes and the total of a distributed field, with the same bits on any process grid."""
+
+import functools
+import math
+from fractions import Fraction
+
+import numpy as np
+
+from mpird.lattice.geometry import Block
+from mpird.model.sampling import SLAB_CELLS
+from mpird.parallel.world import Communicator
+
+_LIMB_BITS, _LIMBS = 36, 3
+
+
+def extremes(field: np.ndarray, inside: np.ndarray | None, communicator: Communicator) -> tuple[float, float]:
+    lowest, highest = math.inf, -math.inf
+    for slab in Block((0,) * field.ndim, field.shape).slabs(SLAB_CELLS):
+        values, kept = field[slab.slices], True if inside is None else inside[slab.slices] != 0
+        lowest, highest = (
+            float(values.min(initial=lowest, where=kept)),
+            float(values.max(initial=highest, where=kept)),
+        )
+    # Adding zero turns -0 into 0, which would otherwise depend on the order of the ranks.
+    lowest, negated = communicator.allreduce(np.array([lowest, -highest]), op=np.minimum)
+    return float(lowest) + 0.0, 0.0 - float(negated)
+
+
+def exact_sum(field: np.ndarray, bound: float, communicator: Communicator) -> float:
+    """The sum of values no larger than `bound`, added as integers so that their order cannot matter."""
+    shift, whole = _LIMB_BITS - math.frexp(bound)[1], 0
+    for slab in Block((0,) * field.ndim, field.shape).slabs(SLAB_CELLS):
+        rest, limbs = np.ldexp(field[slab.slices].astype(float), shift), []
+        for _ in range(_LIMBS):
+            limb = np.rint(rest)
+            limbs.append(int(limb.sum()))
+            rest = (rest - limb) * 2.0**_LIMB_BITS
+        whole += functools.reduce(lambda high, low: (high << _LIMB_BITS) + low, limbs)
+    result = communicator.allreduce(whole) * Fraction(2) ** (-shift - (_LIMBS - 1) * _LIMB_BITS)
+    return float(result) if abs(result) < 1e308 else math.copysign(math.inf, result > 0 or -1)

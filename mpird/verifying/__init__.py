@@ -1,0 +1,1 @@
+"""Estimating a config's error from finer runs."""

@@ -1,0 +1,85 @@
+"""What keeps runs on different lattices from being runs of the same smooth problem."""
+
+import numpy as np
+
+from mpird.expressions.graph import JUMPS, ZERO, Node, constant, replace, substitute, symbol, symbols, walk, where
+from mpird.methods.plan import Plan
+from mpird.model.sampling import sample
+from mpird.model.scope import INDICES
+from mpird.model.system import switches_in_time
+from mpird.space.numbers import number
+from mpird.stepping.solver import Solver
+
+# Each jump costs a pass over the lattice.
+_MOST_JUMPS = 64
+# Stands for the value of one jump, on its lower side.
+_JUMP = number("jump")
+
+
+def _inputs(plan: Plan) -> dict[str, Node]:
+    """Every graph that describes the problem, by key."""
+    system = plan.system
+    graphs = {} if system.mask is None else {"lattice.mask": system.mask}
+    for species in system.species:
+        own = {"initial": species.initial, "reaction": species.reaction, "diffusion": species.diffusion}
+        graphs |= {f"species.{species.name}.{word}": graph for word, graph in own.items() if isinstance(graph, Node)}
+    graphs |= {hold.key: hold.region * hold.value for hold in system.holds}
+    for one in (one for one in system.stimuli if one.times.count(plan.end)):
+        change = one.region * (one.value - symbol(one.species))
+        graphs[one.key] = substitute([change], {"t": constant(one.times.after(-1.0))})[0]
+    return graphs | {wall.key: wall.amount for wall in system.walls}
+
+
+def tied_to_lattice(plan: Plan) -> str | None:
+    """What makes a finer lattice a different problem."""
+    for species in plan.system.species:
+        if species.noise is not ZERO:
+            return f"species.{species.name}.noise differs on every lattice. Remove it to verify the rest"
+    for key, graph in _inputs(plan).items():
+        if any(node.operation == "random" for node in walk([graph])):
+            return f"{key} is random in each cell: rough data that differs on every lattice. Use a smooth expression"
+        if symbols(graph) & set(INDICES):
+            return f"{key} uses cell indices: rough data that differs on every lattice. Write it in x, y and z"
+        if switches_in_time(graph) and not key.endswith(".initial"):
+            return f"{key} is rough in time: each Δt puts its switch elsewhere. Smooth it with tanh, or use a stimulus"
+    return None
+
+
+def _changes(graph: Node, axis: str, spacing: float) -> list[Node]:
+    """How much a graph changes across a cell: in all, and by each jump alone, which a slope could hide."""
+
+    def at(node: Node, side: int) -> Node:
+        return substitute([node], {axis: symbol(axis) + side * 0.499 * spacing})[0]
+
+    changes = [at(graph, 1) - at(graph, -1)]
+    jumps = [node for node in walk([graph]) if node.operation in JUMPS - {"where"} and axis in symbols(node)]
+    for jump in jumps[:_MOST_JUMPS]:
+        low, high = (replace([graph], {jump: _JUMP + n})[0] for n in (0, 1))
+        value = Node("minimum", at(jump, -1), at(jump, 1))
+        sizes = [Node("abs", replace([at(high - low, side)], {_JUMP: value})[0]) for side in (-1, 1)]
+        changes.append(where(at(jump, 1) - at(jump, -1), Node("maximum", *sizes), 0))
+    return changes
+
+
+def roughness(plan: Plan, solver: Solver) -> dict[str, np.ndarray]:
+    """By key, numbers that shrink with the solver's spacing, unless a jump cuts through its cells. Collective."""
+    system, lattice = plan.system, solver.plan.lattice
+    # A staircase edge is expected, and the order already allows for it.
+    edges = {"lattice.mask", *(hold.key for hold in system.holds)}
+    found = {}
+    for key, given in _inputs(plan).items():
+        graph = substitute([given], dict.fromkeys(system.names, constant(0.37)))[0]
+        axes = [axis for axis in lattice.axes if axis in symbols(graph) and key not in edges]
+        changes = [change for axis in axes for change in _changes(graph, axis, lattice.spacing)]
+        largest = np.zeros(len(changes))
+        for _, values in sample(changes, system, lattice, solver.block) if changes else ():
+            largest = np.maximum(largest, [np.nan_to_num(np.abs(value), posinf=0).max() for value in values])
+        found[key] = solver.communicator.allreduce(largest, op=np.maximum)
+    return found
+
+
+def rough_input(coarse: dict[str, np.ndarray], fine: dict[str, np.ndarray]) -> str | None:
+    for key in coarse:
+        if np.any(fine[key] > 0.8 * coarse[key]):
+            return f"{key} is rough: it jumps inside cells, so each lattice moves the edge. Smooth it with tanh"
+    return None

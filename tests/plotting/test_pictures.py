@@ -1,0 +1,49 @@
+import json
+
+import imageio_ffmpeg
+import numpy as np
+import pytest
+from PIL import Image
+
+from mpird.cli.main import main
+from mpird.plotting.pictures import Scene, draw
+from mpird.storage.reader import LazyArray
+from tests.support import brusselator, one_species, run_here
+
+
+@pytest.mark.parametrize("shape", [[30], [20, 12], [10, 9, 8]], ids=len)
+def test_stills_and_movies(tmp_path, shape):
+    run_here(brusselator(shape, output={"every": 0.07}), tmp_path)
+    assert main(["plot", str(tmp_path)]) == 0
+    assert np.asarray(Image.open(tmp_path / "plot.png")).std() > 10
+    for name in ("a.gif", "a.mp4"):
+        assert main(["plot", str(tmp_path), "--species", "v", "-o", str(tmp_path / name)]) == 0
+    assert (
+        Image.open(tmp_path / "a.gif").n_frames == imageio_ffmpeg.count_frames_and_secs(str(tmp_path / "a.mp4"))[0] == 3
+    )
+
+
+def test_a_slice_has_physical_axes_and_reads_only_what_it_draws(tmp_path, monkeypatch):
+    run = run_here(one_species([3000, 6, 4], 1500, 0, lattice={"origin": [0, 10, 0]}, initial="y + 100*z"), tmp_path)
+    sizes, read = [], LazyArray.__getitem__
+    monkeypatch.setattr(LazyArray, "__getitem__", lambda *a: (sizes.append(read(*a).size), read(*a))[1])
+    axes = draw(Scene(run, ["u"], {"z": 2}), 0).axes[0]
+    (image,) = axes.images
+    assert sizes == [6000] and (axes.get_xlabel(), axes.get_ylabel(), image.origin) == ("x", "y", "lower")
+    assert list(image.get_extent()[2:]) == [10, 13] and image.get_array()[0, 0] == 135.25 and image.colorbar
+
+
+def test_the_quick_paper(tmp_path):
+    assert main(["paper", "--quick", "-o", str(tmp_path)]) == 0
+    page, claims = (tmp_path / "report.html").read_text(), json.loads((tmp_path / "claims.json").read_text())
+    assert list(claims) == [*(f"Table {n}" for n in range(1, 5)), *(f"Figure {n}" for n in range(1, 9))]
+    assert page.count("data:image/png") == 8 and "http" not in page.replace("base64", " ").split("<img")[0]
+    assert 1e-4 < claims["Figure 5"][0]["measured"] < 5e-4
+    assert max(claim["measured"] for claim in claims["Figure 8"]) < 1e-11
+    second = {claim["what"]: claim["measured"] for claim in claims["Figure 2"]}
+    assert second["N = 1: error at γ_N (at most)"] == pytest.approx(1.09e-8, rel=0.01) and second["N = 3: steps"] == 57
+    assert second["N = 3: error at γ_N with β = 0 (at most)"] == pytest.approx(4.9e-13, rel=0.02)
+    assert [claim["what"] for n in range(1, 5) for claim in claims[f"Table {n}"] if not claim["holds"]] == [
+        "N = 3: γ*",
+        "N = 5: the middle of α15's range",
+    ]
