@@ -1,0 +1,76 @@
+"""What was written against a release keeps working. Each JSON file here was recorded from one, by surface.py."""
+
+import json
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+import mpird
+from tests.release import surface
+
+RELEASES = {path.stem: json.loads(path.read_text()) for path in Path(__file__).parent.glob("*.json")}
+
+
+def entries(kind):
+    cases = {
+        f"{release}: {name}": (name, item) for release in RELEASES for name, item in RELEASES[release][kind].items()
+    }
+    return pytest.mark.parametrize(("name", "recorded"), cases.values(), ids=cases)
+
+
+def test_there_is_a_record():
+    assert "ed209bc" in RELEASES
+
+
+@pytest.mark.parametrize("release", RELEASES)
+def test_no_name_flag_or_key_is_gone(release):
+    present = surface.names()
+    for kind, words in RELEASES[release]["names"].items():
+        assert not set(words) - set(present[kind]), kind
+
+
+@entries("signatures")
+def test_arguments_keep_their_places_and_defaults_and_new_ones_are_optional(name, recorded):
+    present = surface.signatures()[name]
+    positional = [argument for argument in recorded if argument[1] != "KEYWORD_ONLY"]
+    assert present[: len(positional)] == positional and all(argument in present for argument in recorded)
+    assert all(argument[2] is not None for argument in present if argument not in recorded)
+
+
+@entries("choices")
+def test_every_choice_still_runs(name, recorded):
+    for choice in recorded:
+        assert mpird.Simulation(mpird.load(surface.FRONT, {name: choice})).species == ("u",)
+
+
+@entries("models")
+def test_built_in_models_keep_their_equations_and_parameters(name, recorded):
+    assert_within(recorded, surface.model(name), 0)
+
+
+@entries("runs")
+def test_short_runs_give_the_recorded_values(name, recorded):
+    # Not bit for bit, as processors without fused multiply-add round differently.
+    tolerance = 1e-5 if "single" in name else 1e-12
+    present = np.array(surface.sampled_values(recorded["config"]), float)
+    np.testing.assert_allclose(present, np.array(recorded["values"], float), rtol=tolerance)
+
+
+def assert_within(recorded, present, tolerance, path=""):
+    """A later release may add keys. Timings and the search's path are no promise."""
+    if isinstance(recorded, dict):
+        for key in recorded.keys() - {"seconds", "trials"}:
+            assert_within(recorded[key], present[key], tolerance, f"{path}.{key}")
+    elif isinstance(recorded, list):
+        for old, new in zip(recorded, present, strict=True):
+            assert_within(old, new, tolerance, path)
+    elif isinstance(recorded, float):
+        assert present == pytest.approx(recorded, rel=tolerance, abs=tolerance / 100), path
+    else:
+        assert present == recorded or path.endswith(".warnings"), path
+
+
+@pytest.mark.parametrize("release", RELEASES)
+def test_commands_report_the_same(release, tmp_path):
+    assert_within(RELEASES[release]["reports"], surface.reports(tmp_path), 1e-4)
