@@ -1,6 +1,8 @@
 """The command line: picks a command, and turns its failure into one message and an exit code."""
 
 import argparse
+import atexit
+import gc
 import importlib
 import os
 import sys
@@ -73,6 +75,8 @@ def main(words: Sequence[str] | None = None) -> int:
             stream.reconfigure(errors="backslashreplace")
     # Nothing here needs a threaded BLAS, whose idle threads would spin on the ranks' cores.
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+    # Python's last search for garbage, among all of numba's objects, would delay every exit.
+    atexit.register(gc.freeze)
     try:
         with abort_on_failure():
             return _dispatch(list(sys.argv[1:] if words is None else words))

@@ -11,12 +11,13 @@ import os
 import sys
 import tempfile
 import types
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import Any
 
 import llvmlite
 import numba
+from numba.core.caching import Cache
 
 from mpird.kernels.machine import target
 
@@ -70,6 +71,28 @@ def compiled(identity: str, template: Callable[..., Any], decorate: Callable[...
     return _loaded[identity]
 
 
+@contextlib.contextmanager
+def _without_registries() -> Iterator[None]:
+    """Before numba reads its cache, it imports all that it could compile, with SciPy: a third of a short run's time.
+
+    Our machine code calls none of that, and after a miss the compiler imports it anyway.
+    """
+    usual = Cache.load_overload
+
+    def load(cache: Cache, signature: Any, context: Any) -> Any:
+        context.refresh = lambda: None
+        try:
+            return usual(cache, signature, context)
+        finally:
+            del context.refresh
+
+    Cache.load_overload = load
+    try:
+        yield
+    finally:
+        Cache.load_overload = usual
+
+
 def _through_cache(path: Path, function: Callable[..., Any], decorate: Callable[..., Any]) -> Any:
     try:
         if not path.exists():
@@ -78,7 +101,8 @@ def _through_cache(path: Path, function: Callable[..., Any], decorate: Callable[
             # numba compares the time stamp, so two writers of one file must leave the same.
             os.utime(file.name, (10**9, 10**9))
             os.replace(file.name, path)
-        return decorate(cache=True)(function)
+        with _without_registries():
+            return decorate(cache=True)(function)
     except Exception:
         # A full disk or a damaged entry costs a compilation, never a run. A real fault recurs without the cache.
         for entry in path.parent.glob(f"__pycache__/{path.stem}.*"):
