@@ -51,6 +51,7 @@ def test_the_docs_name_every_function_model_command_and_public_name():
     assert all(f"`{name}" in text("python.md") and getattr(mpird, name) for name in mpird.__all__)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("page", ["README.md", "tutorial.md", "config.md", "python.md"])
 def test_what_a_page_shows_runs(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
