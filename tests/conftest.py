@@ -13,3 +13,8 @@ settings.register_profile(
     "seeded", derandomize=True, database=None, deadline=None, max_examples=60, suppress_health_check=list(HealthCheck)
 )
 settings.load_profile("seeded")
+
+
+def pytest_collection_modifyitems(items):
+    """Long tests go first, so that no worker is left with one at the end."""
+    items.sort(key=lambda item: not (item.get_closest_marker("launches") or item.get_closest_marker("slow")))

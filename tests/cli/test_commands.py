@@ -15,6 +15,7 @@ from tests.support import ENVIRONMENT, ROOT, brusselator, command, tool, write_c
 EXAMPLES = [path.stem for path in sorted(FOLDER.glob("*.toml")) if not path.stem.startswith("fit-")]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", EXAMPLES)
 def test_every_example_runs_and_makes_a_pattern(tmp_path, monkeypatch, capsys, name):
     monkeypatch.chdir(tmp_path)
@@ -63,6 +64,7 @@ def test_stencil_as_json(capsys):
     assert main(["stencil", "-N", "4"]) == 2
 
 
+@pytest.mark.slow
 def test_doctor_names_a_foreign_launcher(tmp_path):
     healthy = command("doctor").stdout
     assert "to mend       nothing" in healthy and "vector width" in healthy
@@ -71,6 +73,7 @@ def test_doctor_names_a_foreign_launcher(tmp_path):
     assert "another MPI" in command("doctor", environment={"PATH": f"{tmp_path}:{ENVIRONMENT['PATH']}"}).stdout
 
 
+@pytest.mark.slow
 def test_a_log_gets_plain_lines_with_an_eta(tmp_path):
     output = command(
         write_config(tmp_path, brusselator([64, 64], time={"steps": 5000})), environment={"LC_ALL": "C"}
@@ -78,6 +81,7 @@ def test_a_log_gets_plain_lines_with_an_eta(tmp_path):
     assert "ETA" in output and "\x1b" not in output and "\r" not in output
 
 
+@pytest.mark.slow
 def test_the_wheel_runs_an_example_outside_the_checkout(tmp_path):
     built = tool("-m", "build", "--wheel", "--no-isolation", "--outdir", tmp_path, ROOT)
     assert built.returncode == 0, built.stderr

@@ -92,6 +92,7 @@ def test_exact_data_give_the_parameters_back_with_one_compilation(tmp_path, monk
     np.testing.assert_allclose(again["u"][-1], spreading(1.5, again.coordinates["x"]), atol=1e-4)
 
 
+@pytest.mark.slow
 @pytest.mark.usefixtures("_no_picture")
 def test_the_intervals_cover_the_truth(tmp_path):
     generator, covered = np.random.default_rng(0), np.zeros(2)
@@ -219,6 +220,7 @@ def test_an_interrupted_fit_resumes_to_the_same_result(tmp_path, monkeypatch):
         fit(merged(config, lattice={"shape": [32]}))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("name", "truth"), [("fit-frap", [2, 0.7, 0.1]), ("fit-binding", [1.5, 0.8, 0.3])])
 def test_the_shipped_examples(tmp_path, monkeypatch, name, truth):
     monkeypatch.chdir(tmp_path)

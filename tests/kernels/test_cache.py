@@ -54,6 +54,7 @@ def test_no_writable_folder_does_not_stop_a_run(tmp_path, monkeypatch):
     assert simulate(config)["u"] == pytest.approx((1 - 0.123456 / 96) ** 12)
 
 
+@pytest.mark.slow
 @pytest.mark.skipif("x86_64" not in cache.target()[0], reason="names an x86 processor")
 def test_a_processor_with_only_avx2_gives_the_same_bits(tmp_path):
     config = write_config(

@@ -42,6 +42,7 @@ def test_tiles_and_threads(dimension, name, depth, tile, threads):
     assert tiled.tobytes() == untiled(dimension, name)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("bits", ["128", "256", "512"])
 @pytest.mark.parametrize(
     ("dimension", "name"), [(1, "lawson"), (2, "euler N=3"), (2, "events"), (3, "strang"), (3, "medium")]
@@ -80,6 +81,7 @@ def test_a_round_does_each_cell_once_a_level_and_finds_its_inputs(size, halo, fa
     assert np.all(levels == schedule.depth)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("shape", [[5000], [530, 70], [9, 67, 66], [520, 3, 65]], ids=str)
 @pytest.mark.parametrize("depth", [13, 16])
 def test_deep_rims_and_prefetching(shape, depth, monkeypatch):

@@ -23,6 +23,7 @@ def example(name, folder, keys=None):
     return run_here(mpird.load(FOLDER / f"{name}.toml", keys), folder)
 
 
+@pytest.mark.slow
 def test_the_barkley_spiral_turns_at_the_published_rate(tmp_path, measured):
     run = example("barkley-spiral", tmp_path, {"output.every": 0.25, "lattice.shape": [240, 240]})
     for words in (["period", "--probe", "far"], ["period", "--at", 30, 28], ["tips", "--level", 0.5, 0.35]):
@@ -48,6 +49,7 @@ def test_an_oblique_front_is_measured_along_its_normal(tmp_path, measured):
     assert measured(run, "speed")["speed"] == pytest.approx(0.3 * 2**0.5, rel=1e-3)
 
 
+@pytest.mark.slow
 def test_a_turing_wavelength_lies_in_the_unstable_band(tmp_path, measured):
     # Schnakenberg at a = 0.1, b = 0.9: f_u = 0.8, g_v = -1, and a determinant of 1.
     band = np.sqrt(np.roots([20, -(20 * 0.8 - 1), 1]))
@@ -106,6 +108,7 @@ def test_speed_is_along_the_fronts_normal(tmp_path, measured, shape, boundary, f
     assert measured(run, "speed")["speed"] == pytest.approx(2, rel=0.003)
 
 
+@pytest.mark.slow
 def test_noise_adds_no_cycles(tmp_path, measured):
     run = drawn(tmp_path, [2], 2, 30, "sin(2*pi*t/5) + 0.1*normal()", every=0.05)
     assert measured(run, "period", "--from", 0)["period"] == pytest.approx(5, rel=0.01)

@@ -62,6 +62,7 @@ def test_brusselator_orders_and_errors(method, bound):
     assert make_plan(mpird.load(smooth_case(2, 64, method=method))).order == ORDERS[method]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", ORDERS)
 @pytest.mark.parametrize(
     ("kind", "cells", "more"),
@@ -77,6 +78,7 @@ def test_orders_hold_in_other_settings(method, kind, cells, more):
     assert_order([error(kind, count, method=method, **more) for count in cells], ORDERS[method])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("scheme", "order"),
     [

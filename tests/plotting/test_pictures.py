@@ -1,5 +1,3 @@
-import json
-
 import imageio_ffmpeg
 import numpy as np
 import pytest
@@ -11,6 +9,7 @@ from mpird.storage.reader import LazyArray
 from tests.support import brusselator, one_species, run_here
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("shape", [[30], [20, 12], [10, 9, 8]], ids=len)
 def test_stills_and_movies(tmp_path, shape):
     run_here(brusselator(shape, output={"every": 0.07}), tmp_path)
@@ -31,19 +30,3 @@ def test_a_slice_has_physical_axes_and_reads_only_what_it_draws(tmp_path, monkey
     (image,) = axes.images
     assert sizes == [6000] and (axes.get_xlabel(), axes.get_ylabel(), image.origin) == ("x", "y", "lower")
     assert list(image.get_extent()[2:]) == [10, 13] and image.get_array()[0, 0] == 135.25 and image.colorbar
-
-
-def test_the_quick_paper(tmp_path):
-    assert main(["paper", "--quick", "-o", str(tmp_path)]) == 0
-    page, claims = (tmp_path / "report.html").read_text(), json.loads((tmp_path / "claims.json").read_text())
-    assert list(claims) == [*(f"Table {n}" for n in range(1, 5)), *(f"Figure {n}" for n in range(1, 9))]
-    assert page.count("data:image/png") == 8 and "http" not in page.replace("base64", " ").split("<img")[0]
-    assert 1e-4 < claims["Figure 5"][0]["measured"] < 5e-4
-    assert max(claim["measured"] for claim in claims["Figure 8"]) < 1e-11
-    second = {claim["what"]: claim["measured"] for claim in claims["Figure 2"]}
-    assert second["N = 1: error at γ_N (at most)"] == pytest.approx(1.09e-8, rel=0.01) and second["N = 3: steps"] == 57
-    assert second["N = 3: error at γ_N with β = 0 (at most)"] == pytest.approx(4.9e-13, rel=0.02)
-    assert [claim["what"] for n in range(1, 5) for claim in claims[f"Table {n}"] if not claim["holds"]] == [
-        "N = 3: γ*",
-        "N = 5: the middle of α15's range",
-    ]

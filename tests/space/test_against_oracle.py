@@ -13,6 +13,7 @@ def start_and_end(config):
     return fields(simulation), fields(simulation.advance()), simulation.dt
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("periodic", [False, True])
 @pytest.mark.parametrize(
     ("dimension", "n"), [(1, 1), (1, 3), (1, 9), (1, 23), (2, 1), (2, 3), (2, 5), (2, 7), (3, 1), (3, 3), (3, 5)]
@@ -82,6 +83,7 @@ def test_product_stencil_even_on_lattices_thinner_than_the_halo(shape, n, period
     np.testing.assert_allclose(result, state, rtol=0, atol=1e-12)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("dimension", [2, 3])
 def test_the_widest_product_stencil_is_the_1d_one_along_each_axis(dimension):
     config = one_species(SHAPES[dimension], 10, 1, {"N": 23, "stencil": "product"}, initial="random()")
@@ -104,6 +106,7 @@ def test_classic_stencil_is_equation_1_2(dimension, gamma):
     np.testing.assert_allclose(result, state, rtol=0, atol=1e-13)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("dimension", [1, 2, 3])
 @pytest.mark.parametrize(
     "scheme", [{}, {"N": 3}, {"stencil": "classic"}, {"method": "strang"}, {"method": "lawson"}], ids=str

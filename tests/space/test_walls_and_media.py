@@ -146,6 +146,7 @@ def test_a_rectangular_mask_is_a_zero_flux_box():
     np.testing.assert_allclose(simulate(masked)["u"][:6, :9, :12], box["u"], rtol=0, atol=1e-14)
 
 
+@pytest.mark.slow
 def test_a_discs_slowest_mode_converges_to_the_bessel_value():
     errors = []
     for cells in (50, 100, 200):
@@ -187,6 +188,7 @@ def test_a_stimulus_keeps_to_its_region_and_draws_anew():
     assert (first > 0).tolist() == (first != second).tolist() == [False, False, True, True]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("spacing", [0.5, 0.25])
 @pytest.mark.parametrize(("noise", "level"), [(0.3, 0), ("0.003*u", 100)], ids=["additive", "multiplicative"])
 def test_the_stationary_variance_of_a_noisy_linear_model(spacing, noise, level):

@@ -17,6 +17,7 @@ def unsupported(*_):
     raise OSError(errno.ENOLCK, "no locks")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("flock", [fcntl.flock, lambda *_: None, unsupported], ids=["shared", "one node's", "none"])
 def test_a_live_job_on_another_node_keeps_others_out_and_a_dead_one_does_not(tmp_path, monkeypatch, flock):
     monkeypatch.setattr(fcntl, "flock", flock)

@@ -53,6 +53,7 @@ def test_the_advised_spacing_meets_the_tolerance(verified):
     assert 0.4e-7 < true_error(finer, exact) < 1e-7
 
 
+@pytest.mark.slow
 def test_single_precision_counts_its_rounding(verified):
     make, exact = KNOWN["nagumo"]
     config = merged(make({"method": "lawson", "precision": "single"}), lattice={"shape": [400]})
