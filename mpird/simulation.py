@@ -1,18 +1,20 @@
 """A simulation in memory, for stepping from a script or a notebook."""
 
 import math
+import warnings
 from types import TracebackType
 from typing import Self
 
 import numpy as np
 
+from mpird.auditing.audit import watch_step
 from mpird.config.loading import ConfigLike, load
 from mpird.errors import InputError, suggest
 from mpird.methods.plan import make_plan
 from mpird.model.schedule import just_after
 from mpird.parallel.agreement import on_root
 from mpird.parallel.world import Communicator, world
-from mpird.stepping.solver import Solver
+from mpird.stepping.start import make_solver
 
 
 class Simulation:
@@ -25,10 +27,12 @@ class Simulation:
     def __init__(self, config: ConfigLike, communicator: Communicator | None = None, threads: int = 1) -> None:
         communicator = world() if communicator is None else communicator
         plan = make_plan(on_root(communicator, lambda: load(config)), communicator)
-        self._solver = Solver(plan, communicator, threads)
+        self._solver = make_solver(plan, communicator, threads)
         self._solver.initialise()
         self._fields = self._solver.look(0.0)
         self._time = 0.0
+        self._warnings: list[str] = []
+        self._is_watched = False
         self._is_closed, self._needs_resources = False, communicator.size > 1 or threads > 1
 
     @property
@@ -37,7 +41,7 @@ class Simulation:
 
     @property
     def dt(self) -> float:
-        return self._solver.plan.step
+        return self._solver.step_facts()["dt"]
 
     @property
     def dx(self) -> float:
@@ -57,24 +61,34 @@ class Simulation:
         return {name: lattice.centres(axis, self._solver.block) for axis, name in enumerate(lattice.axes)}
 
     def advance(self, time: float | None = None) -> Self:
-        """Go on to exactly `time`: by default, the config's end. Where it stops changes no later value."""
+        """Go on to exactly `time`: by default, the config's end, or its steady state under `time.until`.
+
+        Where it stops changes no later value. A fixed step that is too long for the model gives a `RuntimeWarning`.
+        """
         if self._is_closed and self._needs_resources:
             raise InputError(
                 "advance: this Simulation is closed. Advance it before `close`, or inside its `with` block."
             )
-        time = self._solver.plan.end if time is None else float(time)
+        is_to_the_end, time = time is None, self._solver.plan.end if time is None else float(time)
         if not (math.isfinite(time) and just_after(time) >= self._time):
             raise InputError(
                 f"advance: cannot go from t = {self._time:g} to {time:g}. Make a new Simulation to go back."
             )
-        self._fields, self._time = self._solver.solve(time), time
+        if time > 0 and not self._is_watched:
+            # No budget for a whole trial, which would make a loop over many small simulations several times slower.
+            self._is_watched = True
+            watch_step(self._solver, (), 0, self._warnings.append)
+        self._time, self._fields = self._solver.finish() if is_to_the_end else (time, self._solver.solve(time))
+        if self._warnings and self._solver.communicator.rank == 0:
+            warnings.warn(f"mpird: {self._warnings.pop()}", RuntimeWarning, stacklevel=2)
         return self
 
     def __getitem__(self, species: str) -> np.ndarray:
         if species not in self._fields:
             raise KeyError(f"'{species}' is not a species. {suggest(species, self._fields)}")
         inside, values = self._solver.inside, self._fields[species]
-        return values.copy() if inside is None else np.where(inside, values, np.nan)
+        values = values.astype(self._solver.plan.stored_dtype)
+        return values if inside is None else np.where(inside, values, np.nan)
 
     def close(self) -> None:
         """Release the MPI resources and the threads. A `with` block does so too."""

@@ -1,5 +1,6 @@
 """The equations in plain, slow NumPy, sharing no code with the solver."""
 
+import functools
 import itertools
 import math
 
@@ -48,11 +49,18 @@ def brusselator_rates(state, time=0.0):
     return np.array([1 - 3.3 * u + u * u * v, 2.3 * u - u * u * v])
 
 
-def spectral_solver(initial, side, diffusions, rates, end, steps):
-    """A function that solves on a periodic cube, by Fourier series and Krogstad's fourth-order exponential method."""
+def spectral_solver(initial, side, diffusions, rates, end, steps, walls=False):
+    """A function that solves on a cube, by Fourier series and Krogstad's fourth-order exponential method.
+
+    The cube is periodic, or has zero-flux `walls`.
+    """
     axes = range(1, initial.ndim)
     waves = [2 * np.pi * scipy.fft.fftfreq(n, side / n) for n in initial.shape[1:]]
     waves[-1] = waves[-1][: len(waves[-1]) // 2 + 1]
+    forward = functools.partial(scipy.fft.dctn if walls else scipy.fft.rfftn, axes=axes)
+    back = functools.partial(scipy.fft.idctn if walls else scipy.fft.irfftn, s=initial.shape[1:], axes=axes)
+    if walls:
+        waves = [np.pi * np.arange(n) / side for n in initial.shape[1:]]
     h = end / steps
     z = -h * np.multiply.outer(diffusions, sum(k * k for k in np.meshgrid(*waves, indexing="ij")))
 
@@ -64,13 +72,13 @@ def spectral_solver(initial, side, diffusions, rates, end, steps):
         return [h * phi.mean(axis=-1).real for phi in (first, second, (second - 0.5) / circle)]
 
     def slope(w, time):
-        return scipy.fft.rfftn(rates(scipy.fft.irfftn(w, initial.shape[1:], axes), time), axes=axes)
+        return forward(rates(back(w), time))
 
     (p1, p2, p3), (q1, q2, _), whole, half = phis(z), phis(z / 2), np.exp(z), np.exp(z / 2)
     first, twice, outer, inner, last = q1 / 2, 2 * p2, p1 - 3 * p2 + 4 * p3, 2 * p2 - 4 * p3, 4 * p3 - p2
 
     def solve():
-        w = scipy.fft.rfftn(initial, axes=axes)
+        w = forward(initial)
         for t in h * np.arange(steps):
             a = slope(w, t)
             middle, decayed = half * w + first * a, whole * w
@@ -78,7 +86,7 @@ def spectral_solver(initial, side, diffusions, rates, end, steps):
             c = slope(middle + q2 * (b - a), t + h / 2)
             d = slope(decayed + p1 * a + twice * (c - a), t + h)
             w = decayed + outer * a + inner * (b + c) + last * d
-        return scipy.fft.irfftn(w, initial.shape[1:], axes)
+        return back(w)
 
     return solve
 

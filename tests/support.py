@@ -14,7 +14,7 @@ import tomli_w
 import mpird
 from mpird.methods.plan import make_plan
 from mpird.parallel.world import Alone
-from mpird.stepping.solver import Solver
+from mpird.stepping.start import make_solver
 
 ROOT = Path(__file__).parent.parent
 # Taken before MPI starts in this process and adds variables that would mislead a launcher.
@@ -69,7 +69,7 @@ def mesh(simulation):
 def solve(config, communicator=None, threads=1, tiling=None):
     """This rank's block and its values at the end."""
     communicator = communicator or Alone()
-    with Solver(make_plan(mpird.load(config), communicator), communicator, threads, tiling) as solver:
+    with make_solver(make_plan(mpird.load(config), communicator), communicator, threads, tiling) as solver:
         solver.initialise()
         return solver.block, np.array(list(solver.solve(solver.plan.end).values()))
 
@@ -152,6 +152,18 @@ def feature_cases(dimension):
             "species": {"u": {"diffusion": f"1 + 0.5*sin(2*x + {last})"}},
             "parameters": {"B": "2.3 + 0.2*normal()"},
         },
+        "adaptive": {
+            "scheme": {"method": "adaptive", "tolerance": 0.01},
+            "lattice": {"boundary": walls},
+            "holds": [{"species": "v", "region": "x < 1 and t > 0.04", "value": "2 + t"}],
+            "stimuli": [{"species": "u", "region": "x > 1", "add": "0.1*random()", "times": 0.05}],
+        },
+        "adaptive stiff N=2": {
+            "scheme": {"method": "adaptive", "tolerance": 0.03, "N": 2},
+            "species": {"v": {"reaction": "1e8*(2*u^2 - v)", "diffusion": 0}},
+            "lattice": {"boundary": "periodic"},
+        },
+        "sub-steps": {"scheme": {"kinetics": "implicit"}, "species": {"v": {"reaction": "9*x^4*(u - v^2)"}}},
         "events": {
             "species": {"u": {"noise": "0.01*u"}},
             "holds": [{"species": "v", "region": "abs(x - 1 - t) < 0.3", "value": "2 + t"}],

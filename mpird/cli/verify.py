@@ -1,4 +1,4 @@
-"""Estimate a config's discretisation error at its end time, by running it on two finer lattices too.
+"""Estimate a config's discretisation error at its end time, by running it on finer lattices and with finer steps.
 
 Writes nothing. Where the runs do not converge it says so, and gives no estimate.
 """
@@ -9,6 +9,7 @@ import json
 from typing import Any
 
 from mpird.cli import options
+from mpird.methods.advice import mend_time
 from mpird.methods.plan import Plan, make_plan
 from mpird.parallel.world import world
 from mpird.running.report import Reporter, clock_words
@@ -33,21 +34,24 @@ def _words(result: Verification, plan: Plan, tolerance: float | None, needed: di
             f"\nLargest errors at t = {plan.end:g}, with Δx = {plan.lattice.spacing:g}. The scheme's "
             f"order is {plan.order}."
         )
-        lines.append(f"{'species':12}{'observed order':>15}{'estimated error':>17}{'relative':>11}")
+        lines.append(f"{'species':12}{'observed order':>15}{'estimated error':>17}{'relative':>11}{'limited by':>12}")
     for name, v in result.species.items():
         numbers = f"{_shown(v.order, '.2f'):>15}{_shown(v.error, '.2e'):>17}{_shown(v.relative_error, '.1e'):>11}"
-        lines.append(f"{name:12}{numbers}  {v.remark}".rstrip())
+        lines.append(f"{name:12}{numbers}{v.limited_by or '-':>12}  {v.remark}".rstrip())
+    if any(verdict.limited_by == "time" for verdict in result.species.values()):
+        lines.append(f"Where time limits the answer, shorter steps would remove most of the error. {mend_time(plan)}")
     if result.obstacle:
         lines.append(f"The runs do not converge, so there is no estimate: {result.obstacle}.")
     elif failing := [name for name, verdict in result.species.items() if verdict.error is None]:
         lines.append(
             f"The runs do not converge in {', '.join(failing)}, so there is no estimate. The lattice "
-            "may be too coarse, "
-            "or the solution rough or chaotic. Try a finer spacing or an earlier time.end."
+            "may be too coarse, the step too long, or the solution rough or chaotic. Try a finer spacing, "
+            'scheme.method = "adaptive" or an earlier time.end.'
         )
     elif needed:
+        keys = "".join(f" and {key} = {value:.6g}" for key, value in needed["keys"].items())
         lines.append(
-            f"An error of {tolerance:g} needs spacing {needed['spacing']:.6g}, with shape {needed['shape']}: "
+            f"An error of {tolerance:g} needs spacing {needed['spacing']:.6g}, with shape {needed['shape']}{keys}: "
             f"{needed['cost']:.3g} times the cost, or about {clock_words(needed['seconds'])} here."
         )
         lines.append(f"On the order: {plan.order_advice}.")

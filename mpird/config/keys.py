@@ -18,6 +18,7 @@ _RIVALS = {
     "checkpoint": ("every", "every_steps"),
 }
 _SYNONYMS = {"dt": "step", "dx": "spacing", "d": "diffusion", "stop": "end", "init": "initial", "dir": "directory"}
+_SYNONYMS |= dict.fromkeys(("tol", "rtol", "atol"), "tolerance")
 
 
 def _forms(annotation: Any) -> list[Any]:

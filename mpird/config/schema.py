@@ -138,6 +138,7 @@ class TimeSection(Section):
     end: Formula | None = None
     steps: Annotated[int, whole_number(0)] | None = None
     step: Formula | None = None
+    until: Annotated[str, BeforeValidator(choose("steady"))] | None = None
 
     @model_validator(mode="after")
     def _check(self) -> Self:
@@ -145,12 +146,13 @@ class TimeSection(Section):
 
 
 class SchemeSection(Section):
-    method: Annotated[str, BeforeValidator(choose("euler", "strang", "lawson"))] = "euler"
+    method: Annotated[str, BeforeValidator(choose("euler", "strang", "lawson", "adaptive"))] = "euler"
     N: Count | None = None
     stencil: Annotated[str, BeforeValidator(choose("shells", "product", "classic"))] | None = None
     precision: Annotated[str, BeforeValidator(choose("double", "single"))] = "double"
     kinetics: Annotated[str, BeforeValidator(choose("explicit", "implicit"))] = "explicit"
     gamma: Formula | None = None
+    tolerance: Formula | None = None
 
 
 class Schedule(Section):

@@ -1,7 +1,7 @@
 """Evaluating graphs with NumPy: for constants, initial conditions and whatever else is done rarely."""
 
+import functools
 import math
-from collections import Counter
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
@@ -17,6 +17,20 @@ _SPECIAL: dict[str, Callable[..., Any]] = {
 }
 
 
+def numpy_function(operation: str) -> Callable[..., Any]:
+    return _SPECIAL.get(operation) or getattr(np, _RENAMED.get(operation, operation))
+
+
+@functools.lru_cache(maxsize=64)
+def _program(roots: tuple[Node, ...]) -> list[tuple[Node, list[Node]]]:
+    """Each node in order, with those whose values are not needed after it. A time loop asks for the same again."""
+    order = walk(roots)
+    last_user = {operand: node for node in order for operand in node.operands}
+    for root in roots:
+        last_user.pop(root, None)
+    return [(node, [part for part in set(node.operands) if last_user.get(part) is node]) for node in order]
+
+
 def evaluate(
     roots: Sequence[Node], values: Mapping[str, Any], random: Callable[[int], np.ndarray] | None = None
 ) -> list[np.ndarray]:
@@ -25,12 +39,9 @@ def evaluate(
     Arrays in `values` should be flat, contiguous and equally long. NumPy then takes the same path
     for every element, and no bit depends on how the lattice was cut.
     """
-    order = walk(roots)
-    uses = Counter(operand for node in order for operand in node.operands)
-    uses.update(roots)
     known: dict[Node, np.ndarray] = {}
     with np.errstate(all="ignore"):
-        for node in order:
+        for node, spent in _program(tuple(roots)):
             if node.operation == "constant":
                 result = node.detail
             elif node.operation == "symbol":
@@ -38,11 +49,8 @@ def evaluate(
             elif node.operation == "random" and random:
                 result = random(node.detail)
             else:
-                function = _SPECIAL.get(node.operation) or getattr(np, _RENAMED.get(node.operation, node.operation))
-                result = function(*(known[operand] for operand in node.operands))
+                result = numpy_function(node.operation)(*[known[operand] for operand in node.operands])
             known[node] = np.asarray(result, dtype=np.float64)
-            for operand in node.operands:
-                uses[operand] -= 1
-                if not uses[operand]:
-                    del known[operand]
+            for operand in spent:
+                del known[operand]
     return [known[root] for root in roots]

@@ -13,6 +13,7 @@ from typing import Any
 
 import numpy as np
 
+from mpird.auditing.forecast import RUN_BUDGET, forecast
 from mpird.config.loading import ConfigLike, load
 from mpird.config.schema import Config
 from mpird.errors import InputError, MpirdError, RunError
@@ -22,7 +23,7 @@ from mpird.fitting.search import Evaluate, Outcome, Search, StoppedError, jacobi
 from mpird.fitting.teams import Crew, compile_for_teams
 from mpird.fitting.uncertainty import analyse
 from mpird.fitting.unknowns import Unknowns, read_unknowns
-from mpird.methods.plan import make_plan
+from mpird.methods.plan import Plan, make_plan
 from mpird.parallel.abort import abort_on_failure
 from mpird.parallel.agreement import on_root, together
 from mpird.parallel.nodes import patient_barrier
@@ -81,7 +82,8 @@ def _claim(directory: RunDirectory, config: Config, experiments: Sequence[Experi
 
 @dataclasses.dataclass
 class _Trials:
-    """Runs the model for the crew. A task is a point, and whether to use the finer lattice."""
+    """Runs the model for the crew. A task is a point, its anchor, and how much finer the lattice is: 0 for the config's
+    own steps too."""
 
     experiments: list[Experiment]
     unknowns: Unknowns
@@ -93,13 +95,15 @@ class _Trials:
         self.data = np.concatenate([experiment.points.values for experiment in self.experiments])
         self.weights = np.concatenate([experiment.points.weights for experiment in self.experiments])
 
-    def __call__(self, task: tuple[np.ndarray, bool]) -> np.ndarray | str:
+    def __call__(self, task: tuple[np.ndarray, np.ndarray, int]) -> np.ndarray | str:
         if self.team.allreduce(self.must_stop(), op=max):
             return _STOP
-        values = self.unknowns.named(task[0])
+        values, anchor, finer = self.unknowns.named(task[0]), self.unknowns.named(task[1]), task[2]
         try:
-            chosen = [experiment.finer(values) if task[1] else experiment for experiment in self.experiments]
-            model = np.concatenate([experiment.predict(values, self.team, self.threads) for experiment in chosen])
+            chosen = [experiment.finer(values, finer) if finer else experiment for experiment in self.experiments]
+            model = np.concatenate(
+                [experiment.predict(values, anchor, self.team, self.threads) for experiment in chosen]
+            )
         except MpirdError as error:
             return str(error)
         with np.errstate(all="ignore"):
@@ -109,9 +113,9 @@ class _Trials:
         return residuals
 
 
-def _evaluator(share: Callable[[list[Any]], list[Any]], finer: bool = False) -> Evaluate:
-    def evaluate(points: list[np.ndarray]) -> list[np.ndarray | str]:
-        results = share([(point, finer) for point in points])
+def _evaluator(share: Callable[[list[Any]], list[Any]], finer: int = 0) -> Evaluate:
+    def evaluate(points: list[np.ndarray], anchor: np.ndarray) -> list[np.ndarray | str]:
+        results = share([(point, anchor, finer) for point in points])
         if any(isinstance(result, str) and result == _STOP for result in results):
             raise StoppedError
         return results
@@ -119,17 +123,30 @@ def _evaluator(share: Callable[[list[Any]], list[Any]], finer: bool = False) -> 
     return evaluate
 
 
+def _step_warnings(experiments: Sequence[Experiment], plans: Sequence[Plan]) -> list[str]:
+    """The first, if any, that the best values' step is too long."""
+    for experiment, plan in zip(experiments, plans, strict=True):
+        times = np.unique(experiment.points.times) - experiment.start
+        if warning := forecast(plan, times.tolist(), 5 * RUN_BUDGET, is_monitored=False).warning:
+            return [warning]
+    return []
+
+
 def _judge(
     share: Callable[[list[Any]], list[Any]], trials: _Trials, config: Config, outcomes: list[Outcome], order: int
 ) -> dict[str, Any]:
     assert config.fit
     unknowns, best = trials.unknowns, min(outcomes, key=lambda outcome: outcome.norm)
-    (residuals,), (finer,) = _evaluator(share)([best.point]), _evaluator(share, True)([best.point])
+    (residuals,) = _evaluator(share)([best.point], best.point)
     assert not isinstance(residuals, str)
-    slopes = jacobian(best.point, residuals, unknowns, _evaluator(share))
+    slopes = jacobian(best.point, residuals, unknowns, _evaluator(share), best.point)
+    finer, finer_steps = (_evaluator(share, factor)([best.point], best.point)[0] for factor in (2, 1))
     lattice_error = None if isinstance(finer, str) else (finer - residuals) / (1 - 2.0**-order)
+    time_error = None if isinstance(finer_steps, str) else (finer_steps - residuals) / (1 - 2.0**-order)
+    plans = [make_plan(experiment.with_values(unknowns.named(best.point))) for experiment in trials.experiments]
     size, has_sigma = (float(np.linalg.norm(trials.data * trials.weights)), config.fit.data[0].sigma is not None)
-    analysis = analyse(unknowns, best.point, residuals, slopes, size, has_sigma, lattice_error)
+    analysis = analyse(unknowns, best.point, residuals, slopes, size, has_sigma, lattice_error, time_error, plans[0])
+    analysis.warnings.extend(_step_warnings(trials.experiments, plans))
     if isinstance(finer, str):
         analysis.warnings.append(f"the fit could not be checked on a finer lattice: {finer}")
     if np.allclose(residuals, -trials.data * trials.weights, rtol=1e-12, atol=0):

@@ -16,8 +16,10 @@ from mpird.fitting.data import OBSERVED, Points, initial_overrides, read_points,
 from mpird.methods.plan import Plan, make_plan
 from mpird.model.scope import INDICES, Scope
 from mpird.parallel.world import Communicator
+from mpird.stepping.adaptive import AdaptiveSolver, Steps
 from mpird.stepping.probes import Probes
 from mpird.stepping.solver import Solver
+from mpird.stepping.start import make_solver
 from mpird.verifying.refinement import refined
 
 
@@ -31,22 +33,36 @@ class Experiment:
     start: float
     """The data's time at the model's t = 0."""
     _probes: dict[Any, Probes] = field(default_factory=dict)
+    _steps: dict[tuple[float, ...], Steps] = field(default_factory=dict)
 
     def with_values(self, values: Mapping[str, float]) -> Config:
         return self.config.model_copy(update={"parameters": self.config.parameters | dict(values)})
 
-    def finer(self, values: Mapping[str, float]) -> "Experiment":
-        return replace(self, config=refined(make_plan(self.with_values(values)), 2), _probes={})
+    def finer(self, values: Mapping[str, float], in_space: int) -> "Experiment":
+        """With the steps that suit a lattice twice as fine."""
+        times = self.points.times - self.start
+        config = refined(make_plan(self.with_values(values)), in_space, 2, float(times[times > 0].min(initial=np.inf)))
+        return replace(self, config=config, _probes={}, _steps={})
 
-    def predict(self, values: Mapping[str, float], communicator: Communicator, threads: int) -> np.ndarray:
-        """The model at the data's exact times and places. Collective."""
+    def predict(
+        self, values: Mapping[str, float], anchor: Mapping[str, float], communicator: Communicator, threads: int
+    ) -> np.ndarray:
+        """The model at the data's exact times and places. Collective.
+
+        `adaptive` repeats the steps that it takes at the `anchor`'s values, as new ones would make the result jump.
+        """
+        key = tuple(anchor.values())
+        if self.config.scheme.method == "adaptive" and values != anchor and key not in self._steps:
+            self.predict(anchor, anchor, communicator, threads)
         plan, points = make_plan(self.with_values(values), communicator), self.points
         graphs = observables(self.observe, self.key, points.names, plan.system.scope)
         species = [name for name in plan.system.names if name in symbols(*graphs)]
         times, firsts = np.unique(points.times, return_index=True)
         result = np.empty(len(points.times))
-        with Solver(plan, communicator, threads) as solver:
+        with make_solver(plan, communicator, threads) as solver:
             solver.initialise()
+            if isinstance(solver, AdaptiveSolver):
+                taken = solver.record([] if values == anchor else self._steps[key])
             for time, first, stop in zip(times, firsts, [*firsts[1:], len(result)], strict=True):
                 fields, places = solver.solve(time - self.start), points.positions[first:stop]
                 probes = self._probes_at(places, solver)
@@ -58,6 +74,8 @@ class Experiment:
                     np.broadcast_to(v, stop - first) for v in evaluate(graphs, plan.system.scope.constants | known)
                 ]
                 result[first:stop] = np.array(options)[points.quantities[first:stop], np.arange(stop - first)]
+            if isinstance(solver, AdaptiveSolver) and values == anchor:
+                self._steps = {key: taken}
         return result
 
     def _probes_at(self, places: np.ndarray, solver: Solver) -> Probes:
@@ -113,7 +131,8 @@ def _prepare(config: Config, section: DataSection, key: str, fitted: set[str]) -
         raise InputError(
             f"{key}.set: fixes {name}, which is being fitted. Fit a parameter of its own for this data set."
         )
-    own = load(config, {**overrides, "scheme.precision": "double", "time.end": 0, "lattice.process_grid": None})
+    unused = dict.fromkeys(("lattice.process_grid", "time.until"))
+    own = load(config, {**overrides, "scheme.precision": "double", "time.end": 0, **unused})
     if own.lattice.spacing is None and own.lattice.size is None:
         raise InputError(
             "lattice.spacing: is missing. A fit needs it or lattice.size, or the lattice would move with D."

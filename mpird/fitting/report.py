@@ -18,14 +18,16 @@ def result_lines(result: Mapping[str, Any]) -> list[str]:
     def shown(value: float | None, form: str) -> str:
         return "-" if value is None else format(value, form)
 
-    lines = [f"\n{'parameter':12}{'value':>13}{'std. error':>12}{'95% interval':>27}{'lattice shift':>15}"]
+    lines = [
+        f"\n{'parameter':12}{'value':>13}{'std. error':>12}{'95% interval':>27}{'lattice shift':>15}{'limited by':>12}"
+    ]
     for name, one in result["parameters"].items():
         interval = "{:.5g} to {:.5g}".format(*one["interval"])
         lines.append(
             f"{name:12}{one['value']:13.6g}{shown(one['stderr'], '.3g'):>12}"
-            f"{interval:>27}{shown(one['lattice_shift'], '+.2g'):>15}"
+            f"{interval:>27}{shown(one['lattice_shift'], '+.2g'):>15}{one['limited_by'] or '-':>12}"
         )
-    lines.append("(The lattice shift is how far a value would move on an infinitely fine lattice.)")
+    lines.append("(The lattice shift is how far a value would move with infinitely fine cells and steps.)")
     if len(result["parameters"]) > 1:
         lines.append(f"\n{'correlation':12}" + "".join(f"{name:>10}" for name in result["correlation"]))
         lines += [

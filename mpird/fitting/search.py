@@ -16,9 +16,12 @@ import numpy as np
 from mpird.fitting.unknowns import Unknowns
 from mpird.storage import files
 
-# Residuals at each of some points, or for a trial that failed, why.
-Evaluate = Callable[[list[np.ndarray]], list[np.ndarray | str]]
+# Residuals at each of some points, or for a trial that failed, why. The second argument is their anchor: a point near
+# them all, about which the residuals are smooth.
+Evaluate = Callable[[list[np.ndarray], np.ndarray], list[np.ndarray | str]]
 _STEP = 1e-6
+# The anchor stays while no value has moved by more than this share.
+_NEAR = 1e-3
 
 
 class StoppedError(Exception):
@@ -36,7 +39,9 @@ class Outcome:
     failure: str = ""
 
 
-def jacobian(point: np.ndarray, residuals: np.ndarray, unknowns: Unknowns, evaluate: Evaluate) -> np.ndarray:
+def jacobian(
+    point: np.ndarray, residuals: np.ndarray, unknowns: Unknowns, evaluate: Evaluate, anchor: np.ndarray
+) -> np.ndarray:
     """By one-sided differences, stepping the other way at a bound or after a failure."""
     slopes = unknowns.slopes(point)
     # Relative to the value too, which may be far smaller than its range.
@@ -46,9 +51,9 @@ def jacobian(point: np.ndarray, residuals: np.ndarray, unknowns: Unknowns, evalu
     steps = np.where(point + sizes <= unknowns.bounds[1], sizes, -sizes)
     moves = np.diag(steps)
     columns = []
-    for move, step, moved in zip(moves, steps, evaluate(list(point + moves)), strict=True):
+    for move, step, moved in zip(moves, steps, evaluate(list(point + moves), anchor), strict=True):
         if isinstance(moved, str):
-            moved, step = evaluate([point - move])[0], -step
+            moved, step = evaluate([point - move], anchor)[0], -step
         columns.append(np.zeros_like(residuals) if isinstance(moved, str) else (moved - residuals) / step)
     return np.column_stack(columns)
 
@@ -59,6 +64,7 @@ class Search:
         self._journal: dict[str, Any] = json.loads(journal.read_text()) if journal.exists() else {}
         self._last: tuple[bytes, np.ndarray | str] = (b"", "")
         self._failures: list[str] = []
+        self._anchor = np.empty(0)
 
     def _recalled(self, kind: str, point: np.ndarray, compute: Callable[[], Any]) -> Any:
         key = f"{kind} {point.tolist()}"
@@ -69,10 +75,14 @@ class Search:
 
     def _residuals(self, point: np.ndarray) -> np.ndarray | str:
         if self._last[0] != point.tobytes():
-            self._last = (point.tobytes(), self._evaluate([point])[0])
+            self._last = (point.tobytes(), self._evaluate([point], self._anchor)[0])
         return self._last[1]
 
     def _norm(self, point: np.ndarray) -> float:
+        values, anchored = self._unknowns.natural(point), self._unknowns.natural(self._anchor)
+        if np.any(np.abs(values - anchored) > _NEAR * np.abs(anchored)):
+            self._anchor = point
+
         def compute() -> float | str:
             residuals = self._residuals(point)
             return residuals if isinstance(residuals, str) else math.sqrt(math.fsum(residuals**2))
@@ -89,7 +99,9 @@ class Search:
             assert not isinstance(residuals, str)
             values = ", ".join(f"{name} = {value:.6g}" for name, value in self._unknowns.named(point).items())
             self._say(f"sum of squares {self._norm(point) ** 2:.6g} at {values}")
-            both = np.column_stack([residuals, jacobian(point, residuals, self._unknowns, self._evaluate)])
+            both = np.column_stack(
+                [residuals, jacobian(point, residuals, self._unknowns, self._evaluate, self._anchor)]
+            )
             triangle = np.asarray(np.linalg.qr(both, mode="r"))
             return (triangle[:, 1:] * math.copysign(1, triangle[0, 0])).tolist()
 
@@ -101,6 +113,7 @@ class Search:
         low, high = self._unknowns.bounds
         # scipy cannot start on a bound.
         start = start + 1e-8 * (high - low) * ((start <= low) * 1 - (start >= high))
+        self._anchor = start
         scale = self._norm(start)
         if scale == 0 or math.isinf(scale):
             return Outcome(start, scale, scale == 0, 1, len(self._failures), "".join(self._failures))

@@ -33,7 +33,7 @@ def compile_for_teams(plans: Sequence[Plan], communicator: Communicator) -> None
     node_rank, size = place_on_node(communicator)[0], _team_size(plans, communicator.size)
     for method in map(make_method, plans):
         library = library_for(method, choose_grid(method.plan.lattice, method.space.halo, size))
-        for leg in filter(None, (method.priming(), method.whole_step(1), *method.part_step(1, method.plan.step / 2))):
+        for leg in method.usual_legs():
             load_kernel(library, leg, communicator, node_rank)
 
 

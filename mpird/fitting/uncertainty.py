@@ -6,6 +6,8 @@ from typing import Any
 import numpy as np
 
 from mpird.fitting.unknowns import Unknowns
+from mpird.methods.advice import mend_time
+from mpird.methods.plan import Plan
 
 # With columns of unit length, a singular value below this is the error of the differences.
 _FLAT = 1e-4
@@ -31,8 +33,11 @@ def analyse(
     data_size: float,
     has_sigma: bool,
     lattice_error: np.ndarray | None,
+    time_error: np.ndarray | None,
+    plan: Plan,
 ) -> Analysis:
-    """`lattice_error` is the residuals' change on an infinitely fine lattice, and `data_size` the data's norm."""
+    """`data_size` is the data's norm. `lattice_error` is the residuals' change with infinitely fine cells and steps,
+    and `time_error` with the steps alone."""
     from scipy.special import stdtrit
 
     lengths = np.linalg.norm(jacobian, axis=0)
@@ -52,9 +57,12 @@ def analyse(
     reach = stdtrit(np.inf if has_sigma else freedom, 0.975) * errors
     values, slopes, (low, high) = unknowns.natural(point), unknowns.slopes(point), unknowns.bounds
     intervals = np.column_stack([unknowns.natural(point - reach), unknowns.natural(point + reach)])
-    shifts = np.full(len(point), np.nan)
-    if lattice_error is not None:
-        shifts = np.where(is_free, np.nan, -inverse @ (left[:, kept].T @ lattice_error) * slopes)
+    shifts, time_shifts = (
+        np.where(is_free, np.nan, np.nan if error is None else -inverse @ (left[:, kept].T @ error) * slopes)
+        for error in (lattice_error, time_error)
+    )
+    is_time = np.abs(shifts - time_shifts) < 0.5 * np.abs(shifts)
+    more_cells = "Use more cells" + (', or scheme.method = "strang".' if plan.config.scheme.method == "euler" else ".")
 
     parameters, warnings = {}, []
     for n, name in enumerate(unknowns.names):
@@ -71,6 +79,7 @@ def analyse(
             "identifiable": not is_loose,
             "on_bound": on_bound,
             "lattice_shift": _number(shifts[n]),
+            "limited_by": None if np.isnan(shifts[n]) else "time" if is_time[n] else "space",
         }
         if is_loose:
             cause = "its 95% interval is wider than its bounds"
@@ -86,9 +95,10 @@ def analyse(
                 f"{name} sits on a bound, at {values[n]:.6g}, so its error means little. Widen fit.parameters.{name}."
             )
         if abs(shifts[n]) > max(0.5 * errors[n] * slopes[n], 1e-4 * abs(values[n])):
+            where, mend = ("with short steps", mend_time(plan)) if is_time[n] else ("on a fine lattice", more_cells)
             warnings.append(
-                f"{name} would move by {shifts[n]:+.2g} on a fine lattice, beside a standard error of "
-                f'{errors[n] * slopes[n]:.2g}. Use more cells, or scheme.method = "strang".'
+                f"{name} would move by {shifts[n]:+.2g} {where}, beside a standard error of "
+                f"{errors[n] * slopes[n]:.2g}. {mend}"
             )
     for n, m in zip(*np.nonzero(np.triu(np.abs(correlation), 1) > 0.9995), strict=True):
         names = f"{unknowns.names[n]} and {unknowns.names[m]}"

@@ -82,6 +82,30 @@ class Access:
     def vector(self, array: str, field: int, offset: Sequence[int], x: Any) -> Any:
         return self.builder.bitcast(self.cell(array, field, offset, x), self.arithmetic.vector.as_pointer())
 
+    def within_box(self, x: Any) -> Any:
+        """Which lanes of the vector at x are the box's cells."""
+        left = self.builder.trunc(self.builder.sub(self.task["high"][2], x), INT32)
+        return self.builder.icmp_signed("<", self.arithmetic.lanes(range(self.width)), self.arithmetic.splat(left))
+
+    def store(self, output: Node, field: int, place: Sequence[int], x: Any, value: Any, mask: Any = None) -> None:
+        """Put one of a stage's outputs where it belongs: all its lanes, or those of a mask."""
+        builder, arithmetic = self.builder, self.arithmetic
+        if output.operation == "peak":
+            first = builder.bitcast(self._array("peaks"), arithmetic.vector.as_pointer())
+            slot = builder.gep(first, [INT64(output.detail)])
+            old = builder.load(slot, align=self.alignment)
+            rises = builder.or_(builder.fcmp_ordered(">", value, old), builder.fcmp_unordered("uno", value, value))
+            rises = rises if mask is None else builder.and_(rises, mask)
+            builder.store(builder.select(rises, value, old), slot, align=self.alignment)
+            return
+        array, field = ("kept", output.detail) if output.operation == "keep" else ("target", field)
+        target = self.vector(array, field, (*place, 0), x)
+        if mask is None:
+            builder.store(value, target, align=self.alignment)
+        else:
+            name = f"llvm.masked.store.{arithmetic.suffix}.p0"
+            arithmetic.call(name, ir.VoidType(), value, target, INT32(self.alignment), mask)
+
     def leaf(self, node: Node, x: Any) -> Any:
         builder, arithmetic = self.builder, self.arithmetic
         if node.operation == "scalar":

@@ -117,9 +117,12 @@ def _place_box(context: Any, task: Any, boxes: Any, sweep: Any, tile: int, level
     for axis in range(3):
         low, high, size, reach = sweep.low[axis], sweep.high[axis], sweep.tile[axis], context.reach[axis]
         falling = sweep.high_slope[axis]
-        tiles = max(1, (high - low + (sweep.levels - 1) * (reach + falling) + size - 1) // size)
-        corner = low + tile % tiles * size - level * reach
-        tile //= tiles
+        span, corner = high - low + (sweep.levels - 1) * (reach + falling), low - level * reach
+        # On a small block, these divisions would cost as much as the cells.
+        if span > size:
+            tiles = (span + size - 1) // size
+            corner += tile % tiles * size
+            tile //= tiles
         first, stop = (max(corner, low + level * sweep.low_slope[axis]), min(corner + size, high + level * falling))
         has_cells &= first < stop
         boxes[0, axis] = task.low[axis] = first * context.unit[axis]
@@ -150,12 +153,12 @@ def _queue_rows(context: Any, task: Any, boxes: Any, queue: Any, sweep: Any, til
 
 
 @_inner
-def _compute(context: Any, task: Any, level: int) -> None:
+def _compute(context: Any, task: Any, level: int, variants: Any) -> None:
     """Compute level + 1 on the task's box. Level 0 is given."""
     task.source, task.target = (context.odd, context.even) if level & 1 else (context.even, context.odd)
     if level >= 0:
         step = level // context.stages
-        task.variant = context.variant + level - step * context.stages
+        task.variant = variants[level + step * (context.variant_row - context.stages)]
         task.scalars, task.static, task.step = (
             context.scalars + step * context.row,
             context.static,
@@ -192,7 +195,7 @@ def _drive(
                     placed = _place_box(context, task, boxes, sweep, tile, rise)
                     level = lowest + rise
                     if placed > 0:
-                        _compute(context, task, level)
+                        _compute(context, task, level, pointer_at(context.variants, queue))
                         if level >= 0 and (level == context.last_level or (level + 1) % context.scan_every == 0):
                             largest = max(largest, _scan(task, extremes))
                         _fill_ghosts(context, task, boxes, level, extremes)
@@ -206,6 +209,7 @@ def driver_identity(dtype: np.dtype) -> str:
     return f"driver {dtype.name}"
 
 
+@functools.cache
 def load_driver(dtype: np.dtype) -> Any:
     records = [numba.from_dtype(record)[::1] for record in (CONTEXT, TASK, SWEEP)]
     bits = numba.from_dtype(np.dtype(f"i{dtype.itemsize}"))

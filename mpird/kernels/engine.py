@@ -1,5 +1,6 @@
 """Running kernels on one block. The records that compiled code reads are filled here, and nowhere else."""
 
+import functools
 from collections.abc import Mapping, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from typing import NamedTuple
@@ -11,6 +12,7 @@ from mpird.kernels.kernel import Kernel
 from mpird.kernels.library import Library
 from mpird.kernels.machine import caches
 from mpird.kernels.records import CONTEXT, MIRROR, NEIGHBOUR, TASK, WRAP
+from mpird.kernels.tables import Table
 from mpird.kernels.tiling import Geometry, Phase, Schedule, Tiling, choose_tiling
 from mpird.lattice.geometry import Block
 from mpird.lattice.layout import Fields, Layout, allocate, triple
@@ -39,6 +41,7 @@ class Engine:
         block: Block,
         neighbours: Mapping[tuple[int, int], bool],
         seed: int,
+        kept_fields: int,
         threads: int,
         tiling: Tiling | None = None,
     ) -> None:
@@ -47,8 +50,9 @@ class Engine:
         self._library, self._block, self._seed = library, block, seed
         self.layout = Layout(block.shape, space.halo, dtype, library.room)
         self.static = self.layout.allocate(len(space.statics.graphs), 3)
+        self.kept = self.layout.allocate(kept_fields, 4)
         geometry = Geometry(self.layout.size, self.layout.halos, library.width, self._faces(neighbours))
-        cell_bytes = (2 * len(space.slots) + len(space.statics.graphs)) * dtype.itemsize
+        cell_bytes = (2 * len(space.slots) + len(space.statics.graphs) + kept_fields) * dtype.itemsize
         self.schedule = Schedule(geometry, tiling or choose_tiling(geometry, cell_bytes, caches()), threads)
         self.scan_every = -(-_SCAN_EVERY // self.schedule.depth) * self.schedule.depth
         """Values are checked after this many levels, and after the last."""
@@ -59,7 +63,8 @@ class Engine:
         self._pool = ThreadPoolExecutor(len(self._workers) - 1) if len(self._workers) > 1 else None
         # The records hold only the addresses of these, which must stay alive.
         self._scratch: list[np.ndarray] = []
-        self._tables: list[np.ndarray] = []
+        self._tables: dict[Kernel, Table] = {}
+        self._peaks: list[np.ndarray] = []
 
     def _faces(self, neighbours: Mapping[tuple[int, int], bool]) -> tuple[tuple[int, int], ...]:
         lattice, generated = self._library.lattice, list(self._library.space.walls)
@@ -85,6 +90,7 @@ class Engine:
         """Its arrays are padded, to keep them apart from other threads' cache lines."""
         task = np.zeros(2, TASK)[:1]
         task["seed"], task["field_stride"] = self._seed, self.layout.field_stride
+        task["kept"] = self.kept.address
         task["stride"], task["size"] = self.layout.strides, self.layout.size
         task["start"], task["count"] = triple(self._block.start, 0), triple(self._library.lattice.shape, 1)
         fields = len(self._library.space.slots)
@@ -103,34 +109,48 @@ class Engine:
                 worker.task["scratch"], worker.task["scratch_stride"] = scratch[layout.guard :].ctypes.data, stride
 
     def begin(
-        self,
-        kernel: Kernel,
-        stages: range,
-        numbers: Numbers,
-        times: np.ndarray,
-        buffers: Sequence[Fields],
-        first_step: int,
-        steps: int,
+        self, kernel: Kernel, stages: np.ndarray, numbers: Numbers, buffers: Sequence[Fields], first: int, steps: int
     ) -> None:
-        """Get ready for some steps, each of which is these `stages` of the kernel, from the first buffer.
+        """Get ready for some steps from the first buffer. `first` is the first one's number.
 
-        `times` holds the times of the steps and two more, where kernels use them.
+        `stages` says which of the kernel's stages make a step: in a row for each step, or one row for all. A number
+        that changes is an array with an entry for each step, and one more for the walls after the last.
         """
-        context, walls = self._context, self._library.walls
+        context, walls = self._context[0], self._library.walls
         self._drive = load_driver(self.layout.dtype)
         if kernel.planes:
             self._allocate_scratch(kernel.planes)
-        self._tables = [one.table(numbers, times) for one in (kernel, walls) if one]
-        context["kernel"], context["scalars"] = kernel.address, self._tables[0].ctypes.data
-        context["row"] = self._tables[0].strides[0] * kernel.uses_time
+        variants = self._variants = np.ascontiguousarray(stages, np.int64)
+        context["variants"], context["variant_row"] = variants.ctypes.data, stages.shape[1] * (len(stages) > 1)
+        context["kernel"], context["scalars"], context["row"] = kernel.address, *self._rows(kernel, numbers)
         if walls:
-            context["walls"], context["wall_scalars"] = walls.address, self._tables[1].ctypes.data
-            context["wall_row"] = self._tables[1].strides[0] * walls.uses_time
+            context["walls"], context["wall_scalars"], context["wall_row"] = walls.address, *self._rows(walls, numbers)
         context["even"], context["odd"] = buffers[0].address, buffers[1].address
-        context["step"], context["stages"], context["variant"] = first_step, len(stages), stages.start
-        context["last_level"] = steps * len(stages) - 1
+        context["step"], context["stages"], context["last_level"] = first, stages.shape[1], steps * stages.shape[1] - 1
         for worker in self._workers:
-            worker.extremes[:] = 0
+            worker.extremes.fill(0)
+        if kernel.peaks:
+            self._reset_peaks(kernel.peaks)
+
+    def _rows(self, kernel: Kernel, numbers: Numbers) -> tuple[int, int]:
+        """The address of a kernel's scalars, and the bytes from one step's row to the next."""
+        if kernel not in self._tables:
+            self._tables[kernel] = Table(kernel)
+        rows = self._tables[kernel].rows(numbers)
+        return rows.ctypes.data, rows.strides[0] * (len(rows) > 1)
+
+    def _reset_peaks(self, count: int) -> None:
+        width = self._library.width
+        if not self._peaks or len(self._peaks[0]) != count:
+            self._peaks = [allocate(count * width, self.layout.dtype).reshape(count, width) for _ in self._workers]
+            for worker, peaks in zip(self._workers, self._peaks, strict=True):
+                worker.task["peaks"] = peaks.ctypes.data
+        for peaks in self._peaks:
+            peaks.fill(-np.inf)
+
+    def peaks(self) -> np.ndarray:
+        """The largest value of each `peak` since `begin`. Adding zero turns −0 into 0, whichever came first."""
+        return functools.reduce(np.maximum, self._peaks).max(axis=1) + 0.0
 
     def fill_ghosts(self) -> None:
         """Those of the first buffer that come from walls. Later levels fill their own."""

@@ -1,4 +1,4 @@
-"""From a method's stages to one compiled function and the table of numbers that it reads."""
+"""From a method's stages to one compiled function."""
 
 import functools
 from collections.abc import Sequence
@@ -8,7 +8,6 @@ import numba
 import numpy as np
 from numba.extending import intrinsic
 
-from mpird.expressions.evaluate import evaluate
 from mpird.expressions.graph import Node, fingerprint, largest_parts, replace, walk
 from mpird.kernels.access import Tuning
 from mpird.kernels.arithmetic import Arithmetic
@@ -16,9 +15,9 @@ from mpird.kernels.cache import compiled
 from mpird.kernels.elementary import expand_functions
 from mpird.kernels.loops import emit_kernel
 from mpird.kernels.sharing import planes_of, with_products_shared
-from mpird.space.numbers import NEXT, START, Numbers
+from mpird.space.numbers import NEXT, START
 
-_VARIES_BY_CELL = ("load", "index", "draw", "shift", "plane")
+_VARIES_BY_CELL = ("load", "index", "draw", "shift", "plane", "carried", "keep", "peak")
 # Each kernel is `_entry` with an intrinsic of its own in this name's place.
 _body: Any = None
 
@@ -37,11 +36,12 @@ class Kernel:
         self.dtype, self.width, self._tuning = dtype, width, tuning
         outputs = [output for stage in stages for output in stage]
         uniform = largest_parts(outputs, lambda node: node.operation not in _VARIES_BY_CELL)
-        self._scalars = [node for node in uniform if node.operation != "constant"]
-        slots = {node: Node("scalar", detail=slot) for slot, node in enumerate(self._scalars)}
+        self.scalars = [node for node in uniform if node.operation != "constant"]
+        slots = {node: Node("scalar", detail=slot) for slot, node in enumerate(self.scalars)}
         self._stages = [replace(stage, slots) for stage in stages]
         self.planes = max(len(planes_of(stage)) for stage in self._stages)
-        self.uses_time = bool({START, NEXT} & set(walk(self._scalars)))
+        self.peaks = sum(node.operation == "peak" for node in outputs)
+        self.uses_time = not {START, NEXT}.isdisjoint(walk(self.scalars))
         self.identity = repr((dtype.name, width, tuning, [fingerprint(stage) for stage in self._stages]))
 
     @functools.cached_property
@@ -59,17 +59,6 @@ class Kernel:
 
         signature = numba.void(numba.types.CPointer(numba.int64))
         return compiled(self.identity, _entry, functools.partial(numba.cfunc, signature), _body=body).address
-
-    def table(self, numbers: Numbers, times: np.ndarray) -> np.ndarray:
-        """A row of scalars for each step between `times`, or one row if they never change."""
-        times = times if self.uses_time else times[:2]
-        numbers = numbers | {START: times[:-1], NEXT: times[1:]}
-        columns = evaluate(self._scalars, {symbol.detail: value for symbol, value in numbers.items()})
-        table = np.empty((len(times) - 1, len(columns)), self.dtype)
-        with np.errstate(over="ignore"):
-            for slot, column in enumerate(columns):
-                table[:, slot] = column
-        return table
 
 
 @functools.lru_cache(maxsize=64)

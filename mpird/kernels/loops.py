@@ -6,14 +6,12 @@ A partly filled last vector runs the same instructions as the others, and only i
 from collections.abc import Callable, Sequence
 from typing import Any
 
-from llvmlite import ir
-
 from mpird.expressions.graph import Node
 from mpird.kernels.access import Access, Tuning, read_task
-from mpird.kernels.arithmetic import INT32, INT64, Arithmetic
+from mpird.kernels.arithmetic import INT64, Arithmetic
 from mpird.kernels.sharing import bundle_shape
 from mpird.kernels.sliding import Bundle, Slider, emit_values
-from mpird.space.cells import HERE, rows_on
+from mpird.space.cells import HERE, fields_in, rows_on
 
 
 def emit_kernel(arithmetic: Arithmetic, task: Any, stages: Sequence[Sequence[Node]], tuning: Tuning) -> None:
@@ -56,25 +54,21 @@ def _fill_planes(access: Access) -> None:
 
 def _rows(access: Access, bundle: Bundle) -> None:
     """The whole vectors in a loop of one basic block, and then what is left of the rows."""
-    builder, arithmetic, width = access.builder, access.arithmetic, access.width
+    builder, width = access.builder, access.width
     first, stop = access.task["low"][2], access.task["high"][2]
     slider = Slider(access, bundle)
-    prefetch = _prefetcher(access, len(bundle[0, 0])) if access.tuning.prefetches else None
+    prefetch = _prefetcher(access, fields_in(bundle[0, 0])) if access.tuning.prefetches else None
     left = builder.urem(builder.sub(stop, first), INT64(width))
     last = builder.sub(stop, left)
     with access.loop(first, last, step=width) as (x, _):
         if prefetch:
             prefetch(x)
-        for result, target in slider.advance(x):
-            builder.store(result, target, align=access.alignment)
+        slider.advance(x)
     if access.tuning.computes_ghosts:
         return
     with builder.if_then(builder.icmp_signed(">", left, INT64(0))):
         # The cells beyond are ghosts, which another box may have filled already.
-        mask = builder.icmp_signed("<", arithmetic.lanes(range(width)), arithmetic.splat(builder.trunc(left, INT32)))
-        name = f"llvm.masked.store.{arithmetic.suffix}.p0"
-        for result, target in slider.advance(last):
-            arithmetic.call(name, ir.VoidType(), result, target, INT32(access.alignment), mask)
+        slider.advance(last, access.within_box(last))
     _copy_row_ends(access, bundle)
 
 
@@ -107,6 +101,6 @@ def _copy_row_ends(access: Access, bundle: Bundle) -> None:
         is_own = builder.icmp_signed(">=", origin, task["low"][2]), builder.icmp_signed("<", origin, task["high"][2])
         with builder.if_then(builder.and_(*is_own)):
             for place, row in bundle.items():
-                for field in range(len(row)):
+                for field in range(fields_in(row)):
                     value = builder.load(access.cell("target", field, (*place, 0), origin))
                     builder.store(value, access.cell("target", field, (*place, 0), ghost))

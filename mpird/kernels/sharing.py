@@ -42,7 +42,7 @@ def stencils_by_field(outputs: Sequence[Node]) -> list[Node]:
         fields[node] = own.union(*(fields[part] for part in node.operands))
         varying = [part for part in node.operands if part.operation not in ("scalar", "constant")]
         is_made_of_shifts = node.operation == "shift" or all(part in stencils for part in varying)
-        if is_made_of_shifts and len(fields[node]) == 1 and node.operation != "load":
+        if is_made_of_shifts and len(fields[node]) == 1 and node.operation not in ("load", "keep", "peak"):
             stencils[node] = min(fields[node])
     largest = [node for node in walk(outputs, stop=stencils.__contains__) if node in stencils]
     return sorted(largest, key=stencils.__getitem__)
@@ -58,7 +58,8 @@ def bundle_shape(outputs: Sequence[Node]) -> tuple[int, int]:
     offsets = [node.detail[2] for node in nodes if node.operation == "load"]
     sums = {node.operands[0] for node in nodes if node.operation == "shift" and node.detail}
     # Each row keeps two registers for each sum.
-    rows = vector_registers() // (2 * len(sums)) if sums and len(nodes) <= _MOST_NODES_TO_REPEAT else 1
+    is_small = len(nodes) <= _MOST_NODES_TO_REPEAT and not any(node.operation == "loop" for node in nodes)
+    rows = vector_registers() // (2 * len(sums)) if sums and is_small else 1
     if any(dz for dz, _, _ in offsets) and rows >= 4:
         # In 3D, the loads saved are worth giving four rows every register, and spilling the rest.
         return (1, 2) if planes_of(outputs) else (2, 2)

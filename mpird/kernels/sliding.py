@@ -5,9 +5,10 @@ ahead, kept in registers, and shuffled into place.
 """
 
 import functools
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
+from llvmlite import ir
 from numba.core import cgutils
 
 from mpird.expressions.graph import Node, walk
@@ -18,7 +19,7 @@ from mpird.kernels.sharing import known_early, shifted_sums, stencils_by_field
 Bundle = Mapping[tuple[int, int], Sequence[Node]]
 # Gives a shifted graph's vectors around the current one.
 Window = Callable[[Node], list[Any]]
-_LEAVES = ("load", "scalar", "index", "draw", "shift", "plane")
+_LEAVES = ("load", "scalar", "index", "draw", "shift", "plane", "loop")
 
 
 def emit_values(
@@ -32,11 +33,45 @@ def emit_values(
             vectors = window(node.operands[0])
             at, lane = divmod(access.lead * access.width + node.detail, access.width)
             known[node] = access.arithmetic.slide(vectors[at], vectors[at + 1], lane) if lane else vectors[at]
+        elif node.operation == "loop":
+            known[node] = _emit_loop(access, node, x, known, window)
+        elif node.operation == "result":
+            known[node] = known[node.operands[0]][node.detail]
+        elif node.operation in ("keep", "peak"):
+            known[node] = known[node.operands[0]]
         elif node.operation in _LEAVES:
             known[node] = access.leaf(node, x)
         else:
             known[node] = access.arithmetic.apply(node, known.__getitem__)
     return [known[root] for root in roots]
+
+
+def _emit_loop(access: Access, loop: Node, x: Any, known: dict[Node, Any], window: Window | None) -> list[Any]:
+    """The vector goes round while any of its cells goes on. The others keep their values."""
+    builder, arithmetic, count = access.builder, access.arithmetic, len(loop.operands) // 2
+    first, following, goes_on = loop.operands[:count], loop.operands[count:-1], loop.operands[-1]
+    starts, entry = emit_values(access, first, x, known, window), builder.block
+    # Lanes past the end of a row hold anything, and could go on for very long.
+    is_cell = access.within_box(x)
+    test, body, after = (builder.append_basic_block(name) for name in ("test", "body", "after"))
+    builder.branch(test)
+    builder.position_at_end(test)
+    carried = [builder.phi(arithmetic.vector) for _ in starts]
+    # What is computed inside is not there if the loop never runs.
+    inside = known | {Node("carried", detail=n): value for n, value in enumerate(carried)}
+    (condition,) = emit_values(access, [goes_on], x, inside)
+    lanes = builder.and_(builder.fcmp_unordered("!=", condition, arithmetic.constant(0)), is_cell)
+    bits = ir.IntType(access.width)
+    builder.cbranch(builder.icmp_unsigned("!=", builder.bitcast(lanes, bits), bits(0)), body, after).set_weights(
+        [1, 99]
+    )
+    builder.position_at_end(body)
+    for value, start, new in zip(carried, starts, emit_values(access, following, x, inside), strict=True):
+        value.add_incoming(start, entry)
+        value.add_incoming(builder.select(lanes, new, value), builder.block)
+    builder.branch(test)
+    builder.position_at_end(after)
+    return carried
 
 
 class Slider:
@@ -65,8 +100,8 @@ class Slider:
             zip(early, map(slot, emit_values(access, early, first, {}, before.__getitem__)), strict=True)
         )
 
-    def advance(self, x: Any) -> Iterator[tuple[Any, Any]]:
-        """Emit the vector at x: each result, and where it belongs.
+    def advance(self, x: Any, mask: Any = None) -> None:
+        """Emit the vector at x, and store all its lanes or those of a mask.
 
         Values are computed where they are first needed, or the registers would overflow.
         """
@@ -94,4 +129,4 @@ class Slider:
         carry(list(carried))
         for place, row in self._bundle.items():
             for field, result in enumerate(emit_values(access, row, x, now, window)):
-                yield result, access.vector("target", field, (*place, 0), x)
+                access.store(row[field], field, place, x, result, mask)

@@ -1,6 +1,7 @@
 """How a rank's fields lie in memory. Triples are (z, y, x), with size 1 along axes that the lattice lacks."""
 
 import contextlib
+import functools
 import mmap
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -42,7 +43,7 @@ class Fields:
     padded: np.ndarray
     cells: np.ndarray
 
-    @property
+    @functools.cached_property
     def address(self) -> int:
         return self.cells.ctypes.data
 

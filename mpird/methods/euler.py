@@ -3,16 +3,19 @@
 import math
 from dataclasses import replace
 
-from mpird.config.schema import SchemeSection
+from mpird.config.schema import Config
 from mpird.expressions.graph import ZERO
 from mpird.expressions.parser import box_muller, stream_of
+from mpird.methods.fixed import SPAN, TIME, FixedStep
 from mpird.methods.kinetics.rates import moved
 from mpird.methods.kinetics.rosenbrock import rosenbrock
-from mpird.methods.method import SPAN, TIME, Leg, Method
+from mpird.methods.method import Leg
 from mpird.methods.plan import Plan
 from mpird.model.system import System
+from mpird.space.calibration import Calibration
 from mpird.space.cells import Stage, draw
-from mpird.space.limits import RECALIBRATE, OrderLimit
+from mpird.space.fluxes.flux import Form
+from mpird.space.limits import RECALIBRATE, OrderLimit, stencil_orders
 from mpird.space.numbers import number
 from mpird.space.space import Fluxes
 
@@ -21,9 +24,9 @@ _NOISE = number("noise")
 _BETTER = 'scheme.method = "strang" gives order 4, and "lawson" 8'
 
 
-class Euler(Method):
+class Euler(FixedStep):
     copies = 2
-    scales_one_stencil = True
+    form = Form.SHARED_STEP
     reacts_beside_diffusion = True
 
     def __init__(self, plan: Plan) -> None:
@@ -31,24 +34,24 @@ class Euler(Method):
         self._noises = self.space.statics.for_kernel([species.noise for species in plan.system.species])
 
     @classmethod
-    def refuse(cls, scheme: SchemeSection, system: System) -> None:
-        """It takes every feature."""
+    def refuse(cls, config: Config, system: System) -> None:
+        cls.refuse_steady(config, system)
 
     @classmethod
-    def order_limits(cls, scheme: SchemeSection, system: System, excess: float) -> list[OrderLimit]:
-        limits = []
+    def order_limits(cls, calibration: Calibration) -> list[OrderLimit]:
+        system, limits = calibration.system, []
         if system.reacts:
             limits.append((2, f"euler's reaction step limits it; {_BETTER}"))
         if len(system.diffusions) > 1:
             limits.append((2, f"euler scales one stencil for unequal diffusion coefficients; {_BETTER}"))
-        if system.diffusions and scheme.stencil == "shells" and excess != 1:
-            limits.append((2 * (scheme.N or 1) if system.scope.dimension == 1 else 2, RECALIBRATE))
-        return limits
+        if system.diffusions and calibration.config.scheme.stencil == "shells" and calibration.excess != 1:
+            limits.append((2 * calibration.N if calibration.lattice.dimension == 1 else 2, RECALIBRATE))
+        return [*limits, *stencil_orders(system, calibration.N, calibration.excess)]
 
     def stages(self, fluxes: Fluxes) -> tuple[Stage, ...]:
         before, diffused = self.space.before(), self.space.transported(fluxes)
         if self.is_implicit:
-            after = rosenbrock(self.kinetics, diffused, TIME, SPAN)
+            after = rosenbrock(self.kinetics, diffused, TIME, SPAN, self.space.inside)
         else:
             after = moved(diffused, SPAN, self.kinetics(before, TIME))
         for n, amplitude in enumerate(self.kinetics.at(self._noises, before, TIME)):

@@ -1,35 +1,39 @@
 """Lawson's integrating-factor Runge-Kutta method of order 4, over H = 2Δt. The state is u and f(u)."""
 
-from mpird.config.schema import SchemeSection
+from mpird.config.schema import Config
 from mpird.errors import InputError
+from mpird.methods.fixed import SPAN, FixedStep
 from mpird.methods.kinetics.rates import moved
-from mpird.methods.method import SPAN, Leg, Method
+from mpird.methods.method import Leg
 from mpird.model.system import System
+from mpird.space.calibration import Calibration
 from mpird.space.cells import Stage
-from mpird.space.limits import OrderLimit, uneven_media
+from mpird.space.limits import OrderLimit, stencil_orders, uneven_media
 from mpird.space.numbers import NEXT, START
 from mpird.space.space import Fluxes
 
 
-class Lawson(Method):
+class Lawson(FixedStep):
     stride = 2
     parts = 2
     kinetic_limit = 2.785 / 2
-    implicit_advice = 'scheme.kinetics = "implicit" with scheme.method = "strang"'
+    time_order = 4
+    error_constant = 1 / 120
 
     @classmethod
-    def refuse(cls, scheme: SchemeSection, system: System) -> None:
-        super().refuse(scheme, system)
+    def refuse(cls, config: Config, system: System) -> None:
+        super().refuse(config, system)
         rough = [*uneven_media(system), *(wall.key for wall in system.walls), *(hold.key for hold in system.holds)]
-        for key in [*rough, *["scheme.kinetics"] * (scheme.kinetics == "implicit")]:
+        for key in [*rough, *["scheme.kinetics"] * (config.scheme.kinetics == "implicit")]:
             raise InputError(
                 f"{key}: cannot be combined with lawson, which needs explicit kinetics, a uniform medium and "
                 'zero-flux or periodic walls. Use scheme.method = "strang" with N = 1.'
             )
 
     @classmethod
-    def order_limits(cls, scheme: SchemeSection, system: System, excess: float) -> list[OrderLimit]:
-        return [(8, "no method is higher")] if system.reacts else []
+    def order_limits(cls, calibration: Calibration) -> list[OrderLimit]:
+        own = [(8, "no method is higher")] if calibration.system.reacts else []
+        return [*own, *stencil_orders(calibration.system, calibration.N, calibration.excess)]
 
     def stages(self, fluxes: Fluxes) -> tuple[Stage, ...]:
         first, second = self.space.transported(fluxes, 0), self.space.transported(fluxes, 1)

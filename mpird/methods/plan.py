@@ -10,15 +10,17 @@ from mpird.model.system import build_system
 from mpird.parallel.agreement import together
 from mpird.parallel.world import Alone, Communicator
 from mpird.space.calibration import Calibration, calibrate
-from mpird.space.limits import OrderLimit, check_stencil, geometry_orders, refuse_wide_stencil, stencil_orders
-from mpird.space.moments import calibrated_gamma
+from mpird.space.fluxes.flux import Form
+from mpird.space.limits import OrderLimit, check_stencil, geometry_orders, refuse_wide_stencil
 
 MOST_STEPS, MOST_STIMULI = 10**13, 10**7
+USUAL_TOLERANCE, FINEST_TOLERANCE, COARSEST_TOLERANCE = 1e-4, 1e-10, 0.1
 
 
 @dataclass(frozen=True)
 class Plan(Calibration):
     end: float
+    tolerance: float
     order: int
     """In Δx, on smooth solutions."""
     order_advice: str
@@ -36,22 +38,32 @@ def _end(calibration: Calibration) -> float:
     if end < 0:
         raise InputError(f"time.end: is {end:g}, but time runs from 0 upwards.")
     if end / step > MOST_STEPS:
-        raise InputError(f"time.end: lies {end / step:.3g} steps of {step:g} away. Check the units, or coarsen.")
+        mend = 'coarsen, or use scheme.method = "adaptive"' if calibration.is_calibrated else "or remove time.step"
+        raise InputError(f"time.end: lies {end / step:.3g} steps of {step:g} away. Check the units, {mend}.")
     for stimulus in (one for one in system.stimuli if one.times.count(end) > MOST_STIMULI):
         raise InputError(f"{stimulus.key}.every: makes over {MOST_STIMULI} stimuli. Raise it, or use a reaction term.")
     return end
 
 
+def _tolerance(calibration: Calibration) -> float:
+    given = calibration.config.scheme.tolerance
+    tolerance = USUAL_TOLERANCE if given is None else calibration.system.scope.number(given, "scheme.tolerance")
+    if not FINEST_TOLERANCE <= tolerance <= COARSEST_TOLERANCE:
+        raise InputError(
+            f"scheme.tolerance: is {tolerance:g}, but must lie from {FINEST_TOLERANCE:g} to {COARSEST_TOLERANCE:g}. It "
+            "is relative to each species' own size, so small concentrations need no smaller one."
+        )
+    return tolerance
+
+
 def _order(calibration: Calibration) -> OrderLimit:
     """The lowest of the limits. Of equal ones, the first gives the advice."""
     scheme, system = calibration.config.scheme, calibration.system
-    excess = float(calibration.gamma / calibrated_gamma(calibration.N))
     noise = (2, "with noise, this is the order of averages over many seeds, not of one run")
     limits = [
         *[noise] * bool(system.noise_keys),
-        *geometry_orders(scheme, system, calibration.lattice.dimension, excess),
-        *_method_class(calibration.config).order_limits(scheme, system, excess),
-        *stencil_orders(calibration.N, system, excess),
+        *geometry_orders(scheme, system, calibration.lattice.dimension, calibration.excess),
+        *_method_class(calibration.config).order_limits(calibration),
     ]
     return min(limits, key=lambda limit: limit[0])
 
@@ -61,12 +73,15 @@ def make_plan(config: Config, communicator: Communicator | None = None) -> Plan:
     communicator = communicator or Alone()
     with together(communicator):
         system = build_system(config)
-    check_stencil(config.scheme, len(config.lattice.shape))
-    _method_class(config).refuse(config.scheme, system)
+    is_calibrated = _method_class(config).form is not Form.RATE
+    check_stencil(config.scheme, len(config.lattice.shape), is_calibrated)
+    _method_class(config).refuse(config, system)
     refuse_wide_stencil(config.scheme, system)
-    calibration = calibrate(config, system, communicator)
+    calibration = calibrate(config, system, communicator, is_calibrated)
     order, advice = _order(calibration)
-    return Plan(**vars(calibration), end=_end(calibration), order=order, order_advice=advice)
+    return Plan(
+        **vars(calibration), end=_end(calibration), tolerance=_tolerance(calibration), order=order, order_advice=advice
+    )
 
 
 def make_method(plan: Plan) -> Method:

@@ -4,28 +4,33 @@ After n ≥ 1 steps the state is R(Δt/2) u_(n−1), ready to be diffused. It la
 at t_n and later is reached without ever running the kinetics backwards.
 """
 
-from mpird.config.schema import SchemeSection
+from mpird.methods.fixed import SPAN, TIME, FixedStep
 from mpird.methods.kinetics.midpoint import midpoint
 from mpird.methods.kinetics.rosenbrock import rosenbrock
-from mpird.methods.method import SPAN, TIME, Leg, Method
-from mpird.model.system import System
+from mpird.methods.method import Leg
+from mpird.space.calibration import Calibration
 from mpird.space.cells import Stage
-from mpird.space.limits import OrderLimit
+from mpird.space.limits import OrderLimit, stencil_orders
 from mpird.space.space import Fluxes
 
 
-class Strang(Method):
+class Strang(FixedStep):
+    time_order = 2
+    error_constant = 1 / 6
     first_step_differs = True
 
     @classmethod
-    def order_limits(cls, scheme: SchemeSection, system: System, excess: float) -> list[OrderLimit]:
-        is_explicit = scheme.kinetics == "explicit"
+    def order_limits(cls, calibration: Calibration) -> list[OrderLimit]:
+        is_explicit = calibration.config.scheme.kinetics == "explicit"
         advice = 'scheme.method = "lawson" gives order 8' if is_explicit else "no stiff method is higher"
-        return [(4, advice)] if system.reacts else []
+        own = [(4, advice)] if calibration.system.reacts else []
+        return [*own, *stencil_orders(calibration.system, calibration.N, calibration.excess)]
 
     def stages(self, fluxes: Fluxes) -> tuple[Stage, ...]:
-        react = rosenbrock if self.is_implicit else midpoint
-        after = react(self.kinetics, self.space.transported(fluxes), TIME, SPAN)
+        if self.is_implicit:
+            after = rosenbrock(self.kinetics, self.space.transported(fluxes), TIME, SPAN, self.space.inside)
+        else:
+            after = midpoint(self.kinetics, self.space.transported(fluxes), TIME, SPAN)
         return (self.space.stage(self.space.constrained(after, TIME + SPAN)),)
 
     def _catch_up(self, steps: int, ahead: float) -> Leg:

@@ -41,6 +41,10 @@ class Times:
         following = float(f"{self.start + index * self.every:.15g}")
         return following if following <= just_after(self.stop) else math.inf
 
+    def spread_over(self, end: float) -> list[float]:
+        """A few of those up to an end, spread evenly."""
+        return [time for n in range(8) if (time := self.after(n * end / 8)) <= end]
+
 
 def read_times(key: str, scope: Scope, listed: list[float | str] | None, every: float | str | None) -> Times:
     if every is not None:

@@ -14,6 +14,7 @@ from mpird.model.boundaries import Condition, Face, species_boundaries
 from mpird.model.reactions import mass_action
 from mpird.model.schedule import Times, read_times
 from mpird.model.scope import Scope
+from mpird.model.singularities import guarded_roots, with_roots_guarded
 
 
 @dataclass(frozen=True)
@@ -25,6 +26,8 @@ class Species:
     initial: Node
     noise: Node
     boundary: dict[Face, Condition]
+    roots: tuple[tuple[Node, Node], ...]
+    """The argument of each root in its reaction and noise, and the condition that this has been taken as 0."""
 
     @property
     def diffuses(self) -> bool:
@@ -69,6 +72,21 @@ class System:
     @property
     def noise_keys(self) -> list[str]:
         return [f"species.{species.name}.noise" for species in self.species if species.noise is not ZERO]
+
+    @property
+    def ongoing(self) -> dict[str, list[Node]]:
+        """By key, the graphs that act all the time, unlike the initial state and stimuli."""
+        graphs = {f"species.{species.name}.reaction": [species.reaction] for species in self.species}
+        graphs |= {wall.key: [wall.amount] for wall in self.walls}
+        return graphs | {hold.key: [hold.region, hold.value] for hold in self.holds}
+
+    def next_stimulus(self, time: float) -> float:
+        return min((one.times.after(time) for one in self.stimuli), default=math.inf)
+
+    def stimulus_within(self, start: float, stop: float) -> float | None:
+        """The time of the first stimulus after `start`, if that is no later than `stop`."""
+        is_due = any(one.times.count(stop) > one.times.count(start) for one in self.stimuli)
+        return self.next_stimulus(start) if is_due else None
 
     @functools.cached_property
     def fresh_streams(self) -> set[int]:
@@ -153,7 +171,10 @@ def build_system(config: schema.Config) -> System:
         diffusion = _diffusion(section.diffusion, f"{key}.diffusion", scope)
         if noise is not ZERO and scope.is_constant(noise) and scope.value(noise, f"{key}.noise") == 0:
             noise = ZERO
-        species.append(Species(name, diffusion, reaction + network[name], initial, noise, boundaries[name]))
+        written = (reaction + network[name], noise)
+        roots = tuple(root for graph in written for root in guarded_roots(graph, scope.species))
+        reaction, noise = (with_roots_guarded(graph, scope.species) for graph in written)
+        species.append(Species(name, diffusion, reaction, initial, noise, boundaries[name], roots))
         own = [c for c in boundaries[name].values() if not c.is_plain and c.key.startswith("species")]
         if diffusion == 0 and own:
             raise InputError(
@@ -165,7 +186,7 @@ def build_system(config: schema.Config) -> System:
     notes += [
         f"{key} switches in time. A switch is seen once a step, so it can be off by up to Δt; stimuli are exact."
         for key, graph in timed.items()
-        if switches_in_time(graph)
+        if switches_in_time(graph) and config.scheme.method != "adaptive"
     ]
     return System(
         species=tuple(species),

@@ -3,6 +3,8 @@
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 
+import numpy as np
+
 from mpird.errors import MpirdError, RunError
 from mpird.parallel.world import Communicator, Value
 
@@ -14,6 +16,16 @@ def _first(one: Value | None, other: Value | None) -> Value | None:
 def first_of(communicator: Communicator, value: Value | None) -> Value | None:
     """The value of the lowest rank that has one. Collective."""
     return communicator.allreduce(value, op=_first)
+
+
+def largest_of(communicator: Communicator, values: np.ndarray) -> np.ndarray:
+    """Each entry's maximum over the ranks, with NaN as infinity. Collective, and quick enough for every step."""
+    result = np.where(np.isnan(values), np.inf, values)
+    if communicator.size > 1:
+        from mpi4py import MPI
+
+        communicator.Allreduce(MPI.IN_PLACE, result, MPI.MAX)
+    return result
 
 
 @contextmanager

@@ -46,7 +46,7 @@ class Job:
         every = self._plan.config.checkpoint.every
         self._checkpoint_every = math.inf if every is None else seconds(every, "checkpoint.every")
         self._began = self._saved_at = time.monotonic()
-        self._first_step = self._saved_step = self.solver.step
+        self._first_time, self._saved_step = self.solver.time, self.solver.step
         self._compiled_before = self.solver.stepper.compile_seconds
         self._pace = Pace()
         self._seconds: dict[str, float] = defaultdict(float)
@@ -71,9 +71,15 @@ class Job:
             raise failure from None
         self.reporter.end_progress()
         status = "stopped" if reason else "finished"
+        if self._plan.config.time.until and not (reason or self.solver.is_steady):
+            self.reporter.warn(f"time.end = {self._plan.end:g} was reached before a steady state. Raise it to go on.")
         summary = self._write_summary(status)
+        counts = (
+            "" if self._plan.is_calibrated else f" ({summary['stages']} stages, {summary['rejections']} rejected steps)"
+        )
         where = (
-            f"at t = {summary['time']:.9g}, step {summary['steps']}, after {clock_words(summary['seconds']['total'])}"
+            f"{'steady ' * self.solver.is_steady}at t = {summary['time']:.9g}, step {summary['steps']}{counts}, after "
+            f"{clock_words(summary['seconds']['total'])}"
         )
         if reason:
             self.reporter.say(f"Stopped {where}: {reason}. The same command resumes from the checkpoint.")
@@ -86,17 +92,20 @@ class Job:
         """Returns the reason for stopping early, if there is one."""
         solver = self.solver
         while True:
-            target, step, began = self.outputs.next_time(), solver.step, time.monotonic()
+            target, work, began = self.outputs.next_time(), solver.work, time.monotonic()
             with self._phase("stepping"):
-                arrived = solver.approach(target, self._batch())
+                arrived = solver.approach(target, self._pace.steps, self._steps_to_checkpoint())
                 stepping = time.monotonic() - began
+                if solver.is_steady and not (arrived and target <= solver.time):
+                    target, arrived = solver.time, True
+                self.outputs.end = target if solver.is_steady else self._plan.end
                 fields = solver.look(target) if arrived else None
             self._reached = (target, solver.step_at(target)) if arrived else (solver.time, solver.step)
             if fields:
                 with self._phase("io"):
                     self.outputs.write(target, fields)
-            reason, is_save_due = self._confer(solver.step - step, stepping)
-            if arrived and target == self._plan.end:
+            reason, is_save_due = self._confer(solver.work - work, stepping)
+            if arrived and target == self.outputs.end:
                 return None
             if reason:
                 self._reached = (solver.time, solver.step)
@@ -108,9 +117,6 @@ class Job:
     def _steps_to_checkpoint(self) -> float:
         every = self._plan.config.checkpoint.every_steps
         return (self._saved_step // every + 1) * every - self.solver.step if every else math.inf
-
-    def _batch(self) -> int:
-        return int(min(self._pace.steps, self._steps_to_checkpoint() + self.solver.method.stride - 1))
 
     def _confer(self, steps: int, seconds: float) -> tuple[str | None, bool]:
         """Agree on a reason to stop, and on whether a checkpoint is due. Once a batch, not once a step."""
@@ -134,17 +140,18 @@ class Job:
         return first_of(self._communicator, reason) if stopping else None, is_save_due
 
     def _report_progress(self, elapsed: float) -> None:
-        taken, left = (
-            self.solver.step - self._first_step,
-            max(0.0, self._plan.end - self.solver.time) / self._plan.step,
-        )
+        solver, end = self.solver, self._plan.end
         # At first the mean rate is mostly that of the first frame.
-        if taken > 32 or (taken and elapsed > 3):
-            each = elapsed / taken if elapsed > 3 else self._pace.seconds_per_step
-            self.reporter.progress(self.solver.time, self._plan.end, left * each)
+        if solver.time > self._first_time and (solver.work > 32 or elapsed > 3):
+            spent = elapsed if elapsed > 3 else solver.work * self._pace.seconds_per_step
+            self.reporter.progress(
+                solver.time, end, spent * max(0.0, end - solver.time) / (solver.time - self._first_time)
+            )
 
     def _report_negatives(self, highest: np.ndarray, deepest: np.ndarray) -> None:
-        rounding = 16 * float(np.finfo(self._plan.dtype).eps)
+        plan = self._plan
+        is_exact = plan.is_calibrated and plan.config.scheme.kinetics == "explicit"
+        rounding = max(16 * float(np.finfo(plan.dtype).eps), 0 if is_exact else plan.tolerance)
         for name, high, deep in zip(self.solver.watch.lowest, highest, deepest, strict=True):
             self._lowest[name] = 0.0 - float(deep)
             if deep > rounding * high and name not in self._warned:
@@ -197,14 +204,14 @@ class Job:
         solver, plan, stepper = self.solver, self._plan, self.solver.stepper
         halo = self._communicator.allreduce(stepper.halo_seconds) / self._communicator.size
         stepping = self._seconds["stepping"] - (stepper.compile_seconds - self._compiled_before)
-        updates = (solver.step - self._first_step) * plan.lattice.whole.cells
+        updates = solver.work * plan.lattice.whole.cells
         summary = {
             "status": status,
             "steps": self._reached[1],
             "time": self._reached[0],
             "dx": plan.lattice.spacing,
-            "dt": plan.step,
-            "gamma": float(plan.gamma),
+            **solver.step_facts(),
+            **({"steady": solver.is_steady, "end": plan.end} if plan.config.time.until else {}),
             "order": plan.order,
             "shape": plan.config.lattice.shape,
             "ranks": self._communicator.size,

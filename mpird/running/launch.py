@@ -3,6 +3,9 @@
 import contextlib
 from pathlib import Path
 
+from mpird.auditing.audit import watch_step
+from mpird.auditing.forecast import RUN_BUDGET
+from mpird.auditing.start import idle_regions, stiffness_warning
 from mpird.config.loading import ConfigLike, load, to_text
 from mpird.config.schema import Config
 from mpird.errors import InputError
@@ -18,8 +21,8 @@ from mpird.running.outputs import Outputs, plan_outputs
 from mpird.running.report import Reporter
 from mpird.running.resuming import check_same_run, restore
 from mpird.running.settings import Settings
-from mpird.stepping.health import idle_regions, stiffness_warning
 from mpird.stepping.solver import Solver
+from mpird.stepping.start import make_solver
 from mpird.storage.checkpoints import checkpoint_paths
 from mpird.storage.directory import RunDirectory
 from mpird.storage.frames import frame_paths
@@ -60,7 +63,7 @@ def launch(config: Config, communicator: Communicator, settings: Settings) -> st
         Reporter(communicator.rank == 0, settings.quiet),
     )
     digests = on_root(communicator, lambda: input_digests(config))
-    with Solver(plan, communicator, settings.threads) as solver, contextlib.ExitStack() as stack:
+    with make_solver(plan, communicator, settings.threads) as solver, contextlib.ExitStack() as stack:
         stack.callback(directory.release)
         is_fresh = settings.overwrite or not on_root(communicator, lambda: checkpoint_paths(directory.path))
         if is_fresh:
@@ -69,9 +72,9 @@ def launch(config: Config, communicator: Communicator, settings: Settings) -> st
         if settings.overwrite:
             on_root(communicator, directory.clear)
         elif on_root(communicator, lambda: check_same_run(directory, plan, digests)):
+            time = on_root(communicator, directory.summary)["time"]
             reporter.say(
-                f"{directory.path} is already finished, at t = {plan.end:g}: nothing to do. Raise "
-                "time.end to extend it."
+                f"{directory.path} is already finished, at t = {time:g}: nothing to do. Raise time.end to extend it."
             )
             return "finished"
         outputs = _begin(directory, solver, Outputs(solver, output_plan, directory.path), reporter, is_fresh)
@@ -81,6 +84,9 @@ def launch(config: Config, communicator: Communicator, settings: Settings) -> st
             reporter.warn(NO_MPI_ADVICE)
         if solver.step == 0 and (stiff := stiffness_warning(solver.method, solver.block, solver.state, communicator)):
             reporter.warn(stiff)
+        else:
+            solver.compile()
+            watch_step(solver, output_plan.frames.spread_over(plan.end), RUN_BUDGET, reporter.warn)
         for warning in (*plan.system.warnings, *idle_regions(plan, solver.block, communicator)):
             reporter.warn(warning)
         solver.compile()

@@ -81,6 +81,8 @@ class Outputs:
         self.frames = self.series_bytes = 0
         self.frame_times: dict[str, float] = {}
         self._indexed = -math.inf
+        self.end = solver.plan.end
+        """A run that is found steady ends earlier."""
 
     def _next(self, kind: str) -> float:
         times, done = getattr(self._plan, kind), self.done[kind]
@@ -92,13 +94,11 @@ class Outputs:
     def next_time(self) -> float:
         """When the next output is due, or the end."""
         time = min(map(self._next, self.done))
-        return time if just_after(time) < self._solver.plan.end else self._solver.plan.end
+        return time if just_after(time) < self.end else self.end
 
     def write(self, time: float, fields: Mapping[str, np.ndarray]) -> None:
         due = {kind for kind in self.done if self._next(kind) <= just_after(time)}
-        closing = {
-            kind for kind, done in self.done.items() if time == self._solver.plan.end and just_after(done) < time
-        }
+        closing = {kind for kind, done in self.done.items() if time == self.end and just_after(done) < time}
         if self._plan.series and "series" in due | closing:
             size = self._write_row(time, fields)
             self.series_bytes = size if "series" in due else self.series_bytes
@@ -110,6 +110,7 @@ class Outputs:
     def _write_frame(self, time: float, fields: Mapping[str, np.ndarray]) -> None:
         solver, path = self._solver, frame_path(self._directory, self.frames)
         attributes = {"step": solver.step_at(time), "config": self._config}
+        fields = {name: field.astype(solver.plan.stored_dtype, copy=False) for name, field in fields.items()}
         write_frame(
             path, self._plan.selection, solver.block, fields, solver.inside, time, attributes, solver.communicator
         )
@@ -120,7 +121,7 @@ class Outputs:
 
     def write_index(self) -> None:
         def write() -> None:
-            text = xdmf_text(self._plan.selection, self._solver.plan.dtype.itemsize, self.frame_times)
+            text = xdmf_text(self._plan.selection, self._solver.plan.stored_dtype.itemsize, self.frame_times)
             files.write_text(self._directory / "frames.xdmf", text)
 
         on_root(self._solver.communicator, write)

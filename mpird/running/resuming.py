@@ -8,7 +8,7 @@ from mpird.errors import InputError, RunError
 from mpird.methods.plan import Plan
 from mpird.model.schedule import just_after
 from mpird.parallel.agreement import on_root
-from mpird.stepping.solver import Clock, Solver
+from mpird.stepping.solver import Solver
 from mpird.storage.checkpoints import DamagedError, Record, checkpoint_paths, read_checkpoint, read_record
 from mpird.storage.collective import Arrays
 from mpird.storage.directory import RunDirectory
@@ -51,7 +51,11 @@ def check_same_run(directory: RunDirectory, plan: Plan, digests: dict[str, str])
             f"time.end: is {plan.end:g}, but the run in {directory.path} has reached {reached:g}. Raise it, set "
             "another output.directory, or pass --overwrite."
         )
-    return summary.get("status") == "finished" and plan.end <= just_after(summary["time"])
+    if summary.get("status") != "finished":
+        return False
+    # A drift that was too slow to matter by the old end may matter by a later one.
+    is_steady = plan.config.time.until and summary.get("steady")
+    return plan.end <= just_after(summary["end"] if is_steady else summary["time"])
 
 
 def restore(directory: RunDirectory, solver: Solver, warn: Callable[[str], None]) -> Record | None:
@@ -68,7 +72,7 @@ def restore(directory: RunDirectory, solver: Solver, warn: Callable[[str], None]
         for message in damaged.values():
             warn(f"{message}. It is set aside, and {path.name} is used.")
         on_root(communicator, lambda: directory.set_aside(list(damaged)))
-        solver.resume(Clock(**record.clock))
+        solver.resume(record.clock)
         return record
     if damaged:
         raise RunError(

@@ -29,16 +29,29 @@ class Calibration:
     system: System
     lattice: Lattice
     step: float
+    """Δt. For a method that chooses its own steps it is the longest allowed, and may be infinite."""
     gamma: Fraction
-    """D_max Δt / Δx²."""
+    """D_max Δt / Δx², or 0 for such a method."""
     largest_diffusion: float
+    is_calibrated: bool
+    """Whether the step is fixed, and tied to Δx and γ."""
 
     @property
     def N(self) -> int:
         return self.config.scheme.N or 1
 
     @property
+    def excess(self) -> float:
+        """γ/γ_N."""
+        return float(self.gamma and self.gamma / calibrated_gamma(self.N))
+
+    @property
     def dtype(self) -> np.dtype:
+        """What is computed in. Long steps of many stages would multiply single precision's rounding."""
+        return self.stored_dtype if self.is_calibrated else np.dtype(np.float64)
+
+    @property
+    def stored_dtype(self) -> np.dtype:
         return np.dtype(np.float64 if self.config.scheme.precision == "double" else np.float32)
 
 
@@ -126,7 +139,10 @@ def _complete(config: Config, system: System, spacing: float | None, diffusion: 
         return spacing, step, gamma
     if not diffusion:
         missing = "time.step" if spacing else "lattice.spacing"
-        raise InputError(f"{missing}: is missing, and no species has a `diffusion` to derive it from. Give either.")
+        other = ', or use scheme.method = "adaptive"' if spacing else ""
+        raise InputError(
+            f"{missing}: is missing, and no species has a `diffusion` to derive it from. Give either{other}."
+        )
     if spacing:
         return spacing, gamma * (spacing * spacing) / diffusion, gamma
     if step:
@@ -147,16 +163,21 @@ def _check_stable(config: Config, system: System, gamma: float, step: float) -> 
         )
 
 
-def calibrate(config: Config, system: System, communicator: Communicator) -> Calibration:
+def calibrate(config: Config, system: System, communicator: Communicator, is_calibrated: bool) -> Calibration:
     """Collective, as ranks share the search for the largest value of a varying diffusion coefficient."""
     spacing = _given_spacing(config, system)
     diffusion = _largest_diffusion(config, system, spacing, communicator)
-    spacing, step, gamma = _complete(config, system, spacing, diffusion)
-    if not (1e-100 < spacing < 1e100 and 1e-200 < step < 1e200):
+    if is_calibrated or spacing is None:
+        spacing, step, gamma = _complete(config, system, spacing, diffusion)
+    else:
+        step, gamma = math.inf if config.time.step is None else system.scope.positive(config.time.step, "time.step"), 0
+    if not (1e-100 < spacing < 1e100 and step > 1e-200 and (step < 1e200 or not is_calibrated)):
         raise InputError(f"lattice.spacing: Δx = {spacing:g} and Δt = {step:g} are out of range. Use other units.")
-    _check_stable(config, system, gamma, step)
-    calibrated = calibrated_gamma(config.scheme.N or 1)
-    exact = calibrated if math.isclose(gamma, calibrated, rel_tol=_SAME_GAMMA) else Fraction(gamma)
+    exact = Fraction(gamma)
+    if is_calibrated:
+        _check_stable(config, system, gamma, step)
+        calibrated = calibrated_gamma(config.scheme.N or 1)
+        exact = calibrated if math.isclose(gamma, calibrated, rel_tol=_SAME_GAMMA) else exact
     lattice = _lattice(config, system, spacing)
     _check_files(system, lattice)
-    return Calibration(config, system, lattice, step, exact, diffusion)
+    return Calibration(config, system, lattice, step, exact, diffusion, is_calibrated)

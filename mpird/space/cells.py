@@ -1,12 +1,12 @@
 """The graph nodes by which a stage reaches the lattice. Axes here are always three: 0 is z, 1 is y, 2 is x."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 from mpird.expressions.graph import Node, replace, walk
 from mpird.lattice.geometry import AXES
 from mpird.space.numbers import ORIGIN, SPACING
 
-# One graph for each field: its value after the stage.
+# One graph for each field: its value after the stage. Any `keep` and `peak` nodes follow.
 Stage = tuple[Node, ...]
 Offset = tuple[int, int, int]
 HERE = (0, 0, 0)
@@ -25,6 +25,38 @@ def state(field: int, offset: Offset = HERE) -> Node:
 def static(field: int, offset: Offset = HERE) -> Node:
     """A field that is computed once."""
     return Node("load", detail=("static", field, offset))
+
+
+def previous(field: int) -> Node:
+    """A field's value before the last stage, which this stage is about to overwrite."""
+    return Node("load", detail=("target", field, HERE))
+
+
+def kept(field: int) -> Node:
+    """A field that has no ghosts and no second copy, and stays as it is until a stage says `keep`."""
+    return Node("load", detail=("kept", field, HERE))
+
+
+def keep(field: int, value: Node) -> Node:
+    return Node("keep", value, detail=field)
+
+
+def peak(slot: int, value: Node) -> Node:
+    """Asks for a graph's largest value over the block, or NaN if it has any."""
+    return Node("peak", value, detail=slot)
+
+
+def fields_in(stage: Sequence[Node]) -> int:
+    return sum(node.operation not in ("keep", "peak") for node in stage)
+
+
+def repeated(
+    first: Sequence[Node], goes_on: Callable[[list[Node]], Node], advance: Callable[[list[Node]], list[Node]]
+) -> list[Node]:
+    """Values that each cell advances for as long as it `goes_on`, whatever the others in its vector do."""
+    carried = [Node("carried", detail=n) for n in range(len(first))]
+    loop = Node("loop", *first, *advance(carried), goes_on(carried))
+    return [Node("result", loop, detail=n) for n in range(len(first))]
 
 
 def shifted(row_sum: Node, cells: int) -> Node:

@@ -4,7 +4,7 @@ from mpird.config.schema import SchemeSection
 from mpird.errors import InputError
 from mpird.expressions.graph import Node
 from mpird.model.system import System
-from mpird.space.stencils import check_n, check_shells, derive_stencil
+from mpird.space.stencils import LARGEST_N, check_n, check_shells, derive_stencil
 
 # An order in Δx that cannot be passed, and what would raise it.
 OrderLimit = tuple[int, str]
@@ -17,10 +17,13 @@ def uneven_media(system: System) -> list[str]:
     return ["lattice.mask"] * (system.mask is not None) + varying
 
 
-def check_stencil(scheme: SchemeSection, dimension: int) -> None:
+def check_stencil(scheme: SchemeSection, dimension: int, is_calibrated: bool) -> None:
     n = scheme.N or 1
-    check_n(n, "scheme.N")
-    if scheme.stencil == "shells":
+    if is_calibrated:
+        check_n(n, "scheme.N")
+    elif n > LARGEST_N:
+        raise InputError(f"scheme.N: must be from 1 to {LARGEST_N}, not {n}.")
+    if is_calibrated and scheme.stencil == "shells":
         check_shells(dimension, n, "scheme.N")
     if scheme.stencil == "classic" and n != 1:
         raise InputError(f'scheme.N: the classic stencil has N = 1, not {n}. Remove N, or use stencil = "shells".')
@@ -55,7 +58,7 @@ def geometry_orders(scheme: SchemeSection, system: System, dimension: int, exces
     return limits
 
 
-def stencil_orders(n: int, system: System, excess: float) -> list[OrderLimit]:
+def stencil_orders(system: System, n: int, excess: float) -> list[OrderLimit]:
     """The order of a step of diffusion by itself."""
     limits = [(2 * n, RECALIBRATE)] if system.diffusions and excess > 1 else []
     if system.diffusions or not system.reacts:

@@ -17,7 +17,10 @@ def in_words(size: float) -> str:
 def bytes_per_rank(method: Method, grid: ProcessGrid) -> int:
     """For the largest block."""
     layout = Layout(grid.block(0).shape, method.space.halo, method.plan.dtype)
-    return layout.bytes(method.copies * len(method.space.slots) + len(method.space.statics.graphs))
+    # To see whether it is steady, a fixed step is set against a copy from before it.
+    copies = max(method.copies, 3 * bool(method.plan.config.time.until and method.plan.is_calibrated))
+    kept = method.kept_parts * len(method.plan.system.names)
+    return layout.bytes(copies * len(method.space.slots) + kept + len(method.space.statics.graphs))
 
 
 def refuse_if_too_large(method: Method, grid: ProcessGrid, ranks_on_node: int, communicator: Communicator) -> None:

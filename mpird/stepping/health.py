@@ -1,30 +1,32 @@
 """Noticing that a solution has gone wrong, and saying where and why."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 
 import numpy as np
 
 from mpird.errors import NotFiniteError
-from mpird.expressions.derivative import jacobian
-from mpird.expressions.graph import ZERO, symbols, walk, where
+from mpird.expressions.graph import constant, substitute, walk, where
 from mpird.lattice.geometry import Block
 from mpird.lattice.layout import Fields
+from mpird.methods.advice import use_adaptive
 from mpird.methods.method import Method
-from mpird.methods.plan import Plan
 from mpird.model.sampling import SLAB_CELLS, place, sample
+from mpird.model.scope import Scope
+from mpird.model.system import Species
 from mpird.parallel.world import Communicator
 
 _RISKY = {"divide": "a division by zero", "log": "the log of a value ≤ 0"}
-_RISKY |= dict.fromkeys(("sqrt", "power"), "a root of a negative value")
-# Eigenvalues are costly, so only the cells with the largest bound on them are tried.
-_CANDIDATES = 64
+# A root's argument counts as zero down to this share of its range below it, which a stencil's overshoot can reach.
+_OVERSHOOT = 0.05
+_WORK_BETWEEN_ROOT_CHECKS = 4096
 
 
-def _mend(method: Method) -> str:
-    if method.is_implicit:
-        return "Use a smaller time.step"
-    return f"Use {method.implicit_advice}, or a smaller time.step"
+def risks_of(species: Species, scope: Scope) -> str:
+    """A sentence on what else could make its rate not finite, if anything."""
+    risky = (node for node in walk([species.reaction]) if node.operation in _RISKY)
+    risks = sorted({_RISKY[node.operation] for node in risky if not scope.is_constant(node.operands[-1])})
+    return f" Or species.{species.name}.reaction meets {' or '.join(risks)}." if risks else ""
 
 
 def _earlier(one: tuple | None, other: tuple | None) -> tuple | None:
@@ -41,11 +43,17 @@ class Watch:
         """Each species' lowest value on this rank so far, or zero."""
         self.highest = dict.fromkeys(method.space.field_of, 0.0)
         self._failure: tuple[float, int, str, str] | None = None
+        self._roots = [(species, *root) for species in method.plan.system.species for root in species.roots]
+        self._roots_checked_at = 0
+
+    def note_range(self, highest: Sequence[float], deepest: Sequence[float]) -> None:
+        """Each species' highest value and minus its lowest, in the config's order."""
+        for name, high, deep in zip(self.highest, highest, deepest, strict=True):
+            self.highest[name], self.lowest[name] = max(self.highest[name], high), min(self.lowest[name], -deep)
 
     def note_extremes(self, extremes: np.ndarray) -> None:
-        for name, field in self.method.space.field_of.items():
-            self.highest[name] = max(self.highest[name], float(extremes[field, 0]))
-            self.lowest[name] = min(self.lowest[name], -float(extremes[field, 1]))
+        """The same, as the kernels' scans give them: a row for each field."""
+        self.note_range(*extremes[list(self.method.space.field_of.values())].T.tolist())
 
     def note_failure(self, time: float, fields: Fields) -> None:
         """Blame the species with the most bad cells, as it has been spreading longest, and their middle."""
@@ -60,68 +68,55 @@ class Watch:
                 spot = place(self.method.plan.lattice, self.block, middles[len(middles) // 2])
                 self._failure = _earlier(self._failure, (time, -count, name, spot))
 
-    def agree(self) -> None:
-        """Raise on every rank if any has seen a value that is not finite."""
+    def agree(self, fields: Mapping[str, np.ndarray], time: float, work: int) -> None:
+        """Raise on every rank if any has seen a value that is not finite. For the methods with a fixed step."""
         failure, self._failure = self.communicator.allreduce(self._failure, op=_earlier), None
         if failure:
-            when, _, name, spot = failure
-            species = next(one for one in self.method.plan.system.species if one.name == name)
-            risks = sorted({_RISKY[node.operation] for node in walk([species.reaction]) if node.operation in _RISKY})
-            self.failed_by = when
-            also = f" Or species.{name}.reaction meets {' or '.join(risks)}." if risks else ""
+            plan, (self.failed_by, _, name, spot) = self.method.plan, failure
+            cause = f"kinetics too stiff for Δt = {plan.step:.6g}, or a solution that truly blows up"
+            mend = f"{use_adaptive(plan)}, or a smaller time.step"
+            if plan.config.scheme.kinetics == "implicit":
+                cause = "no sub-step there meets scheme.tolerance, as in a solution that truly blows up"
+                mend = "Check the rates, or use a smaller time.step or a larger scheme.tolerance"
+            elif plan.config.scheme.method != "lawson":
+                mend = f'{use_adaptive(plan)}, or scheme.kinetics = "implicit", or a smaller time.step'
             raise NotFiniteError(
-                f"{name} is not finite (NaN or infinite) at t = {when:.6g}, around {spot}. Likely cause: kinetics "
-                f"too stiff for Δt = {self.method.plan.step:.6g}, or a solution that truly blows up. "
-                f"{_mend(self.method)}.{also}"
+                f"{name} is not finite (NaN or infinite) at t = {self.failed_by:.6g}, around {spot}. Likely cause: "
+                f"{cause}. {mend}.{risks_of(plan.system.species[plan.system.names.index(name)], plan.system.scope)}"
             )
+        self.agree_on_roots(fields, time, work)
 
+    def agree_on_roots(self, fields: Mapping[str, np.ndarray], time: float, work: int) -> None:
+        """`check_roots`, now and then."""
+        if work >= self._roots_checked_at + _WORK_BETWEEN_ROOT_CHECKS:
+            self._roots_checked_at = work
+            self.check_roots(fields, time)
 
-def stiffness_warning(
-    method: Method, block: Block, fields: Mapping[str, np.ndarray], communicator: Communicator
-) -> str | None:
-    """A warning if explicit kinetics are unstable at the given state. Collective."""
-    plan, system = method.plan, method.plan.system
-    entries = [entry for row in jacobian([s.reaction for s in system.species], system.names) for entry in row]
-    if method.is_implicit or all(entry is ZERO for entry in entries):
-        return None
-    count = len(system.names)
-    damping = np.zeros(count)
-    if method.reacts_beside_diffusion:
-        damping[:] = [sum(1 - flux.most_damped for flux in own) for own in method.space.fluxes]
-    graphs = entries if system.mask is None else [where(system.mask, entry, 0) for entry in entries]
-    worst = (0.0, 0.0)
-    for _, values in sample(graphs, system, plan.lattice, block, fields, cells=SLAB_CELLS // count):
-        rows = (sum(map(np.abs, values[n * count : (n + 1) * count])) * plan.step + damping[n] for n in range(count))
-        bounds = np.nan_to_num(np.max(list(rows), axis=0), nan=0, posinf=0).ravel()
-        if bounds.max() > max(worst[0], method.kinetic_limit):
-            cells = np.argsort(bounds)[-_CANDIDATES:]
-            rates = np.nan_to_num(np.stack([value.flat[cells] for value in values], 1), posinf=0, neginf=0)
-            matrices = plan.step * rates.reshape(-1, count, count)
-            alone = np.abs(np.linalg.eigvals(matrices)).max(axis=1)
-            combined = np.maximum(alone, np.abs(np.linalg.eigvals(matrices - np.diag(damping))).max(axis=1))
-            worst = max(worst, (float(combined.max()), float(alone[combined.argmax()])))
-    combined_rate, product = communicator.allreduce(worst, op=max)
-    if combined_rate <= method.kinetic_limit * (1 + 1e-9) or not math.isfinite(product):
-        return None
-    limit = method.kinetic_limit - (combined_rate - product)
-    if limit < 0.2 and product < 1:
-        return (
-            "γ is so near its stability limit that the kinetics tip the step past it. Lower scheme.gamma or time.step."
-        )
-    return (
-        f"the kinetics are stiff: Δt times their fastest rate at the start is {product:.3g}, past the stability "
-        f"limit of {max(limit, 0):.3g}, so the run will probably blow up. {_mend(method)} "
-        f"(below {plan.step * method.kinetic_limit / combined_rate:.3g})."
-    )
+    def check_roots(self, fields: Mapping[str, np.ndarray], time: float) -> None:
+        """Raise on every rank if the kinetics take a root of a value that is truly negative."""
+        if not self._roots:
+            return
+        system, lattice = self.method.plan.system, self.method.plan.lattice
+        sizes = np.array([[*self.highest.values()], [-low for low in self.lowest.values()]])
+        highest, deepest = (dict(zip(system.names, row, strict=True)) for row in self._largest(sizes))
+        for species, argument, is_undefined in self._roots:
+            if argument.detail in highest and deepest[argument.detail] <= _OVERSHOOT * highest[argument.detail]:
+                continue
+            # The argument's range is judged by its values with every species absent, and at its highest.
+            ends = ({name: constant(share * high) for name, high in highest.items()} for share in (0, 1))
+            graphs = [where(is_undefined, -argument, 0), argument, *(substitute([argument], end)[0] for end in ends)]
+            graphs = graphs if system.mask is None else [where(system.mask, graph, 0) for graph in graphs]
+            worst, top = (0.0, ""), 0.0
+            for slab, (depths, *others) in sample(graphs, system, lattice, self.block, fields, time):
+                top = max(top, float(np.nan_to_num(others, posinf=0).max()))
+                if depths.max() > worst[0]:
+                    worst = float(depths.max()), place(lattice, slab, np.argwhere(depths == depths.max())[0])
+            depth, spot = self.communicator.allreduce(worst, op=max)
+            if depth > _OVERSHOOT * self.communicator.allreduce(top, op=max):
+                raise NotFiniteError(
+                    f"{species.name} is not finite at t = {time:.6g}, around {spot}: its rate takes a root or a "
+                    f"fractional power of {-depth:.3g}. Find what makes that negative, or guard it with max(0, …)."
+                )
 
-
-def idle_regions(plan: Plan, block: Block, communicator: Communicator) -> list[str]:
-    """A warning for each hold or stimulus whose fixed region holds no cell. Collective."""
-    system, warnings = plan.system, []
-    for change in (*system.holds, *system.stimuli):
-        if "t" not in symbols(change.region):
-            region = change.region if system.mask is None else change.region * system.mask
-            has_cells = any(values.any() for _, (values,) in sample([region], system, plan.lattice, block))
-            if not communicator.allreduce(has_cells, op=max):
-                warnings.append(f"{change.key}.region holds no cell centre, so it does nothing. Widen it, or refine.")
-    return warnings
+    def _largest(self, values: np.ndarray) -> np.ndarray:
+        return self.communicator.allreduce(values, op=np.maximum)

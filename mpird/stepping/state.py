@@ -69,3 +69,10 @@ def stimulate(plan: Plan, block: Block, fields: Species, time: float, communicat
         _apply(
             plan, block, fields, [s for s in plan.system.stimuli if s.times.count(time) > s.times.count(before)], time
         )
+
+
+def hold(plan: Plan, block: Block, fields: Species, time: float, communicator: Communicator) -> None:
+    """Apply the holds as they are at a time."""
+    if plan.system.holds:
+        with together(communicator):
+            _apply(plan, block, fields, [], time)

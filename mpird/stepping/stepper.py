@@ -46,7 +46,8 @@ class Stepper:
         self.block = grid.block(rank)
         sides = [(axis, side) for axis in range(grid.lattice.dimension) for side in (0, 1)]
         neighbours = {face: grid.has_neighbour(rank, *face) for face in sides}
-        self.engine = Engine(self._library, self.block, neighbours, method.plan.system.seed, threads, tiling)
+        kept = method.kept_parts * len(method.plan.system.names)
+        self.engine = Engine(self._library, self.block, neighbours, method.plan.system.seed, kept, threads, tiling)
         self.layout, self.static = self.engine.layout, self.engine.static
         self._halo = Halo(communicator, grid, method.space.halo, method.space.moving_fields, self.layout.dtype)
         self.halo_seconds = 0.0
@@ -81,32 +82,30 @@ class Stepper:
     def march(
         self,
         leg: Leg,
+        stages: np.ndarray,
         buffers: tuple[Fields, Fields],
-        times: np.ndarray,
         step: int,
         count: int,
-        on_failure: Callable[[int, Fields], None],
-        only_stage: int | None = None,
-        has_ghosts: bool = False,
+        has_ghosts: bool,
+        on_failure: Callable[[int, Fields], None] | None = None,
     ) -> tuple[Fields, Fields]:
         """Take `count` steps from the first buffer, and return the buffers with the result first. Collective.
 
-        `times` holds the times of the steps and two more, where kernels use them, and `step` is the first's
-        number. `on_failure` gets the steps done and the fields, the first time that a value is not finite.
-        `has_ghosts` says that the first buffer is as a march of this leg left it.
+        `stages` is as for `Engine.begin`, and `step` is the first step's number. `has_ghosts` says that the first
+        buffer is as a march of this leg left it. `on_failure` gets the steps done and the fields, the first time that a
+        value is not finite. Without it, the march goes on regardless.
         """
-        engine = self.engine
-        stages = range(len(leg.stages)) if only_stage is None else range(only_stage, only_stage + 1)
-        engine.begin(self.prepare(leg), stages, leg.numbers, times, buffers, step, count)
+        engine, each = self.engine, stages.shape[1]
+        engine.begin(self.prepare(leg), stages, leg.numbers, buffers, step, count)
         if not has_ghosts:
             engine.fill_ghosts()
-        level, levels, failed = 0, count * len(stages), False
+        level, levels, failed = 0, count * each, False
         # A rank with neighbours goes on after a failure, as they wait for its messages.
         while level < levels and not (failed and not self._halo):
             level += self._rounds(buffers, level, min(engine.schedule.depth, levels - level), levels - level)
-            if not failed and (level == levels or level % engine.scan_every == 0) and engine.has_failed:
+            if on_failure and not failed and (level == levels or level % engine.scan_every == 0) and engine.has_failed:
                 failed = True
-                on_failure(-(-level // len(stages)), buffers[level % 2])
+                on_failure(-(-level // each), buffers[level % 2])
         return buffers[::-1] if levels % 2 else buffers
 
     def _rounds(self, buffers: tuple[Fields, Fields], first: int, depth: int, left: int) -> int:

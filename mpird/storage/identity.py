@@ -15,6 +15,7 @@ from mpird.storage.frames import frame_paths
 _FREE = (
     "time.end",
     "time.steps",
+    "time.until",
     "lattice.process_grid",
     "output.directory",
     "output.every",

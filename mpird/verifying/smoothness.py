@@ -40,8 +40,9 @@ def tied_to_lattice(plan: Plan) -> str | None:
             return f"{key} is random in each cell: rough data that differs on every lattice. Use a smooth expression"
         if symbols(graph) & set(INDICES):
             return f"{key} uses cell indices: rough data that differs on every lattice. Write it in x, y and z"
-        if switches_in_time(graph) and not key.endswith(".initial"):
-            return f"{key} is rough in time: each Δt puts its switch elsewhere. Smooth it with tanh, or use a stimulus"
+        if plan.is_calibrated and switches_in_time(graph) and not key.endswith(".initial"):
+            mend = 'Use scheme.method = "adaptive", which lands on it'
+            return f"{key} is rough in time: each Δt puts its switch elsewhere. {mend}"
     return None
 
 

@@ -6,9 +6,10 @@ import pytest
 import mpird
 from mpird.cli.main import main
 from mpird.fitting import calibrate, report
-from mpird.fitting.experiments import Experiment
+from mpird.fitting.experiments import Experiment, prepare_experiments
 from mpird.kernels import cache
 from mpird.parallel.world import Alone
+from tests.models import advice_in
 from tests.support import ROOT, brusselator, merged, run_here
 
 ASSAYS = ROOT.parent / "shared" / "data"
@@ -273,3 +274,34 @@ def test_a_mask_drops_pixels_and_refuses_a_tables_point(tmp_path):
     assert result["points"] == 48 and column(result) == pytest.approx([0.7, 0.4], rel=0.01)
     with pytest.raises(mpird.InputError, match="line 15: the point lies outside"):
         fit(decay(tmp_path, T, lattice={"mask": "x < 7.5"}))
+
+
+@pytest.mark.usefixtures("_no_picture")
+def test_adaptive_gives_the_values_and_errors_of_a_fixed_step(tmp_path):
+    values = np.random.default_rng(3).normal(spreading(T, X), 0.01)
+    fixed, adaptive = (
+        fit(decay(tmp_path, values, scheme=scheme), overwrite=True)
+        for scheme in ({"method": "lawson"}, {"method": "adaptive", "N": 3})
+    )
+    assert column(adaptive) == pytest.approx(column(fixed), rel=1e-3) and adaptive["starts"][0]["trials"] < 15
+    assert column(adaptive, "stderr") == pytest.approx(column(fixed, "stderr"), rel=2e-3)
+
+
+def test_adaptives_objective_is_smooth_around_an_anchor(tmp_path):
+    changes = {"species": {"u": {"reaction": "-u*(t > k) + sin(9*t)"}}, "parameters": {"k": 0.5}}
+    config = mpird.load(decay(tmp_path, T, scheme={"method": "adaptive", "tolerance": 0.01}, **changes))
+    (experiment,) = prepare_experiments(config)
+    points = [{"D": 2 + 2 * move, "k": 0.5 + move / 2} for move in np.linspace(-5e-4, 5e-4, 21)]
+    values = np.array([experiment.predict(point, points[10], Alone(), 1) for point in points])
+    assert np.abs(np.diff(values, 2, axis=0)).max() < 1e-3 * np.abs(np.diff(values, axis=0)).max()
+
+
+def test_a_step_that_is_too_long_shows_in_the_shift_and_its_advice_works(tmp_path):
+    slow = {"species": {"u": {"diffusion": 1e-12, "initial": 1}}, "fit": {"parameters": {"D": None}}}
+    config = decay(tmp_path, np.exp(-0.4 * T), **slow, scheme={"method": "euler"}, parameters={"D": None})
+    result = fit(config)
+    (k,) = result["parameters"].values()
+    assert k["value"] < 0.36 and k["lattice_shift"] == pytest.approx(0.4 - k["value"], rel=0.35)
+    assert k["limited_by"] == "time" and any("too long" in text for text in result["warnings"])
+    for way in (way for text in result["warnings"] for way in advice_in(text)):
+        assert column(fit(mpird.load(config, way), overwrite=True)) == pytest.approx([0.4], rel=0.02)

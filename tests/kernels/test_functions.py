@@ -7,7 +7,7 @@ from scipy import special
 import mpird
 from mpird.methods.plan import make_plan
 from mpird.parallel.world import Alone
-from mpird.stepping.solver import Clock, Solver
+from mpird.stepping.start import make_solver
 
 RANDOM = np.random.default_rng(0)
 WIDE = np.concatenate([RANDOM.uniform(-1, 1, 999) * scale for scale in (1e-8, 1, 8, 80)] + [[0, 1, -1]])
@@ -43,9 +43,9 @@ def in_kernel(text, arguments, precision="double"):
         "time": {"step": 1, "steps": 1},
         "scheme": {"precision": precision},
     }
-    with Solver(make_plan(mpird.load(config)), Alone()) as solver:
+    with make_solver(make_plan(mpird.load(config)), Alone()) as solver:
         solver.state["a"][:] = arguments
-        solver.resume(Clock())
+        solver.resume()
         return solver.solve(1)["b"].copy()
 
 

@@ -13,7 +13,7 @@ from mpird.kernels.records import MIRROR, NEIGHBOUR, WRAP
 from mpird.kernels.tiling import WHOLE, Geometry, Schedule, Tiling, choose_tiling
 from mpird.methods.plan import make_plan
 from mpird.parallel.world import Alone
-from mpird.stepping.solver import Solver
+from mpird.stepping.start import make_solver
 from tests.support import brusselator, feature_cases, solve
 
 SHAPES = {1: [403], 2: [77, 61], 3: [37, 26, 29]}
@@ -94,7 +94,7 @@ def test_deep_rims_and_prefetching(shape, depth, monkeypatch):
 
 @pytest.mark.parametrize(("dimension", "name"), [(2, "walls"), (2, "lawson"), (3, "medium"), (3, "events")])
 def test_batches_and_looks_between_them(dimension, name):
-    with Solver(make_plan(mpird.load(case(dimension, name))), Alone()) as solver:
+    with make_solver(make_plan(mpird.load(case(dimension, name))), Alone()) as solver:
         solver.initialise()
         for time in (0.1, 0.2, solver.plan.end):
             while not solver.approach(time, 3):

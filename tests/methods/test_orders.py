@@ -195,7 +195,7 @@ def test_stiff_oregonator_needs_and_gets_implicit_kinetics():
         assert relative.max() < tolerance
 
 
-def test_the_implicit_step_is_l_stable_and_pivots():
+def test_the_implicit_step_is_l_stable_and_gets_past_a_zero_pivot():
     config = {
         # The first diagonal entry of the step's matrix is zero.
         "parameters": {"k": "1/(1 - 1/sqrt(2))"},

@@ -25,6 +25,7 @@ def on_first(world, question):
         ([31, 23], "lawson", {"species": ["v"]}),
         ([31, 23], "events", {"stride": 3}),
         ([23, 31], "classic single", {"slice": {"y": 7}}),
+        ([31, 23], "adaptive", {}),
         ([15, 13, 11], "medium", {}),
         ([15, 13, 11], "walls", {"slice": {"z": 0.1}, "stride": 2}),
     ],

@@ -48,10 +48,10 @@ def test_any_process_grid_with_time_tiles_and_threads(world, shape, grid, name):
     assert_all(world, [matches(cut, world, alone(world, config), threads=2, tiling=Tiling(4, (3, 5, 16), grain=16))])
 
 
-@pytest.mark.parametrize("name", ["euler", "classic single", "strang", "walls"])
+@pytest.mark.parametrize("name", ["euler", "classic single", "strang", "walls", "adaptive"])
 @pytest.mark.parametrize(("shape", "grid"), [([70, 67, 66], [1, 2, 2]), ([531, 131], [2, 2])], ids=str)
 def test_rims_that_are_tiled_in_time(world, first_ranks, shape, grid, name):
-    config = brusselator(shape, time={"steps": 27}, **feature_cases(len(shape))[name])
+    config = brusselator(shape, time={"steps": None, "end": 27 / 96}, **feature_cases(len(shape))[name])
     expected, cut = alone(world, config), merged(config, lattice={"process_grid": grid})
     with first_ranks(4) as communicator:
         truth = matches(cut, communicator, expected, tiling=Tiling(16, (2, 6, 128)))

@@ -79,7 +79,7 @@ def test_a_second_job_is_kept_out_and_a_killed_rank_ends_the_first(tmp_path):
 RAISING = """
 import sys
 from mpird.cli.main import main
-from mpird.stepping.solver import Solver
+from mpird.stepping.fixed import FixedSolver as Solver
 approach = Solver.approach
 Solver.approach = lambda self, *a: 1 / 0 if self.communicator.rank in RANKS and self.step else approach(self, *a)
 sys.exit(main(sys.argv[1:]))

@@ -4,8 +4,13 @@ import numpy as np
 import pytest
 from scipy import special
 
+import mpird
 from mpird.cli.main import main
-from tests.support import brusselator, merged, mesh, one_species, simulate, write_config
+from mpird.methods.plan import make_plan
+from mpird.parallel.world import Alone
+from mpird.verifying.verification import verify
+from tests import models
+from tests.support import brusselator, fields, merged, mesh, one_species, simulate, write_config
 
 FRONT = {"reaction": "u*(1 - u)*(u - 0.2)", "initial": "1/(1 + exp((x - 40)/sqrt(2)))"}
 KNOWN = {
@@ -111,3 +116,55 @@ def test_sound_problems_get_their_estimate(verified, config, exact):
     result = verified(config, "--tolerance", "1e-30")
     assert result["species"]["u"]["error"] == pytest.approx(true_error(config, exact), rel=0.2)
     assert result["needed"] is None
+
+
+SLOW_DIFFUSER = one_species([50], 0.1, 900, diffusion=1e-12, initial="1 + cos(pi*x/0.1)", reaction="1e-3*sin(pi*t/900)")
+
+
+@pytest.mark.parametrize("scheme", [{}, {"method": "strang"}, {"method": "lawson"}, {"method": "adaptive"}], ids=str)
+def test_a_step_longer_than_the_run_is_refined_too(verified, scheme):
+    def exact(x):
+        return 1 + np.exp(-9e-10 * (np.pi / 0.1) ** 2) * np.cos(np.pi * x / 0.1) + 1.8 / np.pi
+
+    config = merged(SLOW_DIFFUSER, scheme=scheme)
+    result = verified(config, "--tolerance", "1e-4")
+    assert result["species"]["u"]["error"] == pytest.approx(true_error(config, exact), rel=0.2)
+    assert result["species"]["u"]["limited_by"] == "time"
+    advised = mpird.load(config, {"lattice.shape": result["needed"]["shape"], **result["needed"]["keys"]})
+    assert true_error(advised, exact) < 1e-4
+
+
+@pytest.mark.parametrize("problem", KNOWN)
+def test_with_adaptive_the_lattice_limits_the_answer(verified, problem):
+    make, exact = KNOWN[problem]
+    verdict = verified(make({"method": "adaptive"}))["species"]["u"]
+    assert verdict["error"] == pytest.approx(true_error(make({"method": "adaptive"}), exact), rel=0.1)
+    assert verdict["limited_by"] == "space"
+
+
+def test_adaptive_verifies_a_switch_in_time(verified):
+    config = one_species([16], np.pi, 1, {"method": "adaptive"}, reaction="cos(x)*(t < 0.3)")
+    error = true_error(config, lambda x: np.cos(x) * (np.exp(-0.7) - np.exp(-1)))
+    assert verified(config)["species"]["u"]["error"] == pytest.approx(error, rel=0.1)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("seed", range(8, 40))
+def test_no_estimate_for_a_random_model_is_three_times_too_small(seed):
+    model = models.draw(seed)
+    scheme = [{}, {"method": "strang", "kinetics": "implicit"}, {"method": "adaptive", "tolerance": 3e-3}][seed % 3]
+    config = mpird.load(model.config(**scheme, stencil="classic"))
+    try:
+        verdicts = verify(make_plan(config), Alone(), 1, lambda _: None).species
+    except mpird.RunError:
+        assert not scheme
+        return
+    if not verdicts:
+        assert model.kind == "pulse" and scheme.get("method") != "adaptive"
+        return
+    # SciPy on three times the cells has centres at the config's, and is extrapolated to no error in space.
+    (coarse, scales), (fine, _) = model.exact(), model.exact(3 * model.cells)
+    exact = fine[:, 1::3] + (fine[:, 1::3] - coarse) / 8
+    errors = np.abs(fields(simulate(config)) - exact).max(axis=1)
+    for verdict, error, scale in zip(verdicts.values(), errors, scales, strict=True):
+        assert verdict.error is None or error < 3 * verdict.error + 1e-6 * scale

@@ -10,7 +10,7 @@ from pathlib import Path
 
 from mpird.cli.options import count
 from mpird.kernels.machine import target, vector_bits
-from tools.benchmark import accuracy, overheads, speed
+from tools.benchmark import accuracy, adaptive, overheads, speed
 
 RESULTS = Path("benchmark-results")
 PARTS = {
@@ -19,6 +19,9 @@ PARTS = {
     "scaling": speed.scaling,
     "settings": speed.settings,
     "accuracy": functools.partial(accuracy.accuracy, folder=RESULTS),
+    "gradient": adaptive.gradient,
+    "turing": adaptive.turing,
+    "watching": adaptive.watching,
     "launch": overheads.launch,
     "memory": overheads.memory,
     "checkpoint": overheads.checkpoint,

@@ -2,7 +2,6 @@
 
 import functools
 import math
-import time
 from collections.abc import Callable, Iterator
 from pathlib import Path
 
@@ -12,19 +11,14 @@ from mpird.config.loading import load
 from mpird.methods.plan import make_plan
 from mpird.parallel.world import Alone
 from mpird.plotting.figures import new_figure
-from mpird.stepping.solver import Clock, Solver
+from mpird.stepping.start import make_solver
 from tests import oracle
 from tools.benchmark.contenders import pde_brusselator
+from tools.benchmark.frontier import frontier, seconds_for, timed
 
 SIDE, END = 32, 10.0
 # One run: it returns the seconds that it took and the fields.
 Attempt = Callable[[], tuple[float, np.ndarray]]
-
-
-def _timed(solve: Callable[[], object]) -> tuple[float, object]:
-    began = time.perf_counter()
-    result = solve()
-    return time.perf_counter() - began, result
 
 
 def _initial(cells: int) -> np.ndarray:
@@ -40,12 +34,12 @@ def _mpird(method: str, cells: int) -> Attempt:
         "time": {"end": END},
     }
     lattice = {"shape": [cells] * 2, "size": [SIDE] * 2, "boundary": "periodic"}
-    solver = Solver(make_plan(load(keys | {"lattice": lattice})), Alone())
+    solver = make_solver(make_plan(load(keys | {"lattice": lattice})), Alone())
 
     def attempt() -> tuple[float, np.ndarray]:
         for field, values in zip(solver.state.values(), _initial(cells), strict=True):
             field[...] = values
-        seconds, fields = _timed(lambda: (solver.resume(Clock()), solver.solve(END))[1])
+        seconds, fields = timed(lambda: (solver.resume(), solver.solve(END))[1])
         return seconds, np.array(list(fields.values()))
 
     return attempt
@@ -53,7 +47,7 @@ def _mpird(method: str, cells: int) -> Attempt:
 
 def _spectral(cells: int, steps: int) -> Attempt:
     return functools.partial(
-        _timed, oracle.spectral_solver(_initial(cells), SIDE, [1, 0.2], oracle.brusselator_rates, END, steps)
+        timed, oracle.spectral_solver(_initial(cells), SIDE, [1, 0.2], oracle.brusselator_rates, END, steps)
     )
 
 
@@ -72,24 +66,9 @@ def _py_pde(solver: str, cells: int) -> Attempt:
 
     def attempt() -> tuple[float, np.ndarray]:
         state.data[...] = _initial(cells)
-        return _timed(lambda: stepper(state, 0.0, END))[0], state.data
+        return timed(lambda: stepper(state, 0.0, END))[0], state.data
 
     return attempt
-
-
-def _frontier(points: list[tuple[float, float]]) -> np.ndarray:
-    """The (seconds, error) pairs that no other beats in both."""
-    best: list[tuple[float, float]] = []
-    for seconds, error in sorted(point for point in points if point[1] < 1):
-        if not best or error < best[-1][1]:
-            best.append((seconds, error))
-    return np.array(best)
-
-
-def _seconds_for(error: float, frontier: np.ndarray) -> float:
-    """Interpolated on log scales, and NaN where that error was not reached."""
-    seconds, errors = np.log(frontier[::-1]).T
-    return float(np.exp(np.interp(np.log(error), errors, seconds, left=np.nan)))
 
 
 def accuracy(rounds: int, folder: Path) -> Iterator[str]:
@@ -120,18 +99,16 @@ def accuracy(rounds: int, folder: Path) -> Iterator[str]:
     axes = figure.subplots()
     yield "| solver | ms to an error of 1e-3 | ms to 1e-6 |\n| --- | --- | --- |"
     for name, group in attempts.items():
-        frontiers[name] = _frontier([(seconds[attempt], error(fields[attempt])) for attempt in group])
+        frontiers[name] = frontier([(seconds[attempt], error(fields[attempt])) for attempt in group])
         axes.loglog(*frontiers[name].T, "o-" if "mpird" in name else "s--", markersize=4, label=name)
-        needed = (1e3 * _seconds_for(goal, frontiers[name]) for goal in (1e-3, 1e-6))
+        needed = (1e3 * seconds_for(goal, frontiers[name]) for goal in (1e-3, 1e-6))
         yield f"| {name} | {' | '.join('not reached' if math.isnan(ms) else f'{ms:.4g}' for ms in needed)} |"
     axes.set(xlabel="seconds on one core", ylabel="largest error at t = 10")
     axes.legend()
     figure.savefig(folder / "accuracy.png")
 
-    def best(prefix: str, goal: float) -> float:
-        return np.nanmin(
-            [_seconds_for(goal, frontier) for name, frontier in frontiers.items() if name.startswith(prefix)]
-        )
+    def quickest(prefix: str, goal: float) -> float:
+        return np.nanmin([seconds_for(goal, best) for name, best in frontiers.items() if name.startswith(prefix)])
 
-    yield f"\nAt 1e-3, mpird is {best('py-pde', 1e-3) / best('mpird', 1e-3):.0f} times as fast as py-pde."
-    yield f"At 1e-6, it is {best('spectral', 1e-6) / best('mpird', 1e-6):.1f} times as fast as the spectral solver."
+    yield f"\nAt 1e-3, mpird is {quickest('py-pde', 1e-3) / quickest('mpird', 1e-3):.0f} times as fast as py-pde."
+    yield f"At 1e-6, it is {quickest('spectral', 1e-6) / quickest('mpird', 1e-6):.1f} times as fast as the spectral solver."

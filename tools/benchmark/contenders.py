@@ -22,18 +22,18 @@ def mpird(case: Case) -> dict[str, Variant]:
     from mpird.config.loading import load
     from mpird.methods.plan import make_plan
     from mpird.parallel.world import Alone, world
-    from mpird.stepping.solver import Solver
+    from mpird.stepping.start import make_solver
 
-    solver = Solver(
+    solver = make_solver(
         make_plan(load(case.config())), Alone() if case.apart else world(), case.cores if case.threads else 1
     )
     solver.initialise()
     atexit.register(solver.close)
 
     def advance(steps: int) -> None:
-        goal = solver.step + steps
-        while solver.step < goal:
-            solver.approach(1e9, goal - solver.step)
+        goal = solver.work + steps
+        while solver.work < goal:
+            solver.approach(1e9, goal - solver.work)
 
     return {"default": (advance, lambda: list(solver.state.values()))}
 

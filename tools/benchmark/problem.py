@@ -18,6 +18,7 @@ class Case:
     cores: int = 1
     stencil: str = "shells"
     method: str = "euler"
+    kinetics: str = "explicit"
     precision: str = "double"
     slower: float = SLOWER
     threads: bool = False
@@ -55,8 +56,14 @@ class Case:
                 "v": {"diffusion": self.slower, "reaction": "B*u - u^2*v", "initial": f"{scale}({B} - 0.3*{wave})"},
             },
             "lattice": {"shape": self.shape, "spacing": SPACING},
-            "time": {"steps": CHECK_STEPS},
-            "scheme": {"N": self.N, "stencil": self.stencil, "method": self.method, "precision": self.precision},
+            "time": {"end": 1e9},
+            "scheme": {
+                "N": self.N,
+                "stencil": self.stencil,
+                "method": self.method,
+                "precision": self.precision,
+                "kinetics": self.kinetics,
+            },
         }
 
     def sample(self, fields) -> list[float]:

@@ -113,6 +113,7 @@ def settings(rounds: int) -> Iterator[str]:
     yield "| setting | rate | usual rate | ratio |\n| --- | --- | --- | --- |"
     others = {
         "`strang`, equal D": replace(PLANE, method="strang", slower=1.0),
+        "`strang`, implicit kinetics": replace(PLANE, method="strang", slower=1.0, kinetics="implicit"),
         "single precision": replace(PLANE, precision="single"),
         "decay through subnormals": replace(PLANE, decays=True),
         "ten times the cells": replace(PLANE, shape=(12953, 12953)),

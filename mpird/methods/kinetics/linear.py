@@ -1,27 +1,42 @@
 """Solving a small linear system in each cell."""
 
-from mpird.expressions.graph import ONE, ZERO, Node, total, where
+import functools
+from collections.abc import Sequence
+
+from mpird.expressions.graph import ONE, ZERO, Node, total
 from mpird.methods.kinetics.rates import Vector
 
 
-def solve(matrix: list[Vector], right: Vector) -> Vector:
-    """Gaussian elimination with each cell's own row swaps. Equal graphs make a second solve share the work."""
-    rows = [[*row, value] for row, value in zip(matrix, right, strict=True)]
-    size = len(rows)
-    inverses = []
-    for column in range(size):
-        below = [index for index in range(column + 1, size) if rows[index][column] is not ZERO]
-        for index in below:
-            top, other = rows[column], rows[index]
-            swap = Node("abs", top[column]) < Node("abs", other[column])
-            rows[column] = [where(swap, b, a) for a, b in zip(top, other, strict=True)]
-            rows[index] = [where(swap, a, b) for a, b in zip(top, other, strict=True)]
-        inverses.append(ONE / rows[column][column])
-        for index in below:
-            factor = rows[index][column] * inverses[column]
-            rows[index] = [a - factor * b for a, b in zip(rows[index], rows[column], strict=True)]
-    solution = [ZERO] * size
-    for index in reversed(range(size)):
-        known = total(rows[index][n] * solution[n] for n in range(index + 1, size))
-        solution[index] = (rows[index][-1] - known) * inverses[index]
-    return solution
+class Shifted:
+    """The matrix I − step·J, factorised by Gaussian elimination.
+
+    Rows are never swapped. Which entry is the largest depends on the species' units, and a swap would let one species'
+    rounding into another that it does not act on. A pivot vanishes only at a step that the error control then rejects.
+    """
+
+    def __init__(self, jacobian: Sequence[Vector], step: Node) -> None:
+        size = len(jacobian)
+        rows = [[(ONE if r == c else ZERO) - step * jacobian[r][c] for c in range(size)] for r in range(size)]
+        self._rows, self._inverses = rows, []
+        for pivot in range(size):
+            self._inverses.append(rows[pivot][pivot] if rows[pivot][pivot] is ONE else ONE / rows[pivot][pivot])
+            for row in rows[pivot + 1 :]:
+                # The multiplier takes the place of the entry that it removes.
+                row[pivot] = row[pivot] * self._inverses[pivot]
+                for column in range(pivot + 1, size):
+                    row[column] = row[column] - row[pivot] * rows[pivot][column]
+
+    def solve(self, right: Sequence[Node]) -> Vector:
+        values, size = list(right), len(right)
+        for index, row in enumerate(self._rows):
+            values[index] = values[index] - total(row[n] * values[n] for n in range(index))
+        for index in reversed(range(size)):
+            known = total(self._rows[index][n] * values[n] for n in range(index + 1, size))
+            values[index] = (values[index] - known) * self._inverses[index]
+        return values
+
+    @property
+    def has_turned_over(self) -> Node:
+        """1 where the determinant is negative: an odd number of modes grow too fast for the step."""
+        are_negative = (row[n] < 0 for n, row in enumerate(self._rows))
+        return functools.reduce(functools.partial(Node, "not_equal"), are_negative)

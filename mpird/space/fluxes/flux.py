@@ -1,5 +1,6 @@
 """What every kind of flux is given, and what it must provide."""
 
+import enum
 from collections.abc import Hashable, Mapping
 from dataclasses import dataclass
 from typing import Protocol
@@ -14,6 +15,14 @@ from mpird.space.statics import Statics
 FieldOf = Mapping[str, int]
 
 
+class Form(enum.Enum):
+    """How a time method wants its fluxes."""
+
+    SHARED_STEP = "a `StepFlux`, in which slower species take a share of the fastest one's stencil, as in (2.43)"
+    MATCHED_STEP = "a `StepFlux`, with a stencil matched at each species' own γ"
+    RATE = "a `RateFlux`"
+
+
 @dataclass(frozen=True)
 class Setting:
     """What a kind of flux decides by, for one species."""
@@ -24,30 +33,50 @@ class Setting:
     """Sets this species' run-time numbers apart from the others'. Unlike a name, it is the same in any model."""
     statics: Statics
     """Where to ask for fields that are computed once."""
-    scales_one_stencil: bool
-    """Slower species take a share of the fastest one's stencil, as in (2.43), and not one matched at their own γ."""
+    form: Form
+
+    @property
+    def uniform_diffusion(self) -> float:
+        """D, if it is the same in all cells and there is no mask, and otherwise 0."""
+        diffusion = self.species.diffusion
+        return 0.0 if isinstance(diffusion, Node) or self.calibration.system.mask is not None else diffusion
 
 
 class Flux(Hashable, Protocol):
-    """One species' movement over one step. It may equal another only if their graphs are equal."""
+    """One species' movement between cells. It may equal another only if their graphs are equal."""
 
     @property
     def radius(self) -> int:
         """How many cells away it reads."""
 
     @property
-    def most_damped(self) -> float:
-        """What a step multiplies the finest ripple by."""
-
-    @property
     def conductance(self) -> Node:
         """The cell's own D as a share of the largest, where D varies, and otherwise 1. Walls need it."""
+
+    def numbers(self, fraction: float) -> Numbers:
+        """Those in its graph, for a step of `fraction` times Δt."""
+
+
+class StepFlux(Flux, Protocol):
+    """For the methods whose step is fixed."""
+
+    @property
+    def most_damped(self) -> float:
+        """What a step multiplies the finest ripple by."""
 
     def stepped(self, field: int, fields: FieldOf) -> Node:
         """The species in `field` after a step of this flux alone."""
 
-    def numbers(self, fraction: float) -> Numbers:
-        """Those that `stepped` needs, for a step of `fraction` times Δt."""
-
-    def for_part_step(self) -> "Flux":
+    def for_part_step(self) -> "StepFlux":
         """What takes a step shorter than Δt: itself, unless it is tuned to a whole one."""
+
+
+class RateFlux(Flux, Protocol):
+    """For the methods that choose their own steps."""
+
+    @property
+    def fastest(self) -> float:
+        """A bound on the rate at which any ripple decays."""
+
+    def rate(self, field: int, fields: FieldOf) -> Node:
+        """The rate at which this flux changes the species in `field`."""

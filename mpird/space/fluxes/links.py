@@ -1,13 +1,14 @@
 """Diffusion through a mask, or with a D that varies: a sum over the links between cells."""
 
 import itertools
+import math
 from dataclasses import dataclass
 from functools import reduce
 
 from mpird.expressions.graph import ONE, Node, total, where
 from mpird.space.calibration import masked_diffusion
 from mpird.space.cells import HERE, Offset, state, static, step_along
-from mpird.space.fluxes.flux import FieldOf, Flux, Setting
+from mpird.space.fluxes.flux import FieldOf, Flux, Form, Setting
 from mpird.space.fluxes.uniform import shells_of
 from mpird.space.numbers import Numbers, number
 
@@ -31,6 +32,7 @@ class Links:
     medium: int
     """The static field that holds K."""
     scale: float
+    """γ for a step, and D/Δx² for a rate."""
     diagonals: bool
     is_mask: bool
     """K is 0 or 1, so that the harmonic mean needs no division."""
@@ -56,7 +58,15 @@ class Links:
         low, high = _smaller(here, there), where(here < there, there, here)
         return where(low, 2 * low * (high / (low + high)), 0)
 
+    @property
+    def fastest(self) -> float:
+        """That of the faces alone, as the squares only slow a ripple down."""
+        return 4 * self.dimension * self.scale
+
     def stepped(self, field: int, fields: FieldOf) -> Node:
+        return state(field) + self.rate(field, fields)
+
+    def rate(self, field: int, fields: FieldOf) -> Node:
         axes = range(3 - self.dimension, 3)
         u = state(field)
 
@@ -72,7 +82,7 @@ class Links:
                 corner = step_along(b, sign_b, first)
                 least = reduce(_smaller, (static(self.medium, o) for o in (HERE, first, second, corner)))
                 twists.append(least * (rise(corner) - (rise(first) + rise(second))))
-        return u + self._scale * (change + total(twists) * (1 / 6))
+        return self._scale * (change + total(twists) * (1 / 6))
 
     def for_part_step(self) -> "Links":
         return self
@@ -87,12 +97,15 @@ def flux_of(setting: Setting) -> Flux | None:
         medium, share = system.mask, species.diffusion / calibration.largest_diffusion
     else:
         return None
+    scale, most_damped = calibration.largest_diffusion / calibration.lattice.spacing**2, math.nan
+    if setting.form is not Form.RATE:
+        scale, most_damped = float(calibration.gamma), shells_of(calibration, setting.tag, share).most_damped
     return Links(
         setting.tag,
         calibration.lattice.dimension,
         setting.statics.add(medium),
-        float(calibration.gamma) * share,
+        scale * share,
         diagonals=calibration.config.scheme.stencil != "classic",
         is_mask=not isinstance(species.diffusion, Node),
-        most_damped=shells_of(calibration, setting.tag, share).most_damped,
+        most_damped=most_damped,
     )

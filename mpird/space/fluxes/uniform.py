@@ -17,7 +17,7 @@ import numpy as np
 from mpird.expressions.graph import ONE, Node, total
 from mpird.space.calibration import Calibration
 from mpird.space.cells import in_row, shifted, state, step_along
-from mpird.space.fluxes.flux import FieldOf, Flux, Setting
+from mpird.space.fluxes.flux import FieldOf, Flux, Form, Setting
 from mpird.space.moments import calibrated_gamma, matched_weights
 from mpird.space.numbers import Numbers, number
 from mpird.space.stencils import shell_offsets, shell_size, shell_weights
@@ -206,17 +206,17 @@ def shells_of(calibration: Calibration, tag: str, share: float) -> Shells:
 def _general(setting: Setting, share: float) -> Product | Shells:
     calibration, tag = setting.calibration, setting.tag
     dimension, dtype, n = calibration.lattice.dimension, calibration.dtype, calibration.N
-    gamma, scaled = calibration.gamma, share
-    if not setting.scales_one_stencil:
+    gamma, scaled, is_shared = calibration.gamma, share, setting.form is Form.SHARED_STEP
+    if not is_shared:
         gamma, scaled = gamma * Fraction(share), 1.0
-    if calibration.config.scheme.stencil == "shells" and (setting.scales_one_stencil or gamma == calibrated_gamma(n)):
+    if calibration.config.scheme.stencil == "shells" and (is_shared or gamma == calibrated_gamma(n)):
         return shells_of(calibration, tag, share) if dimension > 1 else Product(tag, 1, dtype, n, gamma, scaled)
     return Product(tag, dimension, dtype, n + (gamma < calibrated_gamma(n)), gamma, scaled)
 
 
 def flux_of(setting: Setting) -> Flux | None:
-    calibration, diffusion = setting.calibration, setting.species.diffusion
-    if isinstance(diffusion, Node) or not diffusion or calibration.system.mask is not None:
+    calibration, diffusion = setting.calibration, setting.uniform_diffusion
+    if not diffusion or setting.form is Form.RATE:
         return None
     share = diffusion / calibration.largest_diffusion
     if calibration.config.scheme.stencil == "classic":

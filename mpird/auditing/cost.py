@@ -1,0 +1,43 @@
+"""Whether `adaptive` would take far fewer stages than a fixed step does."""
+
+import math
+from collections.abc import Mapping
+
+import numpy as np
+
+from mpird.auditing.pulses import shortest_pulse
+from mpird.expressions.derivative import derivatives
+from mpird.expressions.graph import where
+from mpird.lattice.geometry import Block
+from mpird.methods.advice import use_adaptive
+from mpird.methods.plan import Plan
+from mpird.model.sampling import sample
+
+# Steps at the usual tolerance: to get going from rough data, and for each e-fold of the kinetics.
+_STEPS_TO_START, _STEPS_AN_E_FOLD = 300, 25
+_FAR_FEWER = 4
+# A run of fewer updates than this takes seconds anyway.
+_WORTH_SAYING = 1e5
+
+
+def kinetic_pace(plan: Plan, block: Block, fields: Mapping[str, np.ndarray]) -> float:
+    """The fastest rate at which a species acts on itself."""
+    system = plan.system
+    graphs = [derivatives([species.reaction], species.name)[0] for species in system.species]
+    graphs = graphs if system.mask is None else [where(system.mask, graph, 0) for graph in graphs]
+    slabs = sample(graphs, system, plan.lattice, block, fields)
+    return max(float(np.nan_to_num(np.abs(values), posinf=0).max()) for _, values in slabs)
+
+
+def cheaper_with_adaptive(plan: Plan, pace: float) -> str | None:
+    """A note. It takes the kinetics to stay as busy as they start, and so promises too little if they settle."""
+    fixed = plan.end / plan.step
+    if not plan.is_calibrated or plan.system.noise_keys or fixed < _WORTH_SAYING:
+        return None
+    stimuli = sum(one.times.count(plan.end) for one in plan.system.stimuli)
+    steps = _STEPS_TO_START + _STEPS_AN_E_FOLD * (plan.end * (pace + 2 / shortest_pulse(plan).length) + stimuli)
+    stiffness = fixed * float(plan.gamma) * min(4 * plan.lattice.dimension, 16 / 3)
+    stages = 2 * steps + math.sqrt(1.54 * stiffness * steps)
+    if _FAR_FEWER * stages > fixed:
+        return None
+    return f"this takes {fixed:.2g} steps, where about {stages:.1g} stages would do. {use_adaptive(plan)}."

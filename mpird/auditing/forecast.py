@@ -1,0 +1,68 @@
+"""What can be said about a fixed step before a run. It takes one process, and little time."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+from mpird.auditing.pulses import Pulse, shortest_pulse
+from mpird.auditing.trial import Trial, reduced, work_of
+from mpird.methods.advice import mend
+from mpird.methods.plan import Plan
+
+# In the units of `work_of`. A run may spend about a twentieth of a second on a trial, and `check` a second.
+RUN_BUDGET, CHECK_BUDGET = 2e7, 4e8
+# With fewer steps than this in a pulse, its effect can be a tenth off.
+_STEPS_IN_A_PULSE = 10
+_ADVISED_STEPS_IN_A_PULSE = 200
+# In a shorter run, a monitor looks too seldom to be relied on.
+_FEWEST_MONITORED = 256
+
+
+@dataclass(frozen=True)
+class Forecast:
+    warning: str | None = None
+    is_final: bool = True
+    """Whether all is known, so that the run needs no `Monitor`."""
+
+
+def _can_err(plan: Plan) -> bool:
+    """Diffusion alone is calibrated: its error in time is part of what makes it accurate."""
+    system = plan.system
+    has_input = system.reacts or system.walls or system.holds
+    return plan.is_calibrated and bool(has_input or plan.dtype.itemsize == 4)
+
+
+def _pulse_warning(plan: Plan, pulse: Pulse) -> str:
+    return (
+        f"Δt = {plan.step:.3g} is too long for {pulse.key}, which changes within {pulse.length:.3g} from "
+        f"t = {pulse.start:.6g} and is seen only once a step. {mend(plan, pulse.length / _ADVISED_STEPS_IN_A_PULSE)}"
+    )
+
+
+def coarse_trial(plan: Plan, times: Sequence[float], budget: float) -> str | None:
+    if plan.system.noise_keys or not (small := reduced(plan, budget)):
+        return None
+    warning = Trial(small, times, math.inf, budget, advised=plan).warning()
+    return f"on a coarser lattice, {warning}" if warning and small.lattice != plan.lattice else warning
+
+
+def forecast(plan: Plan, times: Sequence[float], budget: float, is_monitored: bool) -> Forecast:
+    """`times` are those at which the solution matters, besides the end.
+
+    A problem that fits the budget is tried whole. A larger one is tried coarsely, unless a monitor will watch it.
+    """
+    if not _can_err(plan):
+        return Forecast()
+    if not plan.end:
+        return Forecast(is_final=False)
+    pulse = shortest_pulse(plan)
+    longest = pulse.length / _ADVISED_STEPS_IN_A_PULSE
+    if not plan.system.noise_keys and work_of(plan, min(plan.step, 2 * longest)) <= budget:
+        return Forecast(Trial(plan, times, longest, max(budget, RUN_BUDGET)).warning())
+    # Implicit kinetics find a jump within their step, as long as the step's two ends differ.
+    is_found = plan.config.scheme.kinetics == "implicit" and pulse.key.endswith(".reaction")
+    if pulse.length < (1.5 if is_found else _STEPS_IN_A_PULSE) * min(plan.step, plan.end):
+        return Forecast(_pulse_warning(plan, pulse))
+    is_tried = not is_monitored or plan.end < _FEWEST_MONITORED * plan.step
+    warning = coarse_trial(plan, times, max(budget, RUN_BUDGET)) if is_tried else None
+    return Forecast(warning, is_final=bool(warning))

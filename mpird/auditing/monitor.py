@@ -1,0 +1,220 @@
+"""Estimating a large run's error in time as it goes, from three steps in a row now and then.
+
+Most of that error is a clock that runs a little fast or slow. The steps show how sharply the solution turns, and so by
+what share the method's rates are off. Where the kinetics grow or oscillate, that adds up to a shift in time, and the
+error is the shift times the present rate of change. Where they only damp, errors are forgotten.
+"""
+
+import functools
+import math
+from collections.abc import Callable, Mapping
+from typing import NamedTuple
+
+import numpy as np
+
+from mpird.auditing.poles import crossed_pole
+from mpird.auditing.trial import AIM, how_far, scale_of
+from mpird.expressions.derivative import jacobian
+from mpird.expressions.graph import where
+from mpird.lattice.geometry import Block
+from mpird.methods.advice import mend
+from mpird.model.sampling import sample
+from mpird.stepping.fixed import FixedSolver
+
+_GROSS = 0.1
+# Steps since the start, or since a stimulus.
+_EARLY = 64
+# A look costs a few milliseconds, so this many updates on a rank, and this many steps, pass between two.
+_WORK_BETWEEN, _STEPS_BETWEEN = 3e8, 512
+_SCANNED_CELLS, _PATCH_CELLS, _EIGENVALUE_CELLS = 1 << 16, 4096, 128
+_CELLS_IN_CACHE = 1 << 18
+# A mode that decays by less than this in a radian remembers its errors.
+_WEAKLY_DAMPED = 0.2
+
+
+class _Motion(NamedTuple):
+    """What a patch of cells does in a step, as shares of each species' scale."""
+
+    change: float
+    turn: float
+    """The radians, or e-folds, that the kinetics can account for."""
+    lasting_turn: float
+    """The same, for the modes that remember."""
+    forgetting: float
+    splitting: float
+    """The error of taking diffusion and stiff kinetics in turn."""
+    rounding: float
+    """What single precision may have lost so far."""
+
+
+class Monitor:
+    """An `Observer` that warns at most once. Each rank looks at the patch of its block that changes fastest."""
+
+    def __init__(
+        self, solver: FixedSolver, warn: Callable[[str], None], try_coarsely: Callable[[], str | None]
+    ) -> None:
+        self._solver, self._warn, self._plan = solver, warn, solver.plan
+        self._try_coarsely = functools.cache(try_coarsely)
+        system = solver.plan.system
+        slopes = [entry for row in jacobian([one.reaction for one in system.species], system.names) for entry in row]
+        graphs = [*(one.reaction for one in system.species), *slopes]
+        self._graphs = graphs if system.mask is None else [where(system.mask, graph, 0) for graph in graphs]
+        self._period = max(_STEPS_BETWEEN, int(_WORK_BETWEEN / (solver.grid.block(0).cells * len(system.names))))
+        self._next_step, self._seen_at, self._origin = solver.step + 2, 0.0, 0.0
+        self._patch: Block = solver.block
+        self._states: list[np.ndarray] = []
+        self._start = self._range(self._thinned(solver.state))
+        self._lowest, self._highest = self._start
+        self._size = np.zeros(len(system.names))
+        self._shift = self._fastest = 0.0
+
+    def steps_to_skip(self) -> int:
+        return max(1, (self._next_step - self._solver.step) // self._solver.method.stride)
+
+    @property
+    def _rows(self) -> tuple[slice, ...]:
+        block = self._solver.block
+        skip = math.ceil((block.cells / _SCANNED_CELLS) ** (1 / max(1, len(block.shape) - 1)))
+        return (slice(0, None, skip),) * max(1, len(block.shape) - 1) + (slice(0, None, 1),) * (len(block.shape) > 1)
+
+    def _thinned(self, fields: Mapping[str, np.ndarray]) -> np.ndarray:
+        return np.array([field[self._rows] for field in fields.values()])
+
+    def _range(self, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        inside = self._solver.inside
+        cells = values.reshape(len(values), -1) if inside is None else values[:, inside[self._rows] != 0]
+        own = np.array([-cells.min(axis=1, initial=math.inf), cells.max(axis=1, initial=-math.inf)], float)
+        deepest, highest = self._solver.communicator.allreduce(own, op=np.maximum)
+        return -deepest, highest
+
+    def _scales(self) -> np.ndarray:
+        scales = scale_of(self._size, self._highest, self._lowest, self._plan.dtype == np.float32)
+        return np.where(scales > 0, scales, math.inf).reshape(-1, *[1] * self._plan.lattice.dimension)
+
+    def _choose_patch(self, now: Mapping[str, np.ndarray], before: Mapping[str, np.ndarray]) -> None:
+        values, block = self._thinned(now), self._solver.block
+        lowest, highest = self._range(values)
+        self._lowest, self._highest = np.minimum(self._lowest, lowest), np.maximum(self._highest, highest)
+        self._size = np.maximum(highest, -lowest)
+        changes = (np.abs(values - self._thinned(before)) / self._scales()).max(axis=0)
+        centre = np.unravel_index(changes.argmax(), changes.shape)
+        shape = [min(count, round(_PATCH_CELLS ** (1 / len(block.shape)))) for count in block.shape]
+        start = [
+            first + min(max(int(index) * rows.step - side // 2, 0), count - side)
+            for first, index, rows, side, count in zip(block.start, centre, self._rows, shape, block.shape, strict=True)
+        ]
+        self._patch = Block(tuple(start), tuple(shape))
+
+    def observe(self, now: dict[str, np.ndarray], before: dict[str, np.ndarray]) -> None:
+        solver = self._solver
+        if solver.step + solver.method.stride <= self._next_step:
+            return
+        if not self._states or solver.clock.origin != self._origin:
+            self._states, self._origin = [], solver.clock.origin
+            self._choose_patch(now, before)
+        self._states.append(np.array([field[self._patch.within(solver.block)] for field in now.values()], float))
+        if len(self._states) == 3:
+            with np.errstate(all="ignore"):
+                warning = self._judge()
+            # A look's single steps cannot be tiled in time, which matters on a block that outgrows the caches.
+            soonest = _STEPS_BETWEEN // 2 * (solver.grid.block(0).cells > _CELLS_IN_CACHE)
+            self._states, self._next_step = [], solver.step + min(self._period, max(3 * solver.step, soonest))
+            if warning:
+                solver.observer = None
+                self._warn(warning)
+
+    def _kinetics(self) -> tuple[np.ndarray, np.ndarray]:
+        """On the patch, over one whole step: the change that the rates give, and their Jacobian, cells first."""
+        plan, count = self._plan, len(self._plan.system.names)
+        fields = dict(zip(plan.system.names, self._states[1], strict=True))
+        ((_, values),) = sample(self._graphs, plan.system, plan.lattice, self._patch, fields, self._solver.time)
+        table = plan.step * self._solver.method.stride * np.nan_to_num(values, posinf=0, neginf=0)
+        return table[:count], table[count:].reshape(count, count, -1).transpose(2, 0, 1)
+
+    def _motion(self) -> _Motion:
+        plan, method, (first, second, third), scales = self._plan, self._solver.method, self._states, self._scales()
+        pushes, matrices = self._kinetics()
+        changes, bends = np.abs(third - first) / 2 / scales, np.abs(third - 2 * second + first) / scales
+        # The cells that move most, and others spread over the patch.
+        count, half = len(matrices), _EIGENVALUE_CELLS // 2
+        moving = np.argsort(changes.max(axis=0), axis=None)[-4 * half :: 4]
+        modes = np.linalg.eigvals(matrices[np.union1d(moving, np.arange(0, count, max(1, count // half)))])
+        sizes = np.abs(modes)
+        is_lasting = (modes.real > -_WEAKLY_DAMPED * sizes) & (sizes > 1e-6 * sizes.max())
+        seen = bends.max() / changes.max() if changes.max() > 0 else 0.0
+        if plan.system.noise_keys:
+            # The steps show only the noise, whose variance is off by as much as the rates are.
+            return _Motion(float(sizes.max()), float(sizes.max()), 0.0, 0.0, 0.0, 0.0)
+        share, splitting = 1.0, 0.0
+        if method.is_implicit:
+            # The kinetics are then right by themselves, and err only as far as diffusion takes part.
+            spread = self._diffused(second) / scales
+            stiffness = np.abs(np.diagonal(matrices, axis1=1, axis2=2)).T.reshape(spread.shape)
+            share = min(1.0, spread.max() / changes.max()) if changes.max() > 0 else 0.0
+            splitting = float((spread * np.minimum(1, stiffness) ** method.time_order).max()) / method.time_order
+        return _Motion(
+            # Rough data change fast by diffusion alone, which the calibrated step gets right.
+            min(float(changes.max()), 2 * float((np.abs(pushes) / scales).max())),
+            share * min(seen, float(sizes.max())),
+            # A front is pulled along by its leading edge, which turns faster than the bulk that the steps show.
+            share * min(2 * seen, float(sizes.max(initial=0, where=is_lasting))),
+            max(0.0, -float(modes.real.max(initial=-math.inf, where=is_lasting))) if is_lasting.any() else 0.0,
+            splitting,
+            self._lost_to_rounding(pushes, matrices) if plan.dtype == np.float32 else 0.0,
+        )
+
+    def _diffused(self, values: np.ndarray) -> np.ndarray:
+        """About how far one step of diffusion moves the patch's inner cells."""
+        plan, result, inside = self._plan, np.zeros_like(values), self._solver.inside
+        if inside is not None:
+            values = np.where(inside[self._patch.within(self._solver.block)] != 0, values, math.nan)
+        for axis in range(1, values.ndim):
+            inner = (*[slice(None)] * axis, slice(1, -1))
+            result[inner] += np.diff(values, 2, axis) if values.shape[axis] > 2 else 0
+        largest = plan.largest_diffusion or 1.0
+        shares = [s.diffusion / largest if isinstance(s.diffusion, float) else 1.0 for s in plan.system.species]
+        return float(plan.gamma) * np.reshape(shares, self._scales().shape) * np.abs(np.nan_to_num(result))
+
+    def _lost_to_rounding(self, pushes: np.ndarray, matrices: np.ndarray) -> float:
+        """A change of a few last bits is rounded the same way in step after step, until the kinetics make it good."""
+        first, second, third = self._states
+        unit, steps = np.abs(second) * float(np.finfo(np.float32).eps) / 2, self._plan.end / self._plan.step
+        memory = np.minimum(steps, 1 / np.abs(np.diagonal(matrices, axis1=1, axis2=2)).T.reshape(unit.shape))
+        wanted = np.abs(pushes) + self._diffused(second) * (np.ptp(second) > 1e3 * unit.max())
+        is_stalling = (np.abs(third - first) <= 8 * unit).all(axis=tuple(range(1, unit.ndim)), keepdims=True)
+        return float((is_stalling * np.minimum(wanted, unit) * memory / self._scales()).max())
+
+    def _judge(self) -> str | None:
+        plan, solver, method, motion = self._plan, self._solver, self._solver.method, self._motion()
+        steps = (solver.time - self._seen_at) / (plan.step * method.stride)
+        remembered = min(steps, 1 / motion.forgetting) if motion.forgetting else steps
+        slip = method.error_constant * motion.lasting_turn**method.time_order
+        self._shift = self._shift * math.exp(-motion.forgetting * steps) + slip * remembered
+        self._seen_at, self._fastest = solver.time, max(self._fastest, motion.change)
+        passing = method.error_constant * motion.turn ** (method.time_order - 1) * min(motion.turn, motion.change)
+        # Rough initial data are smoothed in the first steps, and that is no error of the splitting.
+        passing += motion.splitting * (solver.clock.steps > 16)
+        # For the advice: the error at the end, if the shift goes on growing as it has.
+        projected = max(self._shift * plan.end / solver.time, slip * plan.end / plan.step) * self._fastest + passing
+        own = np.array([self._shift * motion.change + passing, self._shift * motion.change, projected, motion.rounding])
+        error, lasting, projected, rounding = solver.communicator.allreduce(own, op=np.maximum)
+        if crossed := crossed_pole(plan, self._start, (self._lowest, self._highest)):
+            return f"{crossed} {mend(plan, None)}"
+        if rounding > _GROSS:
+            return 'the steps are too small for single precision to add them up. Use scheme.precision = "double".'
+        if not error > _GROSS:
+            return None
+        if (
+            lasting <= _GROSS
+            and not plan.system.noise_keys
+            and solver.clock.steps < _EARLY
+            and solver.time < plan.end / 3
+        ):
+            # A quick start is often forgotten by the first time that anyone looks, but only a trial can tell.
+            return self._try_coarsely()
+        order = 1 if method.is_implicit else method.time_order
+        step = plan.step * min(0.25, (AIM / max(projected, error)) ** (1 / order))
+        return (
+            f"Δt = {plan.step:.3g} is too long for this model: the solution is {how_far(error)} off by t = {solver.time:.6g}. "
+            f"{mend(plan, step)}"
+        )

@@ -1,0 +1,77 @@
+"""Warnings that the initial state alone shows: unstable kinetics, and regions that hold no cell."""
+
+import math
+from collections.abc import Mapping
+
+import numpy as np
+
+from mpird.expressions.derivative import jacobian
+from mpird.expressions.graph import ZERO, symbols, where
+from mpird.lattice.geometry import Block
+from mpird.methods.advice import mend
+from mpird.methods.fixed import FixedStep
+from mpird.methods.method import Method
+from mpird.methods.plan import Plan
+from mpird.model.sampling import SLAB_CELLS, sample
+from mpird.parallel.world import Communicator
+
+# Eigenvalues are costly, so only the cells with the largest bound on them are tried.
+_CANDIDATES = 64
+# The step that is advised, times the fastest rate: accurate too, and not only stable.
+_SAFE = 0.02
+
+
+def _fastest_decay(matrices: np.ndarray) -> np.ndarray:
+    """A mode that grows is not made unstable by a long step."""
+    modes = np.linalg.eigvals(matrices)
+    return np.abs(np.where(modes.real > 0.5 * np.abs(modes), 0, modes)).max(axis=1)
+
+
+def stiffness_warning(
+    method: Method, block: Block, fields: Mapping[str, np.ndarray], communicator: Communicator
+) -> str | None:
+    """A warning if explicit kinetics are unstable at the given state. Collective."""
+    plan, system = method.plan, method.plan.system
+    entries = [entry for row in jacobian([s.reaction for s in system.species], system.names) for entry in row]
+    if not isinstance(method, FixedStep) or method.is_implicit or all(entry is ZERO for entry in entries):
+        return None
+    count, step = len(system.names), min(plan.step, plan.end / method.stride or plan.step)
+    damping = np.zeros(count)
+    if method.reacts_beside_diffusion:
+        damping[:] = [sum(1 - flux.most_damped for flux in own) for own in method.space.fluxes_for(1)]
+        damping *= step / plan.step
+    graphs = entries if system.mask is None else [where(system.mask, entry, 0) for entry in entries]
+    worst = (0.0, 0.0)
+    for _, values in sample(graphs, system, plan.lattice, block, fields, cells=SLAB_CELLS // count):
+        rows = (sum(map(np.abs, values[n * count : (n + 1) * count])) * step + damping[n] for n in range(count))
+        bounds = np.nan_to_num(np.max(list(rows), axis=0), nan=0, posinf=0).ravel()
+        if bounds.max() > max(worst[0], method.kinetic_limit):
+            cells = np.argsort(bounds)[-_CANDIDATES:]
+            rates = np.nan_to_num(np.stack([value.flat[cells] for value in values], 1), posinf=0, neginf=0)
+            matrices = step * rates.reshape(-1, count, count)
+            alone = _fastest_decay(matrices)
+            combined = np.maximum(alone, _fastest_decay(matrices - np.diag(damping)))
+            worst = max(worst, (float(combined.max()), float(alone[combined.argmax()])))
+    combined_rate, product = communicator.allreduce(worst, op=max)
+    if combined_rate <= method.kinetic_limit * (1 + 1e-9) or not math.isfinite(product):
+        return None
+    limit, advice = method.kinetic_limit - (combined_rate - product), mend(plan, step * _SAFE / combined_rate)
+    if limit < 0.2 and product < 1:
+        return f"γ is so near its stability limit that the kinetics tip the step past it. {mend(plan, step / 2)}"
+    implicit = "." if plan.config.scheme.method == "lawson" else ', or scheme.kinetics = "implicit".'
+    return (
+        f"the kinetics are stiff: Δt times their fastest rate at the start is {product:.3g}, past the stability "
+        f"limit of {max(limit, 0):.3g}, so the run will probably blow up. {advice.removesuffix('.')}{implicit}"
+    )
+
+
+def idle_regions(plan: Plan, block: Block, communicator: Communicator) -> list[str]:
+    """A warning for each hold or stimulus whose fixed region holds no cell. Collective."""
+    system, warnings = plan.system, []
+    for change in (*system.holds, *system.stimuli):
+        if "t" not in symbols(change.region):
+            region = change.region if system.mask is None else change.region * system.mask
+            has_cells = any(values.any() for _, (values,) in sample([region], system, plan.lattice, block))
+            if not communicator.allreduce(has_cells, op=max):
+                warnings.append(f"{change.key}.region holds no cell centre, so it does nothing. Widen it, or refine.")
+    return warnings

@@ -1,0 +1,180 @@
+"""The error in time of a small problem, found by solving it again with half the step."""
+
+import contextlib
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from mpird.auditing.poles import crossed_pole
+from mpird.config.loading import load
+from mpird.errors import InputError, NotFiniteError
+from mpird.expressions.graph import symbols
+from mpird.methods.advice import mend
+from mpird.methods.plan import Plan, make_method, make_plan
+from mpird.parallel.world import Alone
+from mpird.stepping.start import make_solver
+
+GROSS = 0.05
+# What an advised step should bring the error down to.
+AIM = 0.01
+_MOST_TIMES = 8
+# After so many steps, rough data have become smooth.
+_STEPS_TO_SMOOTH = 200
+# A step costs about this many updates whatever the lattice, and a stimulus this many.
+_STEP_WORK, _STIMULUS_WORK = 300, 2e6
+_IMPLICIT_COST = 6
+
+
+def work_of(plan: Plan, step: float | None = None) -> float:
+    """About how many updates of one species in one cell a run takes, with its own step or another."""
+    each = plan.lattice.whole.cells * len(plan.system.names) + _STEP_WORK
+    each *= _IMPLICIT_COST if plan.config.scheme.kinetics == "implicit" else 1
+    # Setting the cells up costs as much as some tens of steps.
+    steps = plan.end / (step or plan.step) + 50
+    return each * steps + _STIMULUS_WORK * sum(one.times.count(plan.end) for one in plan.system.stimuli)
+
+
+def restepped(plan: Plan, step: float, more: dict[str, Any] | None = None) -> Plan:
+    """The same problem with another step, in double precision unless `more` says otherwise."""
+    changes = {"lattice.spacing": plan.lattice.spacing, "lattice.process_grid": None, "scheme.gamma": None}
+    changes |= {"time.step": step, "time.end": plan.end, "time.until": None}
+    return make_plan(load(plan.config, {**changes, "scheme.precision": "double", **(more or {})}))
+
+
+def how_far(error: float) -> str:
+    return f"about {error:.0%}" if error < 0.5 else "far"
+
+
+def scale_of(size: Any, highest: Any, lowest: Any, is_single: bool) -> Any:
+    """What an error is set against: a species' size now, but no less than a little of its peak, and no more than it
+    has varied. In single precision, a small variation that is lost altogether matters too."""
+    peak = np.maximum(highest, -lowest)
+    return np.minimum(np.maximum(size, 0.01 * peak), np.maximum(highest - lowest, (1e-4 if is_single else 0.05) * peak))
+
+
+@dataclass(frozen=True)
+class _Difference:
+    share: float
+    species: str
+    time: float
+
+
+def _solutions(plan: Plan, times: Sequence[float]) -> np.ndarray:
+    """With axes (time, species, cell), from t = 0 on."""
+    with make_solver(plan, Alone()) as solver:
+        solver.initialise()
+        inside = np.ones(plan.lattice.shape, bool) if solver.inside is None else solver.inside != 0
+        return np.array([[field[inside] for field in solver.solve(time).values()] for time in (0.0, *times)], float)
+
+
+def _difference(
+    plan: Plan, own: np.ndarray, finer: np.ndarray, times: Sequence[float], judged: Sequence[float]
+) -> _Difference:
+    highest, lowest = finer.max(axis=(0, 2)), finer.min(axis=(0, 2))
+    scales = scale_of(np.abs(finer).max(axis=2), highest, lowest, plan.dtype == np.float32)
+    errors = np.abs(own - finer).max(axis=2)
+    shares = np.divide(errors, scales, out=1.0 * (errors > 0), where=scales > 0)[1:] * np.isin(times, judged)[:, None]
+    when, species = np.unravel_index(shares.argmax(), shares.shape)
+    return _Difference(float(shares.max()), plan.system.names[species], times[when])
+
+
+class Trial:
+    """On one process. `longest` is the longest step that is worth comparing with, as it sees every pulse.
+
+    The advice is worded for the plan that the user wrote, which is `advised` if `plan` is a reduced one.
+    """
+
+    def __init__(
+        self, plan: Plan, times: Sequence[float], longest: float, budget: float, advised: Plan | None = None
+    ) -> None:
+        wanted = sorted({time for time in times if 0 < time < plan.end} | {plan.end})
+        self._judged = [wanted[n] for n in np.unique(np.linspace(0, len(wanted) - 1, _MOST_TIMES).astype(int))]
+        # Early times are only looked at, for the size of a species that soon dies out.
+        early = (plan.end / 8**n for n in range(1, 6) if plan.end / 8**n > plan.step / 64)
+        self._times = sorted({*self._judged, *early})
+        self._plan, self._budget, self._longest = plan, budget, longest
+        self._advised = advised or plan
+        self._order: int = getattr(make_method(plan), "time_order", 1)
+
+    def _solved(self, step: float) -> np.ndarray:
+        return _solutions(restepped(self._plan, step), self._times)
+
+    def _error(self, own: np.ndarray, finer: np.ndarray, ratio: float) -> _Difference:
+        found = _difference(self._plan, own, finer, self._times, self._judged)
+        # Stiff kinetics lower any method's order, so no more than 2 is counted on.
+        return _Difference(found.share / (1 - ratio ** -min(self._order, 2)), found.species, found.time)
+
+    def _mending_step(self, step: float, error: float) -> float | None:
+        """A step that has been tried and is good enough, if one can be found within the budget."""
+        for _ in range(4):
+            step = min(self._longest, step * min(0.5, (0.7 * AIM / min(error, 1)) ** (1 / self._order)))
+            if work_of(self._plan, step / 3) > 10 * self._budget:
+                break
+            try:
+                own = self._solved(step)
+                error = 1.0 if self._crossed(own) else self._error(own, self._solved(step / 2), 2).share
+            except NotFiniteError:
+                error = 1.0
+            if error <= AIM:
+                return step
+        return None
+
+    def _from_diffusion(self, finer_step: float, time: float) -> float:
+        """How much two steps differ with no kinetics. That is no error: the calibrated step is the more accurate."""
+        plan = self._plan
+        others = (graphs for key, graphs in plan.system.ongoing.items() if not key.endswith(".reaction"))
+        if time > _STEPS_TO_SMOOTH * plan.step or any("t" in symbols(*graphs) for graphs in others):
+            return 0.0
+        still = {"reactions": None} | {f"species.{name}.reaction": 0 for name in plan.system.names}
+        own, finer = (_solutions(restepped(plan, step, still), self._times) for step in (plan.step, finer_step))
+        return self._error(own, finer, min(plan.step, plan.end) / finer_step).share
+
+    def _crossed(self, solutions: np.ndarray) -> str | None:
+        start, throughout = ((part.min(axis=(0, 2)), part.max(axis=(0, 2))) for part in (solutions[:1], solutions))
+        return crossed_pole(self._plan, start, throughout)
+
+    def warning(self) -> str | None:
+        plan = self._plan
+        step = min(plan.step, plan.end)
+        finer_step = min(step / 2, self._longest)
+        try:
+            own = _solutions(
+                restepped(plan, plan.step, {"scheme.precision": plan.config.scheme.precision}), self._times
+            )
+        except NotFiniteError:
+            # The run itself will say so, with the time and the place.
+            return None
+        if crossed := self._crossed(own):
+            return f"{crossed} {mend(self._advised, self._mending_step(step, 1.0))}"
+        try:
+            error = self._error(own, self._solved(finer_step), step / finer_step)
+        except NotFiniteError as failure:
+            return f"Δt = {plan.step:.3g} hides a failure. With a shorter step, {failure}"
+        if error.share <= GROSS or error.share - self._from_diffusion(finer_step, error.time) <= GROSS:
+            return None
+        size = f"{error.species} is {how_far(error.share)} off"
+        if plan.dtype == np.float32 and self._error(self._solved(plan.step), self._solved(finer_step), 2).share < GROSS:
+            return (
+                f"{size} at t = {error.time:.6g}, as its steps are too small for single precision to add them up. "
+                'Use scheme.precision = "double".'
+            )
+        advice = mend(self._advised, self._mending_step(step, error.share))
+        return f"Δt = {plan.step:.3g} is too long for this model: {size} at t = {error.time:.6g}. {advice}"
+
+
+def reduced(plan: Plan, budget: float) -> Plan | None:
+    """The problem with the same step, on a lattice coarse enough and for a time short enough to fit a budget."""
+    steps, lattice = plan.end / plan.step + 50, plan.lattice
+    cells = min(max(budget / work_of(plan) * lattice.whole.cells, 1024), budget / steps + 1024, 1 << 16)
+    factor = max(1.0, (lattice.whole.cells / cells) ** (1 / lattice.dimension))
+    shape = [max(1, math.floor(count / factor)) for count in plan.config.lattice.shape]
+    spacing = lattice.spacing * max(plan.config.lattice.shape) / max(shape)
+    # A file or a mask may not suit the coarser lattice.
+    with contextlib.suppress(InputError):
+        more = {"lattice.shape": shape, "lattice.spacing": spacing, "scheme.precision": plan.config.scheme.precision}
+        coarse = restepped(plan, plan.step, more)
+        return restepped(coarse, plan.step, more | {"time.end": plan.end * min(1.0, budget / work_of(coarse))})
+    return None

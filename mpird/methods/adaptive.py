@@ -1,0 +1,205 @@
+"""Steps that follow the error: a Runge-Kutta-Chebyshev method for du/dt = F(u, t), fluxes and kinetics together.
+
+A step from Y_0 is one FIRST stage, many MIDDLE ones, and a LAST that judges the result. Y_0 stays in kept fields, so
+that the step can be taken back, and so that a BETWEEN stage can give any time within it.
+
+Where the kinetics are so stiff that they would set the number of stages, each stage uses (I − θJ)⁻¹ (F + θ ∂f/∂t) in
+place of F, with the kinetics' Jacobian J. That slows every faster reaction to the rate 1/θ, with θ far below the step.
+It leaves steady states, conserved sums and the slow reactions as they are, to within θ.
+"""
+
+import functools
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from mpird.config.schema import Config
+from mpird.errors import InputError
+from mpird.expressions.graph import ONE, ZERO, Node, symbols, total, where
+from mpird.methods.chebyshev import coefficients
+from mpird.methods.kinetics.linear import Shifted
+from mpird.methods.kinetics.rates import Vector, moved, size
+from mpird.methods.method import Leg, Method
+from mpird.methods.plan import Plan
+from mpird.model.system import System
+from mpird.space.calibration import Calibration
+from mpird.space.cells import Stage, keep, kept, peak, previous
+from mpird.space.fluxes.flux import Form
+from mpird.space.limits import OrderLimit
+from mpird.space.numbers import NEXT, START, number
+
+FIRST, MIDDLE, LAST, BETWEEN = range(4)
+_LENGTH, _LAG, _SHARE = number("length"), number("lag"), number("share")
+_CURRENT, _PREVIOUS, _SLOPE, _FIRST_SLOPE = map(number, ("current", "previous", "slope", "first_slope"))
+# The parts of the kept fields. A bend is the length of the step times the slope at one end, less the step's change.
+# Until the last stage, the first bend's place holds that slope itself.
+START_PART, FIRST_BEND, LAST_BEND = range(3)
+_ROUNDING = 8 * float(np.finfo(float).eps)
+
+
+class Step(NamedTuple):
+    length: float
+    stages: int
+    lag: float
+    """θ, or 0 for explicit kinetics."""
+
+
+class Findings(NamedTuple):
+    """What the last stage reports of each species, as the largest value in any cell."""
+
+    errors: list[float]
+    highest: list[float]
+    deepest: list[float]
+    """Minus the lowest value."""
+    rates: list[float]
+    changes: list[float]
+    stiffness: list[float]
+    """An estimate of the kinetics' fastest rate."""
+    pole_approach: float
+
+    @classmethod
+    def of(cls, peaks: list[float]) -> "Findings":
+        count = len(peaks) // 6
+        errors, highest, deepest, rates, changes, stiffness = (peaks[n * count : (n + 1) * count] for n in range(6))
+        return cls(errors, highest, deepest, rates, changes, stiffness, peaks[-1])
+
+
+@functools.lru_cache(maxsize=256)
+def _stage_order(stages: int) -> np.ndarray:
+    return np.repeat([[FIRST], [MIDDLE], [LAST]], [1, stages - 1, 1], axis=0)
+
+
+class Adaptive(Method):
+    form = Form.RATE
+    kept_parts = 3
+
+    def __init__(self, plan: Plan) -> None:
+        super().__init__(plan)
+        self.fastest_fluxes = [sum(flux.fastest for flux in own) for own in self.space.rate_fluxes]
+        self._numbers = self.space.rate_numbers() | {START: 0.0, NEXT: 0.0, _SHARE: 0.0}
+        self._numbers |= {self._fastest(n): rate for n, rate in enumerate(self.fastest_fluxes)}
+        self.uses_time = any("t" in symbols(*graphs) for graphs in plan.system.ongoing.values())
+        self._stages = functools.cache(self._make_stages)
+
+    @classmethod
+    def refuse(cls, config: Config, system: System) -> None:
+        super().refuse(config, system)
+        if config.lattice.spacing is None and config.lattice.size is None:
+            raise InputError(
+                "lattice.spacing: is missing, and adaptive cannot derive it from a step. Give it, or size."
+            )
+        if config.time.steps is not None:
+            raise InputError("time.steps: adaptive has no fixed step to count. Give time.end.")
+        if config.scheme.gamma is not None:
+            raise InputError("scheme.gamma: adaptive has no fixed γ. Remove it; scheme.tolerance sets the accuracy.")
+
+    @classmethod
+    def order_limits(cls, calibration: Calibration) -> list[OrderLimit]:
+        return [(2 * calibration.N, f"scheme.N = {calibration.N + 1} gives order {2 * calibration.N + 2}")]
+
+    def described(self) -> dict[str, str]:
+        plan, scheme = self.plan, self.plan.config.scheme
+        precision = "double" if scheme.precision == "double" else "computed in double and stored in single"
+        longest = f", and is at most {plan.step:.9g}" if math.isfinite(plan.step) else ""
+        return {
+            "scheme": f"adaptive, N = {plan.N}, {precision}",
+            "Δt (dt)": f"follows a tolerance of {plan.tolerance:g} to t = {plan.end:.9g}{longest}",
+        }
+
+    def _kept(self, part: int) -> range:
+        count = len(self.kinetics.names)
+        return range(part * count, (part + 1) * count)
+
+    def _free(self, values: Vector) -> Vector:
+        return [self.space.where_free(name, v, START) for name, v in zip(self.kinetics.names, values, strict=True)]
+
+    def _slopes(self, is_stiff: bool) -> Vector:
+        values = self.space.before()
+        slopes = [flux + rate for flux, rate in zip(self.space.rates(), self.kinetics(values, START), strict=True)]
+        if not is_stiff:
+            return slopes
+        columns = map(self._free, map(list, zip(*self.kinetics.jacobian(values, START), strict=True)))
+        matrix = Shifted([list(row) for row in zip(*columns, strict=True)], _LAG)
+        ahead = zip(self.kinetics.names, moved(slopes, _LAG, self.kinetics.drift(values, START)), strict=True)
+        return matrix.solve([self.space.held_rate(name, slope, START) for name, slope in ahead])
+
+    def _last_stage(self, slopes: Vector, is_stiff: bool) -> Stage:
+        values, starts = self.space.before(), [*map(kept, self._kept(START_PART))]
+        jacobian, inside = self.kinetics.jacobian(values, START), self.space.inside
+        changes = [value - start for value, start in zip(values, starts, strict=True)]
+        first, last = (
+            self._free([_LENGTH * slope - change for slope, change in zip(own, changes, strict=True)])
+            for own in ([*map(kept, self._kept(FIRST_BEND))], slopes)
+        )
+        errors, stiffness = [], []
+        for n, (row, value, fluxes) in enumerate(zip(jacobian, values, self.space.rate_fluxes, strict=True)):
+            # The estimate is not held to less than the rounding in the terms of the slope.
+            terms = total(size(entry * other) for entry, other in zip(row, values, strict=True))
+            terms = terms / (1 + _LAG * size(row[n])) if is_stiff else terms
+            terms = terms + self._fastest(n) * size(value) if fluxes else terms
+            errors.append(0.4 * size(first[n] + last[n]) - _ROUNDING * (_LENGTH * terms + size(value)))
+            # Only products of opposite entries are free of the species' units.
+            pairs = (entry * jacobian[m][n] for m, entry in enumerate(row) if m != n)
+            stiffness.append(size(row[n]) + total(Node("sqrt", size(pair)) for pair in pairs if pair is not ZERO))
+
+        def in_mask(graph: Node) -> Node:
+            return graph if inside is ONE else where(inside, graph, -math.inf)
+
+        findings = [
+            *self._free(errors),
+            *map(in_mask, [*values, *(-value for value in values)]),
+            *self._free([*map(size, slopes)]),
+            *map(size, changes),
+            *self._free(stiffness),
+            in_mask(self.kinetics.pole_approach(starts, values, START, START)),
+        ]
+        bends = zip((*self._kept(FIRST_BEND), *self._kept(LAST_BEND)), (*first, *last), strict=True)
+        return (*self.space.stage(values), *(keep(*bend) for bend in bends), *map(peak, range(len(findings)), findings))
+
+    @staticmethod
+    def _fastest(species: int) -> Node:
+        return number(f"fastest.{species}")
+
+    def _make_stages(self, is_stiff: bool) -> tuple[Stage, ...]:
+        space, values, slopes = self.space, self.space.before(), self._slopes(is_stiff)
+        starts, firsts, lasts = ([*map(kept, self._kept(part))] for part in range(3))
+        earlier = [previous(field) for field in space.field_of.values()]
+        middle = [
+            start + (_CURRENT * (now - start) + (_PREVIOUS * (old - start) + _FIRST_SLOPE * first) + _SLOPE * slope)
+            for start, now, old, first, slope in zip(starts, values, earlier, firsts, slopes, strict=True)
+        ]
+        # Hermite's cubic through both ends of the step.
+        between = [
+            start + _SHARE * (now - start + (1 - _SHARE) * ((1 - _SHARE) * first - _SHARE * last))
+            for start, now, first, last in zip(starts, values, firsts, lasts, strict=True)
+        ]
+        keeping = map(keep, (*self._kept(START_PART), *self._kept(FIRST_BEND)), (*values, *slopes))
+        return (
+            (*space.stage(space.constrained(moved(values, _SLOPE, slopes), NEXT)), *keeping),
+            space.stage(space.constrained(middle, NEXT)),
+            self._last_stage(slopes, is_stiff),
+            space.stage(space.constrained(between, NEXT)),
+        )
+
+    def leg(self, step: Step, levels: range, time: float, limits: tuple[float, float]) -> tuple[Leg, np.ndarray]:
+        """Some levels of a step from `time`, with the stage that each is. Expressions see no time outside `limits`."""
+        weights, rows = coefficients(step.stages), slice(levels.start, levels.stop + 1)
+        numbers = self._numbers.copy()
+        if self.uses_time:
+            times = time + step.length * weights.times[levels.start : levels.stop + 2]
+            times = np.maximum(np.minimum(times, limits[1]), limits[0])
+            numbers[START], numbers[NEXT] = times[:-1], times[1:]
+        numbers[_LENGTH], numbers[_LAG] = step.length, step.lag
+        numbers[_CURRENT], numbers[_PREVIOUS] = weights.current[rows], weights.previous[rows]
+        numbers[_SLOPE] = step.length * weights.slope[rows]
+        numbers[_FIRST_SLOPE] = step.length * weights.first_slope[rows]
+        return Leg(self._stages(step.lag > 0), numbers), _stage_order(step.stages)[levels.start : levels.stop]
+
+    def between(self, time: float, share: float) -> Leg:
+        """For the stage BETWEEN: the solution at a time that is some share of the way through the last step."""
+        unused = dict.fromkeys((_LENGTH, _CURRENT, _PREVIOUS, _SLOPE, _FIRST_SLOPE), 0.0)
+        return Leg(self._stages(False), self._numbers | unused | {START: time, NEXT: time, _SHARE: share})
+
+    def usual_legs(self) -> list[Leg]:
+        return [self.between(0.0, 0.0)]

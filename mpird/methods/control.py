@@ -1,0 +1,155 @@
+"""Choosing `adaptive`'s steps. All that it decides by is the same on every rank, and is kept in the checkpoint."""
+
+import math
+from dataclasses import dataclass, replace
+from typing import Any
+
+from mpird.methods.adaptive import Adaptive, Findings, Step
+from mpird.methods.chebyshev import reach_of, stages_for
+
+# A small ripple on a large value is followed down to this share of the value, as it may grow into a pattern.
+FAINTEST_RIPPLE = 1e-9
+# A species that dies out is followed down to this share of its peak, as it may come back.
+_FAINTEST_REMNANT = 1e-10
+# Less than this is nothing in any units. The far tail of a pulse would otherwise be followed from 1e-308 up.
+_NOTHING = 1e-50
+# The kinetics' fastest rate is only an estimate, and may rise during a step.
+_KINETIC_MARGIN = 1.2
+# About how many explicit stages a stiff one costs.
+_STIFF_COST = 3
+_MOST_POLE_APPROACH = 0.75
+
+
+@dataclass(frozen=True)
+class Standing:
+    """Where the trajectory stands, between two steps."""
+
+    origin: float = 0.0
+    """The time of the last stimulus or jump. Counting from it leaves room for very short steps after a late one."""
+    elapsed: float = 0.0
+    steps: int = 0
+    stages: int = 0
+    rejections: int = 0
+    length: float = math.inf
+    """Of the next step to try."""
+    shortest: float = 0.0
+    """A step so short that a species which starts from nothing in it needs no check."""
+    was_rejected: bool = False
+    highest: tuple[float, ...] = ()
+    """Of each species so far, as is `lowest`."""
+    lowest: tuple[float, ...] = ()
+    sizes: tuple[float, ...] = ()
+    """Each species' largest magnitude now."""
+    stiffness: tuple[float, ...] = ()
+    settling: dict[str, Any] | None = None
+
+    @property
+    def time(self) -> float:
+        return self.origin + self.elapsed
+
+
+def _updated(standing: Standing, found: Findings) -> dict[str, Any]:
+    """The entries that follow the state."""
+    lowest = [-deep for deep in found.deepest]
+    return {
+        "highest": tuple(map(max, standing.highest or found.highest, found.highest)),
+        "lowest": tuple(map(min, standing.lowest or lowest, lowest)),
+        "sizes": tuple(map(max, found.highest, found.deepest)),
+        "stiffness": tuple(found.stiffness),
+    }
+
+
+class Controller:
+    def __init__(self, method: Adaptive) -> None:
+        self._plan, self._fluxes = method.plan, method.fastest_fluxes
+        tolerance = method.plan.tolerance
+        # A step's error goes as h³ and the steps in a given time as 1/h, so this makes their sum follow the tolerance.
+        self._allowed = min(tolerance, 10 * tolerance * math.sqrt(tolerance))
+        self._lags_in_a_step = 4 / math.sqrt(tolerance)
+        self.spare = 1.0
+        """Above 1, steps get the stages for a rate so many times higher, which a repeat of them may meet."""
+        # Rounding grows as the square of the stages.
+        self._most_stages = int(min(max(math.sqrt(self._allowed / 1e-15), 1000), 50_000))
+
+    def _fastest(self, standing: Standing, margin: float = _KINETIC_MARGIN) -> float:
+        return max(flux + margin * rate for flux, rate in zip(self._fluxes, standing.stiffness, strict=True))
+
+    def step(self, standing: Standing, length: float) -> Step:
+        """With enough stages to be stable, or shorter if that would take too many."""
+        fastest, fluxes, reach = self._fastest(standing), max(self._fluxes), reach_of(self._most_stages)
+        fastest, fluxes = self.spare * fastest, self.spare * fluxes
+        slowed = _KINETIC_MARGIN * self._lags_in_a_step
+        if stages_for(length * fastest) <= _STIFF_COST * stages_for(length * fluxes + slowed):
+            length = min(length, reach / fastest) if fastest else length
+            return Step(length, stages_for(length * fastest), 0.0)
+        length = min(length, (reach - slowed) / fluxes) if fluxes else length
+        return Step(length, stages_for(length * fluxes + slowed), length / self._lags_in_a_step)
+
+    def step_like(self, model: Step, standing: Standing, length: float) -> Step:
+        """As another run's step, for slightly different parameters. It changes only as far as stability needs."""
+        fastest = length * (max(self._fluxes) if model.lag else self._fastest(standing, 1.0))
+        fastest += length / model.lag if model.lag else 0.0
+        return Step(length, max(model.stages, stages_for(fastest)), model.lag)
+
+    def restarted(self, standing: Standing, found: Findings, next_switch: float) -> Standing:
+        """At the start, or after a jump, where the last step says little about the next."""
+        standing = replace(standing, **_updated(standing, found), was_rejected=False)
+        paces = [rate / size for rate, size in zip(found.rates, standing.sizes, strict=True) if size]
+        pace = max(*paces, self._fastest(standing), 1 / (next_switch - standing.time))
+        natural = 0.01 / pace if pace else min(standing.length, 1e-9)
+        shortest = 1e-4 * min(natural, self._plan.end or math.inf)
+        return replace(standing, length=min(natural, standing.length), shortest=shortest)
+
+    def errors(self, standing: Standing, step: Step, found: Findings) -> list[float]:
+        """Each species' error in a step, as a share of what is allowed. Infinite if anything is not finite."""
+        shares = []
+        for n, error in enumerate(found.errors):
+            high, deep = max(standing.highest[n], found.highest[n]), max(-standing.lowest[n], found.deepest[n])
+            peak, size = max(high, deep), max(standing.sizes[n], found.highest[n], found.deepest[n])
+            scale = max(min(size, max(high + deep, FAINTEST_RIPPLE * peak)), _FAINTEST_REMNANT * peak, _NOTHING)
+            if not math.isfinite(error + found.highest[n] + found.deepest[n] + found.stiffness[n]):
+                shares.append(math.inf)
+            elif error <= 0 or (self._is_absent(standing, n) and step.length <= 2 * self._unchecked(standing)):
+                shares.append(0.0)
+            else:
+                shares.append(error / self._allowed / scale)
+        return shares
+
+    @staticmethod
+    def _is_absent(standing: Standing, species: int) -> bool:
+        return standing.highest[species] == standing.lowest[species] == 0
+
+    def _unchecked(self, standing: Standing) -> float:
+        """A species that starts from nothing has the same relative error in a first step of any length."""
+        return max(standing.shortest, 0.1 * self._plan.tolerance * standing.elapsed)
+
+    def error(self, standing: Standing, step: Step, found: Findings) -> float:
+        # A pole that the shortest steps still reach is no true pole.
+        pole = max(0.0, found.pole_approach) / _MOST_POLE_APPROACH * (step.length > 1e-11 * standing.elapsed)
+        return max(*self.errors(standing, step, found), pole * pole * pole if pole < 1e9 else math.inf)
+
+    def rejected(self, standing: Standing, step: Step, error: float) -> Standing:
+        return replace(
+            standing,
+            stages=standing.stages + step.stages + 1,
+            rejections=standing.rejections + 1,
+            length=step.length * max(0.1, 0.8 / math.cbrt(error)),
+            was_rejected=True,
+        )
+
+    def accepted(self, standing: Standing, step: Step, found: Findings, error: float) -> Standing:
+        # The last step goes past the end, which it must not depend on, so costly steps grow slowly.
+        most = 1 if standing.was_rejected else 10 if step.stages < 10 else 2
+        length = step.length * min(most, 0.85 / math.cbrt(max(error, 1e-9)))
+        if step.length < standing.length and error < 0.5:
+            # It was cut short, to land on something.
+            length = max(length, min(standing.length, step.length * 0.85 / math.cbrt(max(error, 1e-30))))
+        return replace(
+            standing,
+            **_updated(standing, found),
+            elapsed=standing.elapsed + step.length,
+            steps=standing.steps + 1,
+            stages=standing.stages + step.stages + 1,
+            length=length,
+            was_rejected=False,
+        )

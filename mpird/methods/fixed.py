@@ -1,0 +1,98 @@
+"""What the methods with a fixed step share. Their trajectory is made of whole steps, and never depends on its error."""
+
+import functools
+import math
+from typing import TYPE_CHECKING
+
+from mpird.config.schema import Config
+from mpird.errors import InputError
+from mpird.methods.kinetics.rosenbrock import TOLERANCE
+from mpird.methods.method import Leg, Method
+from mpird.model.system import System
+from mpird.space.cells import Stage
+from mpird.space.moments import calibrated_gamma
+from mpird.space.numbers import START, number
+from mpird.space.space import Fluxes
+
+if TYPE_CHECKING:
+    from mpird.methods.plan import Plan
+
+# How long after START the kinetics begin, and how long they run.
+OFFSET, SPAN = number("offset"), number("span")
+TIME = START + OFFSET
+# Rounding in single precision would swamp the sub-steps' estimates below this.
+_FINEST_IN_SINGLE = 1e-5
+
+
+class FixedStep(Method):
+    """A subclass gives `stages`, `whole_step`, `part_step` and `order_limits`."""
+
+    stride = 1
+    """A whole step's length, in Δt."""
+    # Two to step between, and one for a time between steps that takes two stages.
+    copies = 3
+    time_order = 1
+    error_constant = 0.5
+    """A rate λ comes out wrong by a share of about error_constant × (λ × a whole step)^time_order."""
+    kinetic_limit = 2.0
+    """The largest stable Δt × rate for explicit kinetics."""
+    first_step_differs = False
+    reacts_beside_diffusion = False
+    """Explicit kinetics and diffusion start from the same values, and so share one limit of stability."""
+
+    def __init__(self, plan: "Plan") -> None:
+        super().__init__(plan)
+        self._cached_stages = functools.cache(self.stages)
+
+    @classmethod
+    def refuse(cls, config: Config, system: System) -> None:
+        super().refuse(config, system)
+        cls.refuse_steady(config, system)
+
+    @staticmethod
+    def refuse_steady(config: Config, system: System) -> None:
+        for key in system.noise_keys if config.time.until else ():
+            raise InputError(f"time.until: a run with {key} is never steady. Remove one of the two.")
+        if config.time.until and config.scheme.precision == "single":
+            raise InputError(
+                'time.until: single precision cannot tell a slow drift from none. Use scheme.precision = "double".'
+            )
+
+    def stages(self, fluxes: Fluxes) -> tuple[Stage, ...]:
+        """The graphs of one step, in terms of TIME and SPAN."""
+        raise NotImplementedError
+
+    def whole_step(self, steps: int) -> Leg:
+        """The next step of the trajectory, after `steps` whole ones."""
+        raise NotImplementedError
+
+    def part_step(self, steps: int, rest: float) -> list[Leg]:
+        """The legs that lead from the state after `steps` whole steps to the solution a time `rest` later."""
+        raise NotImplementedError
+
+    def priming(self) -> Leg | None:
+        """What derives the other parts from the species, at the start and after a restart."""
+        return None
+
+    def leg(self, fraction: float, span: float, offset: float = 0.0, wall_offset: float = 0.0) -> Leg:
+        """Fluxes for `fraction` of Δt from `wall_offset`, and kinetics for `span` from `offset`."""
+        tolerance = max(self.plan.tolerance, _FINEST_IN_SINGLE * (self.plan.dtype.itemsize == 4))
+        numbers = self.space.numbers(fraction, wall_offset) | {SPAN: span, OFFSET: offset, TOLERANCE: tolerance}
+        return Leg(self._cached_stages(self.space.fluxes_for(fraction)), numbers)
+
+    def usual_legs(self) -> list[Leg]:
+        return [self.whole_step(1), *filter(None, [self.priming()]), *self.part_step(1, self.plan.step / 2)]
+
+    @property
+    def is_implicit(self) -> bool:
+        return self.plan.config.scheme.kinetics == "implicit"
+
+    def described(self) -> dict[str, str]:
+        plan, scheme, calibrated = self.plan, self.plan.config.scheme, calibrated_gamma(self.plan.N)
+        beside = "(γ_N)" if plan.gamma == calibrated else f"(γ_N is {float(calibrated):.6g})"
+        choices = (scheme.method, scheme.stencil, f"N = {plan.N}", f"{scheme.kinetics} kinetics", scheme.precision)
+        return {
+            "scheme": ", ".join(map(str, choices)),
+            "Δt (dt)": f"{plan.step:.9g}: {math.floor(plan.end / plan.step + 1e-9)} steps to t = {plan.end:.9g}",
+            "γ (gamma)": f"{float(plan.gamma):.9g} {beside}",
+        }

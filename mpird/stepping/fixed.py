@@ -1,0 +1,193 @@
+"""The time loop of the methods with a fixed step."""
+
+import math
+from dataclasses import dataclass, replace
+from typing import Any, Protocol
+
+import numpy as np
+
+from mpird.kernels.tiling import Tiling
+from mpird.lattice.layout import Fields
+from mpird.methods.fixed import FixedStep
+from mpird.methods.method import Leg
+from mpird.model.sampling import SLAB_CELLS
+from mpird.parallel.world import Communicator
+from mpird.space.numbers import NEXT, START
+from mpird.stepping import state
+from mpird.stepping.solver import MOST_WORK_AT_ONCE, Solver
+from mpird.stepping.steady import Settling
+from mpird.stepping.totals import extremes
+
+# More steps than ever pass between two checks for finite values.
+_LONGEST_UNSEEN = 128
+# A change in one step that rounding alone can cause, as a share of the value.
+_ROUNDING = 4 * float(np.finfo(float).eps)
+
+
+@dataclass(frozen=True)
+class Clock:
+    """Whole steps start afresh at each stimulus."""
+
+    origin: float = 0.0
+    """The time of the last stimulus."""
+    earlier_steps: int = 0
+    """Steps of Δt before `origin`."""
+    steps: int = 0
+    """Whole steps of the method since `origin`."""
+    settling: dict[str, Any] | None = None
+
+
+class Observer(Protocol):
+    """Looks at the trajectory now and then, and changes nothing. Every rank's must ask for the same steps."""
+
+    def steps_to_skip(self) -> int:
+        """The whole steps that may be taken before it looks again: at least one."""
+
+    def observe(self, now: dict[str, np.ndarray], before: dict[str, np.ndarray]) -> None:
+        """Called after every batch of steps, with the state and what it was one stage earlier."""
+
+
+def split_time(time: float, origin: float, step: float) -> tuple[int, float]:
+    """The whole steps that fit, and the time left over. What is left by rounding alone is none."""
+    nearest = round((time - origin) / step)
+    if abs(origin + nearest * step - time) <= 1e-14 * time:
+        return nearest, 0.0
+    whole = math.floor((time - origin) / step)
+    return whole, min(step, max(0.0, time - origin - whole * step))
+
+
+def _steps_to_steady_check(steps: int) -> int:
+    """The steps that are checked are 4, 5, 6 and 7 times each power of two, however the run is cut into batches."""
+    unit = 1 << max(0, steps.bit_length() - 3)
+    return max(4, (steps // unit + 1) * unit) - 1 - steps
+
+
+class FixedSolver(Solver):
+    method: FixedStep
+    clock: Clock
+
+    def __init__(self, method: FixedStep, communicator: Communicator, threads: int, tiling: Tiling | None) -> None:
+        super().__init__(method, communicator, threads, tiling)
+        self.clock = Clock()
+        self.observer: Observer | None = None
+        self._stride = method.stride * self.plan.step
+        self._whole_steps = [method.whole_step(steps) for steps in (0, 1)]
+        # The leg that made the first buffer and its ghosts, as long as nothing has written to either.
+        self._marching: Leg | None = None
+        self._settling = Settling(self.plan) if self.plan.config.time.until else None
+
+    @property
+    def time(self) -> float:
+        return self.clock.origin + self.clock.steps * self._stride
+
+    @property
+    def step(self) -> int:
+        return self.clock.earlier_steps + self.clock.steps * self.method.stride
+
+    def step_at(self, time: float) -> int:
+        return self.clock.earlier_steps + split_time(time, self.clock.origin, self.plan.step)[0]
+
+    def step_facts(self) -> dict[str, Any]:
+        return {"dt": self.plan.step, "gamma": float(self.plan.gamma), "stages": self.step, "rejections": 0}
+
+    def compile(self) -> None:
+        self.stepper.prepare(self._whole_steps[1])
+
+    def resume(self, clock: dict[str, Any] | None = None) -> None:
+        self.clock, self._marching, self.is_steady = Clock(**clock or {}), None, False
+        if self._settling and not self.clock.settling:
+            self.clock = replace(self.clock, settling=self._settling.begun(*self._extremes()))
+        if priming := self.method.priming():
+            self._buffers[:2] = self._march(priming, self._buffers[0], self._buffers[1], 1)
+
+    def _buffer(self, number: int) -> Fields:
+        if number == len(self._buffers):
+            self._buffers.append(self.stepper.layout.allocate(len(self.method.space.slots), number))
+        return self._buffers[number]
+
+    def _march(
+        self, leg: Leg, source: Fields, target: Fields, count: int, stage: int | None = None
+    ) -> tuple[Fields, Fields]:
+        has_ghosts, self._marching = leg is self._marching, None
+        if self.stepper.uses_time(leg):
+            times = self.clock.origin + (self.clock.steps + np.arange(count + 2)) * self._stride
+            leg = Leg(leg.stages, leg.numbers | {START: times[:-1], NEXT: times[1:]})
+
+        def on_failure(steps: int, fields: Fields) -> None:
+            self.watch.note_failure(self.time + steps * self._stride, fields)
+
+        stages = np.array([range(len(leg.stages)) if stage is None else [stage]])
+        buffers = self.stepper.march(leg, stages, (source, target), self.step, count, has_ghosts, on_failure)
+        self.watch.note_extremes(self.stepper.engine.extremes())
+        return buffers
+
+    def _take_steps(self, count: int) -> None:
+        leg = self._whole_steps[self.clock.steps > 0]
+        self._buffers[:2] = self._march(leg, self._buffers[0], self._buffers[1], count)
+        self.clock, self._marching = replace(self.clock, steps=self.clock.steps + count), leg
+        self.work += count * self.method.stride
+        self.watch.agree(self.state, self.time, self.work)
+        if self.observer:
+            self.observer.observe(self.state, self._species(self._buffers[1]))
+
+    def _extremes(self) -> tuple[list[float], list[float]]:
+        pairs = [extremes(field, self.inside, self.communicator) for field in self.state.values()]
+        return [high for _, high in pairs], [low for low, _ in pairs]
+
+    def _take_checked_step(self, settling: Settling) -> None:
+        before = self._buffer(2)
+        before.cells[...] = self._buffers[0].cells
+        self._take_steps(1)
+        changes = np.zeros(len(self.state))
+        for part in (slab.within(self.block) for slab in self.block.slabs(SLAB_CELLS)):
+            pairs = zip(self.state.values(), self._species(before).values(), strict=True)
+            beyond_rounding = [np.abs(new[part] - old[part]) - _ROUNDING * np.abs(new[part]) for new, old in pairs]
+            changes = np.maximum(changes, [values.max() for values in beyond_rounding])
+        rates = self.communicator.allreduce(changes, op=np.maximum) / self._stride
+        record, self.is_steady = settling.judged(self.clock.settling, self.time, rates.tolist(), *self._extremes())
+        self.clock = replace(self.clock, settling=record)
+
+    def approach(self, time: float, most_work: int = MOST_WORK_AT_ONCE, most_steps: float = math.inf) -> bool:
+        clock, stride = self.clock, self.method.stride
+        stimulus = self.plan.system.stimulus_within(clock.origin, time)
+        left = split_time(stimulus or time, clock.origin, self._stride)[0] - clock.steps
+        if left <= 0:
+            if stimulus:
+                self._stimulate(stimulus)
+            return not stimulus
+        limits = [left, max(1, int(min(most_work, most_steps + stride - 1)) // stride), MOST_WORK_AT_ONCE]
+        limits += [1] * (clock.steps == 0 and self.method.first_step_differs)
+        limits += [self.observer.steps_to_skip()] if self.observer else []
+        limits += [_steps_to_steady_check(clock.steps)] if self._settling else []
+        if count := min(limits):
+            self._take_steps(count)
+        elif self._settling:
+            self._take_checked_step(self._settling)
+        return self.clock.steps - clock.steps == left and not stimulus
+
+    def _fields_at(self, time: float) -> Fields:
+        """By a part step off to the side."""
+        rest = split_time(time, self.clock.origin, self._stride)[1]
+        fields, used = self._buffers[0], 0
+        for leg in self.method.part_step(self.clock.steps, rest):
+            for stage in range(len(leg.stages)):
+                used += 1
+                fields = self._march(leg, fields, self._buffer(used), 1, stage)[0]
+        if used:
+            self.watch.agree(self._species(fields), time, self.work)
+        return fields
+
+    def _stimulate(self, time: float) -> None:
+        fields = self._fields_at(time)
+        self._buffers.sort(key=lambda buffer: buffer is not fields)
+        state.stimulate(self.plan, self.block, self.state, time, self.communicator)
+        whole, rest = split_time(time, self.clock.origin, self.plan.step)
+        self.resume(vars(Clock(time, self.clock.earlier_steps + whole + (rest > 0), 0, self.clock.settling)))
+
+    def pinpoint_failure(self) -> None:
+        """Run again up to the failure just raised, and then step by step."""
+        failed_by, self.observer = self.watch.failed_by, None
+        self.initialise()
+        self.solve(max(0.0, failed_by - _LONGEST_UNSEEN * self._stride))
+        while not self.approach(failed_by, 1):
+            pass
