@@ -215,6 +215,6 @@ class Monitor:
         order = 1 if method.is_implicit else method.time_order
         step = plan.step * min(0.25, (AIM / max(projected, error)) ** (1 / order))
         return (
-            f"Δt = {plan.step:.3g} is too long for this model: the solution is {how_far(error)} off by t = {solver.time:.6g}. "
-            f"{mend(plan, step)}"
+            f"Δt = {plan.step:.3g} is too long for this model: by t = {solver.time:.6g}, the solution is likely "
+            f"to be {how_far(error)} off. {mend(plan, step)}"
         )

@@ -50,28 +50,34 @@ def _emit_loop(access: Access, loop: Node, x: Any, known: dict[Node, Any], windo
     """The vector goes round while any of its cells goes on. The others keep their values."""
     builder, arithmetic, count = access.builder, access.arithmetic, len(loop.operands) // 2
     first, following, goes_on = loop.operands[:count], loop.operands[count:-1], loop.operands[-1]
-    starts, entry = emit_values(access, first, x, known, window), builder.block
+    starts = emit_values(access, first, x, known, window)
     # Lanes past the end of a row hold anything, and could go on for very long.
-    is_cell = access.within_box(x)
-    test, body, after = (builder.append_basic_block(name) for name in ("test", "body", "after"))
-    builder.branch(test)
-    builder.position_at_end(test)
-    carried = [builder.phi(arithmetic.vector) for _ in starts]
-    # What is computed inside is not there if the loop never runs.
-    inside = known | {Node("carried", detail=n): value for n, value in enumerate(carried)}
-    (condition,) = emit_values(access, [goes_on], x, inside)
-    lanes = builder.and_(builder.fcmp_unordered("!=", condition, arithmetic.constant(0)), is_cell)
-    bits = ir.IntType(access.width)
-    builder.cbranch(builder.icmp_unsigned("!=", builder.bitcast(lanes, bits), bits(0)), body, after).set_weights(
-        [1, 99]
-    )
+    is_cell, bits = access.within_box(x), ir.IntType(access.width)
+    body, after = builder.append_basic_block("body"), builder.append_basic_block("after")
+
+    def with_carried(values: list[Any]) -> dict[Node, Any]:
+        """A copy, as what is computed inside is not there if the loop never runs."""
+        return known | {Node("carried", detail=n): value for n, value in enumerate(values)}
+
+    def branch(values: list[Any]) -> tuple[list[Any], Any]:
+        """Into the body or past it. Gives what goes along, the lanes that go on last, and the block that it is from."""
+        (condition,) = emit_values(access, [goes_on], x, with_carried(values))
+        lanes = builder.and_(builder.fcmp_unordered("!=", condition, arithmetic.constant(0)), is_cell)
+        goes_round = builder.icmp_unsigned("!=", builder.bitcast(lanes, bits), bits(0))
+        builder.cbranch(goes_round, body, after).set_weights([1, 999])
+        return [*values, lanes], builder.block
+
+    entering = branch(starts)
     builder.position_at_end(body)
-    for value, start, new in zip(carried, starts, emit_values(access, following, x, inside), strict=True):
-        value.add_incoming(start, entry)
-        value.add_incoming(builder.select(lanes, new, value), builder.block)
-    builder.branch(test)
+    *carried, lanes = in_body = [builder.phi(value.type) for value in entering[0]]
+    advanced = emit_values(access, following, x, with_carried(carried))
+    returning = branch([builder.select(lanes, new, old) for new, old in zip(advanced, carried, strict=True)])
     builder.position_at_end(after)
-    return carried
+    results = [builder.phi(arithmetic.vector) for _ in starts]
+    for values, block in (entering, returning):
+        for phi, value in (*zip(in_body, values, strict=True), *zip(results, values, strict=False)):
+            phi.add_incoming(value, block)
+    return results
 
 
 class Slider:

@@ -45,7 +45,7 @@ def _polynomials(degrees: np.ndarray, excess: float) -> list[np.ndarray]:
     terms = np.ones((_TERMS, len(degrees)))
     k = np.arange(_TERMS)[:, None]
     terms[1:] = ((degrees * degrees - k * k) * (excess / ((2 * k + 1) * (k + 1))))[:-1]
-    terms = np.cumprod(terms, axis=0)
+    np.cumprod(terms, axis=0, out=terms)
     return [terms.sum(axis=0), (k * terms).sum(axis=0) / excess, (k * (k - 1) * terms).sum(axis=0) / (excess * excess)]
 
 

@@ -191,7 +191,8 @@ class AdaptiveSolver(Solver):
         spot = max(self.communicator.allgather(worst), key=lambda entry: entry[0])[1]
         return NotFiniteError(
             f"{species.name} is not finite just after t = {self.time:.9g}, around {spot}: no step is short enough to "
-            f"meet scheme.tolerance. Likely cause: a solution that truly blows up.{risks_of(species, self.plan.system.scope)}"
+            "meet scheme.tolerance. Likely cause: a solution that truly blows up."
+            + risks_of(species, self.plan.system.scope)
         )
 
     def _commit(self, attempt: _Attempt) -> None:

@@ -111,4 +111,5 @@ def accuracy(rounds: int, folder: Path) -> Iterator[str]:
         return np.nanmin([seconds_for(goal, best) for name, best in frontiers.items() if name.startswith(prefix)])
 
     yield f"\nAt 1e-3, mpird is {quickest('py-pde', 1e-3) / quickest('mpird', 1e-3):.0f} times as fast as py-pde."
-    yield f"At 1e-6, it is {quickest('spectral', 1e-6) / quickest('mpird', 1e-6):.1f} times as fast as the spectral solver."
+    ratio = quickest("spectral", 1e-6) / quickest("mpird", 1e-6)
+    yield f"At 1e-6, it is {ratio:.1f} times as fast as the spectral solver."

@@ -1,6 +1,6 @@
 """Solving a small linear system in each cell."""
 
-import functools
+import math
 from collections.abc import Sequence
 
 from mpird.expressions.graph import ONE, ZERO, Node, total
@@ -36,7 +36,5 @@ class Shifted:
         return values
 
     @property
-    def has_turned_over(self) -> Node:
-        """1 where the determinant is negative: an odd number of modes grow too fast for the step."""
-        are_negative = (row[n] < 0 for n, row in enumerate(self._rows))
-        return functools.reduce(functools.partial(Node, "not_equal"), are_negative)
+    def determinant(self) -> Node:
+        return math.prod((row[n] for n, row in enumerate(self._rows)), start=ONE)

@@ -37,15 +37,17 @@ def _groups(kinetics: Kinetics) -> list[list[int]]:
     return [list(group) for group in sorted({tuple(np.flatnonzero(row).tolist()) for row in reaches & reaches.T})]
 
 
-def _growth(kinetics: Kinetics, jacobian: list[Vector], rates: Vector, matrix: Shifted, step: Node) -> Node:
-    """Above 1 where a mode grows too fast for the step. What is exactly at rest stays so, and does not count."""
+def _growth(kinetics: Kinetics, jacobian: list[Vector], matrix: Shifted, step: Node, rates: Vector | None) -> Node:
+    """Above 1 where a mode grows too fast for the step. Given the `rates`, what is exactly at rest does not count."""
+
+    def if_moving(group: Sequence[int], sign: Node) -> Node:
+        return where(total(size(rates[n]) for n in group), sign, 0) if rates else sign
+
     groups = _groups(kinetics)
-    signs = []
-    for group in groups:
-        is_moving, trace = total(size(rates[n]) for n in group), total(jacobian[n][n] for n in group)
-        signs.append(where(is_moving, step / _MOST_GROWTH * trace, 0))
-    if len(groups) < len(rates):
-        signs.append(where(total(map(size, rates)), 10 * matrix.has_turned_over, 0))
+    signs = [if_moving(group, step / _MOST_GROWTH * total(jacobian[n][n] for n in group)) for group in groups]
+    if len(groups) < len(jacobian):
+        # A negative determinant means that an odd number of modes have turned over.
+        signs.append(if_moving(range(len(jacobian)), where(matrix.determinant < 0, 10, 0)))
     return largest(signs)
 
 
@@ -58,11 +60,11 @@ def _whole_step(kinetics: Kinetics, values: Vector, time: Node, step: Node) -> t
     second = matrix.solve([rate - 2 * slope for rate, slope in zip(ahead, first, strict=True)])
     after = moved(values, 0.5 * step, [3 * a + b for a, b in zip(first, second, strict=True)])
     pole = kinetics.pole_approach(values, after, time, time + step) * (1 / _MOST_POLE_APPROACH)
-    is_sound = largest([_growth(kinetics, jacobian, rates, matrix, step), pole]) < 1
-    for old, new, a, b in zip(values, after, first, second, strict=True):
+    is_sound = largest([_growth(kinetics, jacobian, matrix, step, None), pole]) < 1
+    for new, a, b in zip(after, first, second, strict=True):
         # The difference from a first-order result overstates the error some five times.
         estimate = size(a + b) * (step / (20 * TOLERANCE))
-        is_sound = where(Node("less_equal", estimate, largest([size(old), size(new)])), is_sound, 0)
+        is_sound = where(Node("less_equal", estimate, size(new)), is_sound, 0)
     return after, is_sound
 
 
@@ -92,7 +94,7 @@ def _rodas3(kinetics: Kinetics, values: Vector, time: Node, step: Node) -> _Atte
     third = stage(kinetics(midway, time + step), (1, first), (-1, second))
     rough = moved(midway, ONE, third)
     fourth = stage(kinetics(rough, time + step), (1, first), (-1, second), (-8 / 3, third))
-    return _Attempt(moved(rough, ONE, fourth), fourth, rates, midway, _growth(kinetics, jacobian, rates, matrix, step))
+    return _Attempt(moved(rough, ONE, fourth), fourth, rates, midway, _growth(kinetics, jacobian, matrix, step, rates))
 
 
 def _flips(kinetics: Kinetics, values: Vector, attempt: _Attempt, time: Node, later: Node) -> Vector:
@@ -171,7 +173,7 @@ def _sub_step(kinetics: Kinetics, now: _Progress, start: Node, span: Node) -> _P
         now.tries + 1,
         now.jumps + is_crossing,
         [where(is_lost, math.nan, value) for value in values],
-        [largest([peak, size(value)]) for peak, value in zip(now.peaks, values, strict=True)],
+        now.peaks,
     )
 
 
@@ -180,11 +182,13 @@ def rosenbrock(kinetics: Kinetics, values: Vector, time: Node, step: Node, insid
     after, is_sound = _whole_step(kinetics, values, time, step)
     if inside is not ONE:
         is_sound = where(inside, is_sound, 1)
-    kept = [where(is_sound, new, old) for old, new in zip(values, after, strict=True)]
-    first = _Progress(is_sound, ONE, ZERO, ZERO, kept, [size(value) for value in kept])
-    last = repeated(
-        first.flat(),
-        lambda flat: _Progress.of(flat).done < 1,
-        lambda flat: _sub_step(kinetics, _Progress.of(flat), time, step).flat(),
-    )
-    return _Progress.of(last).values
+
+    def advance(flat: Vector) -> Vector:
+        # Going back to the start is left to the cells that need it, so that the others pay nothing.
+        now = _Progress.of(flat)
+        current = [where(now.tries, value, start) for value, start in zip(now.values, values, strict=True)]
+        peaks = [largest([peak, size(value)]) for peak, value in zip(now.peaks, current, strict=True)]
+        return _sub_step(kinetics, now._replace(values=current, peaks=peaks), time, step).flat()
+
+    first = _Progress(is_sound, ONE, ZERO, ZERO, after, [ZERO] * len(after))
+    return _Progress.of(repeated(first.flat(), lambda flat: _Progress.of(flat).done < 1, advance)).values
