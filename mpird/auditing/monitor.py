@@ -25,7 +25,7 @@ _GROSS = 0.1
 # Steps since the start, or since a stimulus.
 _EARLY = 64
 # A look costs a few milliseconds, so this many updates on a rank, and this many steps, pass between two.
-_WORK_BETWEEN, _STEPS_BETWEEN = 3e8, 512
+_WORK_BETWEEN, _STEPS_BETWEEN = 6e8, 512
 _SCANNED_CELLS, _PATCH_CELLS, _EIGENVALUE_CELLS = 1 << 16, 4096, 128
 _CELLS_IN_CACHE = 1 << 18
 # A mode that decays by less than this in a radian remembers its errors.

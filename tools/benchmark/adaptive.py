@@ -4,7 +4,6 @@ All on one core, without set-up or compilation.
 """
 
 import functools
-import math
 from collections.abc import Callable, Iterator
 
 import numpy as np
@@ -171,23 +170,25 @@ def turing(rounds: int) -> Iterator[str]:
     yield f"\nA stage runs at {spread(np.array(turns)[:, 0] / stage, '.0%')} of calibrated `euler`'s rate."
 
 
+def _watched(config: dict) -> tuple[float, float]:
+    """A run's seconds, and those of them that the watch takes. Its single steps count whole."""
+    solver, steps = _ready(config), 0.0
+    own = timed(lambda: watch_step(solver, (), RUN_BUDGET, print))[0]
+    monitor = getattr(solver, "observer", None)
+    while solver.time < solver.plan.end * (1 - 1e-9):
+        is_single = monitor and monitor.steps_to_skip() == 1
+        seconds = timed(lambda: solver.approach(solver.plan.end, monitor.steps_to_skip() - 1 if monitor else 1 << 14))[
+            0
+        ]
+        own, steps = own + seconds * bool(is_single), steps + seconds * (not is_single)
+    return own + steps, own
+
+
 def watching(rounds: int) -> Iterator[str]:
-    yield "| case | steps | seconds unwatched | watched / unwatched |\n" + "| --- " * 4 + "|"
-    for cells, steps in ((64, 1000), (256, 20_000), (2048, 600)):
+    yield "| case | steps | seconds in all | in the watch, ms | its share |\n" + "| --- " * 5 + "|"
+    for cells, steps in ((64, 1000), (256, 20_000), (2048, 1000)):
         case = Case((cells, cells))
-        # Near its steady state and damped, so that no warning ends the watch early.
+        # Damped, so that no warning ends the watch early.
         config = case.config() | {"parameters": {"A": 1.0, "B": 1.2}, "time": {"steps": steps}}
-
-        def seconds(is_watched: bool, config: dict = config) -> float:
-            solver = _ready(config)
-
-            def run() -> None:
-                if is_watched:
-                    watch_step(solver, (), RUN_BUDGET, print)
-                solver.finish()
-
-            return timed(run)[0]
-
-        seconds(True)
-        plain, watched = np.array([[seconds(False), seconds(True)] for _ in range(math.ceil(1.5 * rounds))]).T
-        yield f"| {label(case)} | {steps} | {spread(plain, '.3f')} | {spread(watched / plain, '.3f')} |"
+        whole, own = np.array([_watched(config) for _ in range(rounds + 1)][1:]).T
+        yield f"| {label(case)} | {steps} | {spread(whole, '.2f')} | {spread(1e3 * own)} | {spread(own / whole, '.1%')} |"
