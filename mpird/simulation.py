@@ -8,6 +8,7 @@ from typing import Self
 import numpy as np
 
 from mpird.auditing.audit import watch_step
+from mpird.auditing.inputs import file_warnings
 from mpird.config.loading import ConfigLike, load
 from mpird.errors import InputError, suggest
 from mpird.methods.plan import make_plan
@@ -31,9 +32,10 @@ class Simulation:
         self._solver.initialise()
         self._fields = self._solver.look(0.0)
         self._time = 0.0
-        self._warnings: list[str] = []
+        self._warnings = file_warnings(plan)
         self._is_watched = False
         self._is_closed, self._needs_resources = False, communicator.size > 1 or threads > 1
+        self._warn()
 
     @property
     def time(self) -> float:
@@ -79,9 +81,12 @@ class Simulation:
             self._is_watched = True
             watch_step(self._solver, (), 0, self._warnings.append)
         self._time, self._fields = self._solver.finish() if is_to_the_end else (time, self._solver.solve(time))
-        if self._warnings and self._solver.communicator.rank == 0:
-            warnings.warn(f"mpird: {self._warnings.pop()}", RuntimeWarning, stacklevel=2)
+        self._warn()
         return self
+
+    def _warn(self) -> None:
+        while self._warnings and self._solver.communicator.rank == 0:
+            warnings.warn(f"mpird: {self._warnings.pop(0)}", RuntimeWarning, stacklevel=3)
 
     def __getitem__(self, species: str) -> np.ndarray:
         if species not in self._fields:

@@ -163,7 +163,11 @@ def feature_cases(dimension):
             "species": {"v": {"reaction": "1e8*(2*u^2 - v)", "diffusion": 0}},
             "lattice": {"boundary": "periodic"},
         },
-        "sub-steps": {"scheme": {"kinetics": "implicit"}, "species": {"v": {"reaction": "9*x^4*(u - v^2)"}}},
+        "sub-steps": {
+            "sources": [{"species": "u", "at": [1.01] * dimension, "rate": "0.1 + t"}],
+            "scheme": {"kinetics": "implicit"},
+            "species": {"v": {"reaction": "9*x^4*(u - v^2)"}},
+        },
         "events": {
             "species": {"u": {"noise": "0.01*u"}},
             "holds": [{"species": "v", "region": "abs(x - 1 - t) < 0.3", "value": "2 + t"}],

@@ -60,7 +60,7 @@ def forecast(plan: Plan, times: Sequence[float], budget: float, is_monitored: bo
     if not plan.system.noise_keys and work_of(plan, min(plan.step, 2 * longest)) <= budget:
         return Forecast(Trial(plan, times, longest, max(budget, RUN_BUDGET)).warning())
     # Implicit kinetics find a jump within their step, as long as the step's two ends differ.
-    is_found = plan.config.scheme.kinetics == "implicit" and pulse.key.endswith(".reaction")
+    is_found = plan.config.scheme.kinetics == "implicit" and pulse.key.endswith((".reaction", ".rate"))
     if pulse.length < (1.5 if is_found else _STEPS_IN_A_PULSE) * min(plan.step, plan.end):
         return Forecast(_pulse_warning(plan, pulse))
     is_tried = not is_monitored or plan.end < _FEWEST_MONITORED * plan.step

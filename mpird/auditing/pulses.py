@@ -3,6 +3,10 @@
 import math
 from dataclasses import dataclass
 
+import numpy as np
+
+from mpird.expressions.curves import Pieces
+from mpird.expressions.graph import walk
 from mpird.methods.plan import Plan
 from mpird.model.switches import Timeline, forcing, jumps, smooth_steps, swings
 
@@ -15,6 +19,21 @@ class Pulse:
     key: str
     length: float
     start: float
+
+
+def _unresolved(pieces: Pieces, plan: Plan) -> tuple[float, float]:
+    """The spacing of a table's rows where the steps miss most of it, and when, if that matters to its integral."""
+    knots, step = pieces.knots[(pieces.knots >= 0) & (pieces.knots <= plan.end)], min(plan.step, plan.end)
+    if len(knots) < 2:
+        return math.inf, 0.0
+    before, values = np.floor(knots / step) * step, pieces(knots)
+    seen = pieces(before) + (pieces(before + step) - pieces(before)) * (knots - before) / step
+    gaps, times = np.gradient(knots), np.union1d(knots, [0, plan.end])
+    gaps[1:-1] = np.minimum(np.diff(knots)[1:], np.diff(knots)[:-1])
+    # Signed, so that the noise in measured rows cancels.
+    missed, whole = (values - seen) * np.minimum(gaps, step), np.trapezoid(np.abs(pieces(times)), times)
+    worst = int(np.abs(missed).argmax())
+    return (float(gaps[worst]), float(knots[worst])) if abs(missed.sum()) > 0.05 * whole else (math.inf, 0.0)
 
 
 def shortest_pulse(plan: Plan) -> Pulse:
@@ -30,4 +49,5 @@ def shortest_pulse(plan: Plan) -> Pulse:
         for deciders, most in groups:
             if deciders:
                 found.append(Pulse(key, *Timeline(deciders, system, plan.lattice).shortest_gap(plan.end, most)))
+        found += [Pulse(key, *_unresolved(node.detail, plan)) for node in walk(parts) if node.operation == "pieces"]
     return min(found, key=lambda pulse: pulse.length)

@@ -1,4 +1,4 @@
-"""Warnings that the initial state alone shows: unstable kinetics, and regions that hold no cell."""
+"""The warning that the initial state alone shows: explicit kinetics that are unstable."""
 
 import math
 from collections.abc import Mapping
@@ -6,12 +6,11 @@ from collections.abc import Mapping
 import numpy as np
 
 from mpird.expressions.derivative import jacobian
-from mpird.expressions.graph import ZERO, symbols, where
+from mpird.expressions.graph import ZERO, where
 from mpird.lattice.geometry import Block
 from mpird.methods.advice import mend
 from mpird.methods.fixed import FixedStep
 from mpird.methods.method import Method
-from mpird.methods.plan import Plan
 from mpird.model.sampling import SLAB_CELLS, sample
 from mpird.parallel.world import Communicator
 
@@ -63,15 +62,3 @@ def stiffness_warning(
         f"the kinetics are stiff: Δt times their fastest rate at the start is {product:.3g}, past the stability "
         f"limit of {max(limit, 0):.3g}, so the run will probably blow up. {advice.removesuffix('.')}{implicit}"
     )
-
-
-def idle_regions(plan: Plan, block: Block, communicator: Communicator) -> list[str]:
-    """A warning for each hold or stimulus whose fixed region holds no cell. Collective."""
-    system, warnings = plan.system, []
-    for change in (*system.holds, *system.stimuli):
-        if "t" not in symbols(change.region):
-            region = change.region if system.mask is None else change.region * system.mask
-            has_cells = any(values.any() for _, (values,) in sample([region], system, plan.lattice, block))
-            if not communicator.allreduce(has_cells, op=max):
-                warnings.append(f"{change.key}.region holds no cell centre, so it does nothing. Widen it, or refine.")
-    return warnings

@@ -125,10 +125,10 @@ class Trial:
     def _from_diffusion(self, finer_step: float, time: float) -> float:
         """How much two steps differ with no kinetics. That is no error: the calibrated step is the more accurate."""
         plan = self._plan
-        others = (graphs for key, graphs in plan.system.ongoing.items() if not key.endswith(".reaction"))
+        others = (graphs for key, graphs in plan.system.ongoing.items() if not key.endswith((".reaction", ".rate")))
         if time > _STEPS_TO_SMOOTH * plan.step or any("t" in symbols(*graphs) for graphs in others):
             return 0.0
-        still = {"reactions": None} | {f"species.{name}.reaction": 0 for name in plan.system.names}
+        still = {"reactions": None, "sources": None} | {f"species.{name}.reaction": 0 for name in plan.system.names}
         own, finer = (_solutions(restepped(plan, step, still), self._times) for step in (plan.step, finer_step))
         return self._error(own, finer, min(plan.step, plan.end) / finer_step).share
 

@@ -1,6 +1,7 @@
 """Validate a config, and print its Δx, Δt, γ, order, halo, process grid, memory and disk.
 
-It tries a fixed step on a small version of the problem, and says if that step is too long, or needlessly short.
+It says what it made of each file. It tries a fixed step on a small version of the problem, and says if that step
+is too long, or needlessly short.
 """
 
 import argparse
@@ -10,20 +11,26 @@ import numpy as np
 
 from mpird.auditing.cost import cheaper_with_adaptive, kinetic_pace
 from mpird.auditing.forecast import CHECK_BUDGET, forecast
+from mpird.auditing.inputs import holds_somewhere, input_warnings
 from mpird.auditing.start import stiffness_warning
 from mpird.cli import options
+from mpird.config.schema import Config
+from mpird.inputs.opening import remembering_files
+from mpird.lattice.geometry import Block
 from mpird.methods.method import Method
-from mpird.methods.plan import make_method, make_plan
+from mpird.methods.plan import Plan, make_method, make_plan
 from mpird.parallel.grid import choose_grid
 from mpird.parallel.nodes import memory_present
 from mpird.parallel.world import Alone
-from mpird.running.describe import describe
-from mpird.running.outputs import plan_outputs
+from mpird.running.describe import describe, file_lines
+from mpird.running.outputs import OutputPlan, plan_outputs
 from mpird.stepping.footprint import bytes_per_rank, in_words
-from mpird.stepping.state import set_initial
+from mpird.stepping.regions import Region
+from mpird.stepping.state import empty_mask, set_initial
 
 _SLAB_CELLS = 1 << 16
 _MOST_SLABS = 64
+_MOST_CELLS = 1 << 28
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -45,18 +52,50 @@ def _try_initial_state(method: Method) -> tuple[str | None, float]:
     return warning, pace
 
 
+def _small_enough(plan: Plan) -> Block | None:
+    """The whole lattice, unless a pass over it would take long."""
+    return plan.lattice.whole if plan.lattice.whole.cells <= _MOST_CELLS else None
+
+
+def _refuse_empty(plan: Plan, outputs: OutputPlan) -> None:
+    if whole := _small_enough(plan):
+        if plan.system.mask is not None and not holds_somewhere(plan.system.mask, plan, whole, Alone()):
+            raise empty_mask(plan)
+        for name, graph in outputs.regions.items():
+            Region(graph, f"series.regions.{name}", plan.system, plan.lattice, whole).size(Alone())
+
+
+def _fit_data(config: Config) -> tuple[Plan, list[str], list[str]]:
+    """The first data set's plan, and lines and warnings on all of them."""
+    from mpird.fitting.experiments import prepare_experiments
+    from mpird.fitting.report import data_line
+
+    experiments = prepare_experiments(config)
+    warnings = [warning for experiment in experiments for warning in experiment.points.warnings]
+    return make_plan(experiments[0].config), [*map(data_line, experiments)], warnings
+
+
+@remembering_files()
 def execute(arguments: argparse.Namespace) -> int:
     config = options.read_config(arguments)
-    method = make_method(make_plan(config))
+    plan = make_plan(config)
+    fitted, data, data_warnings = _fit_data(config) if config.fit else (plan, [], [])
+    # A config that is only fitted runs as far as its data go.
+    plan = plan if plan.end else fitted
+    method = make_method(plan)
     ranks = arguments.ranks or math.prod(config.lattice.process_grid or [1])
-    grid = choose_grid(method.plan.lattice, method.space.halo, ranks, config.lattice.process_grid)
-    outputs = plan_outputs(method.plan)
-    plan, (stiff, pace) = method.plan, _try_initial_state(method)
+    grid = choose_grid(plan.lattice, method.space.halo, ranks, config.lattice.process_grid)
+    outputs = plan_outputs(plan)
+    _refuse_empty(plan, outputs)
+    stiff, pace = _try_initial_state(method)
     print(describe(method, grid, outputs))
+    for line in (*file_lines(plan), *data):
+        print(f"{'file':13}{line}")
     if cheaper := cheaper_with_adaptive(plan, pace):
         print(f"{'note':13}{cheaper}")
     too_long = stiff or forecast(plan, outputs.frames.spread_over(plan.end), CHECK_BUDGET, is_monitored=False).warning
-    for warning in filter(None, (*plan.system.warnings, too_long)):
+    laid_on = input_warnings(plan, _small_enough(plan), Alone())
+    for warning in filter(None, (*plan.system.warnings, *data_warnings, *laid_on, too_long)):
         print(f"{'warning':13}{warning}")
     # The run may be meant for another machine.
     if (needed := bytes_per_rank(method, grid)) * ranks > memory_present():

@@ -9,6 +9,7 @@ import json
 from typing import Any
 
 from mpird.cli import options
+from mpird.inputs.opening import remembering_files
 from mpird.methods.advice import mend_time
 from mpird.methods.plan import Plan, make_plan
 from mpird.parallel.world import world
@@ -62,6 +63,7 @@ def _words(result: Verification, plan: Plan, tolerance: float | None, needed: di
     return lines
 
 
+@remembering_files()
 def execute(arguments: argparse.Namespace) -> int:
     communicator = world()
     plan = make_plan(options.read_config(arguments, communicator), communicator)

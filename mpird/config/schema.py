@@ -34,6 +34,9 @@ class Source(TableOptions):
     time: Formula | None = None
     page: Count | None = None
     range: Formulas | None = None
+    channel: Count | None = None
+    label: Annotated[int, whole_number(0, 2**53)] | None = None
+    interpolation: Annotated[str, BeforeValidator(choose("linear", "smooth"))] | None = None
 
 
 class Wall(Section):
@@ -112,6 +115,12 @@ class Stimulus(Section):
         return self._one_of("times", "start")._one_of("times", "stop")
 
 
+class PointSource(Section):
+    species: str
+    at: Formulas
+    rate: Formula
+
+
 class LatticeSection(Section):
     shape: Annotated[list[Annotated[int, whole_number(1, 2**40)]], Listed]
     spacing: Formula | None = None
@@ -179,6 +188,7 @@ class OutputSection(Schedule):
 
 class SeriesSection(Schedule):
     probes: dict[str, Formulas] = {}
+    regions: dict[str, Spatial] | None = None
 
 
 class CheckpointSection(Section):
@@ -192,6 +202,8 @@ class DataSection(TableOptions):
     name: str | None = None
     times: Formulas | None = None
     range: Formulas | None = None
+    channel: Count | None = None
+    region: Spatial | None = None
     sigma: Formula | None = None
     weight: Formula | None = None
     initial: bool = False
@@ -217,6 +229,7 @@ class Config(Section):
     reactions: list[Reaction] | None = None
     holds: list[Hold] | None = None
     stimuli: list[Stimulus] | None = None
+    sources: list[PointSource] | None = None
     lattice: LatticeSection
     time: TimeSection
     scheme: SchemeSection

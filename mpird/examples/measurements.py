@@ -17,6 +17,13 @@ def _frap_stack(path: Path) -> None:
     pages[0].save(path, save_all=True, append_images=pages[1:])
 
 
+def _recovery_curve(path: Path) -> None:
+    """The mean of `_frap_stack`'s solution over a disc of radius 3."""
+    times = np.arange(0, 8.01, 0.05)
+    means = np.random.default_rng(3).normal(1 - 0.8 * (1 - np.exp(-9 / (9 + 4 * 2.0 * times))), 0.002)
+    np.savetxt(path, np.column_stack([times, means]), "%.5g", ",", header="Time (s),Mean", comments="")
+
+
 def _binding_table(path: Path) -> None:
     from scipy.linalg import expm
 
@@ -32,4 +39,8 @@ def _binding_table(path: Path) -> None:
 
 
 # By example: the file that it reads, and what writes that.
-MEASUREMENTS = {"fit-frap": ("fit-frap.tif", _frap_stack), "fit-binding": ("fit-binding.csv", _binding_table)}
+MEASUREMENTS = {
+    "fit-recovery": ("fit-recovery.csv", _recovery_curve),
+    "fit-frap": ("fit-frap.tif", _frap_stack),
+    "fit-binding": ("fit-binding.csv", _binding_table),
+}

@@ -37,6 +37,7 @@ _PARTIALS: dict[str, Callable[..., tuple[Node, ...]]] = {
     "sinh": lambda f, a: (Node("cosh", a),),
     "cosh": lambda f, a: (Node("sinh", a),),
     "tanh": lambda f, a: (1 - f * f,),
+    "pieces": lambda f, a: (Node("pieces", a, detail=f.detail.slope()),),
     "erf": lambda f, a: (_gaussian(a),),
     "erfc": lambda f, a: (-_gaussian(a),),
 }

@@ -48,6 +48,8 @@ def evaluate(
                 result = values[node.detail]
             elif node.operation == "random" and random:
                 result = random(node.detail)
+            elif node.operation == "pieces":
+                result = node.detail(known[node.operands[0]])
             else:
                 result = numpy_function(node.operation)(*[known[operand] for operand in node.operands])
             known[node] = np.asarray(result, dtype=np.float64)

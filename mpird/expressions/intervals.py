@@ -100,6 +100,8 @@ def enclose(roots: Sequence[Node], ranges: Mapping[str, Interval]) -> list[Inter
                 known[node] = (node.detail, node.detail)
             elif not operands:
                 known[node] = ranges.get(node.detail, ANYTHING)
+            elif operation == "pieces":
+                known[node] = node.detail.bounds(*np.broadcast_arrays(*operands[0]))
             elif operation in _RISING:
                 low, high = (numpy_function(operation)(*ends) for ends in zip(*operands, strict=True))
                 known[node] = low, high

@@ -14,8 +14,9 @@ from typing import Any
 import numpy as np
 
 from mpird.auditing.forecast import RUN_BUDGET, forecast
+from mpird.auditing.inputs import input_warnings
 from mpird.config.loading import ConfigLike, load
-from mpird.config.schema import Config
+from mpird.config.schema import Config, Source
 from mpird.errors import InputError, MpirdError, RunError
 from mpird.fitting import report
 from mpird.fitting.experiments import Experiment, prepare_experiments
@@ -23,12 +24,13 @@ from mpird.fitting.search import Evaluate, Outcome, Search, StoppedError, jacobi
 from mpird.fitting.teams import Crew, compile_for_teams
 from mpird.fitting.uncertainty import analyse
 from mpird.fitting.unknowns import Unknowns, read_unknowns
+from mpird.inputs.opening import remembering_files
 from mpird.methods.plan import Plan, make_plan
 from mpird.parallel.abort import abort_on_failure
 from mpird.parallel.agreement import on_root, together
 from mpird.parallel.nodes import patient_barrier
 from mpird.parallel.signals import StopSignals
-from mpird.parallel.world import Communicator, world
+from mpird.parallel.world import Alone, Communicator, world
 from mpird.running.deadline import find_deadline
 from mpird.running.report import Reporter
 from mpird.running.settings import Settings
@@ -66,7 +68,11 @@ def _claim(directory: RunDirectory, config: Config, experiments: Sequence[Experi
     digest = hashlib.sha256(repr((config.fit.parameters, config.fit.starts)).encode())
     for experiment in experiments:
         digest.update(repr((fingerprint(experiment.config), experiment.observe)).encode())
-        for array in dataclasses.astuple(experiment.points)[:-2]:
+        if (region := experiment.region) is not None:
+            digest.update(
+                repr(region).encode() + (Path(region.file).read_bytes() if isinstance(region, Source) else b"")
+            )
+        for array in list(experiment.points.arrays.values())[:-1]:
             digest.update(array.tobytes())
     directory.lock()
     folder, mark = directory.path / "fit-progress", directory.path / "fit-progress" / digest.hexdigest()[:24]
@@ -146,6 +152,9 @@ def _judge(
     plans = [make_plan(experiment.with_values(unknowns.named(best.point))) for experiment in trials.experiments]
     size, has_sigma = (float(np.linalg.norm(trials.data * trials.weights)), config.fit.data[0].sigma is not None)
     analysis = analyse(unknowns, best.point, residuals, slopes, size, has_sigma, lattice_error, time_error, plans[0])
+    for experiment, plan in zip(trials.experiments, plans, strict=True):
+        found = (*experiment.points.warnings, *input_warnings(plan, plan.lattice.whole, Alone()))
+        analysis.warnings.extend(warning for warning in found if warning not in analysis.warnings)
     analysis.warnings.extend(_step_warnings(trials.experiments, plans))
     if isinstance(finer, str):
         analysis.warnings.append(f"the fit could not be checked on a finer lattice: {finer}")
@@ -195,6 +204,7 @@ def _write(
     return result
 
 
+@remembering_files()
 def calibrate(config: Config, communicator: Communicator, settings: Settings) -> dict[str, Any]:
     deadline = find_deadline(settings, communicator)[0]
     unknowns, experiments = on_root(communicator, lambda: (read_unknowns(config), prepare_experiments(config)))

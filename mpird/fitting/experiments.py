@@ -8,19 +8,23 @@ from typing import Any
 import numpy as np
 
 from mpird.config.loading import load
-from mpird.config.schema import Config, DataSection
+from mpird.config.schema import Config, DataSection, Source
 from mpird.errors import InputError
 from mpird.expressions.evaluate import evaluate
 from mpird.expressions.graph import ZERO, Node, symbol, symbols, walk
-from mpird.fitting.data import OBSERVED, Points, initial_overrides, read_points, usable
+from mpird.fitting.data import initial_overrides, read_points, smoothly_started, usable
+from mpird.fitting.points import OBSERVED, Points
 from mpird.methods.plan import Plan, make_plan
 from mpird.model.scope import INDICES, Scope
-from mpird.parallel.world import Communicator
+from mpird.parallel.world import Alone, Communicator
 from mpird.stepping.adaptive import AdaptiveSolver, Steps
 from mpird.stepping.probes import Probes
+from mpird.stepping.regions import Region
 from mpird.stepping.solver import Solver
 from mpird.stepping.start import make_solver
 from mpird.verifying.refinement import refined
+
+Fields = Mapping[str, np.ndarray]
 
 
 @dataclass
@@ -32,7 +36,9 @@ class Experiment:
     observe: float | str | None
     start: float
     """The data's time at the model's t = 0."""
-    _probes: dict[Any, Probes] = field(default_factory=dict)
+    region: float | str | Source | None
+    """What the data are means over, if they have no positions."""
+    _probes: dict[Any, Any] = field(default_factory=dict)
     _steps: dict[tuple[float, ...], Steps] = field(default_factory=dict)
 
     def with_values(self, values: Mapping[str, float]) -> Config:
@@ -61,22 +67,41 @@ class Experiment:
         result = np.empty(len(points.times))
         with make_solver(plan, communicator, threads) as solver:
             solver.initialise()
+            region = self._region_on(solver)
             if isinstance(solver, AdaptiveSolver):
                 taken = solver.record([] if values == anchor else self._steps[key])
             for time, first, stop in zip(times, firsts, [*firsts[1:], len(result)], strict=True):
-                fields, places = solver.solve(time - self.start), points.positions[first:stop]
-                probes = self._probes_at(places, solver)
-                known: dict[str, Any] = {
-                    name: probes(fields[name], solver.inside, solver.communicator) for name in species
-                }
-                known |= dict(zip(plan.lattice.axes, places.T.copy(), strict=True)) | {"t": time - self.start}
-                options = [
-                    np.broadcast_to(v, stop - first) for v in evaluate(graphs, plan.system.scope.constants | known)
-                ]
-                result[first:stop] = np.array(options)[points.quantities[first:stop], np.arange(stop - first)]
+                fields = {name: field for name, field in solver.solve(time - self.start).items() if name in species}
+                known = plan.system.scope.constants | {"t": time - self.start}
+                if region:
+                    options = np.array(_means(graphs, known, fields, region, solver))[:, None]
+                else:
+                    options = self._at_places(graphs, known, fields, points.positions[first:stop], solver)
+                options = np.broadcast_to(options, (len(graphs), stop - first))
+                result[first:stop] = options[points.quantities[first:stop], np.arange(stop - first)]
             if isinstance(solver, AdaptiveSolver) and values == anchor:
                 self._steps = {key: taken}
         return result
+
+    def _region_on(self, solver: Solver) -> Region | None:
+        if self.region is None:
+            return None
+        system, lattice, key = solver.plan.system, solver.plan.lattice, f"{self.key}.region"
+        graph = system.scope.region(self.region, key)
+        # It is found again only if a fitted parameter moves it.
+        used = symbols(graph, *filter(None, [system.mask])) & system.scope.constants.keys()
+        name = (solver.block, *(system.scope.constants[parameter] for parameter in sorted(used)))
+        if name not in self._probes:
+            self._probes = {name: Region(graph, key, system, lattice, solver.block)}
+        return self._probes[name]
+
+    def _at_places(
+        self, graphs: list[Node], known: dict[str, Any], fields: Fields, places: np.ndarray, solver: Solver
+    ) -> np.ndarray:
+        probes = self._probes_at(places, solver)
+        known = known | {name: probes(field, solver.inside, solver.communicator) for name, field in fields.items()}
+        known |= dict(zip(solver.plan.lattice.axes, places.T.copy(), strict=True))
+        return np.array([np.broadcast_to(values, len(places)) for values in evaluate(graphs, known)])
 
     def _probes_at(self, places: np.ndarray, solver: Solver) -> Probes:
         key = (places.tobytes(), solver.block)
@@ -90,6 +115,13 @@ class Experiment:
             )
             self._probes[key] = Probes(lattice, solver.block, places, points)
         return self._probes[key]
+
+
+def _means(graphs: list[Node], known: dict[str, Any], fields: Fields, region: Region, solver: Solver) -> list[float]:
+    lattice = solver.plan.lattice
+    known = known | {name: field[region.cells] for name, field in fields.items()}
+    known |= {name: lattice.centres(axis, solver.block)[region.cells[axis]] for axis, name in enumerate(lattice.axes)}
+    return [region.mean(values, solver.communicator) for values in evaluate(graphs, known)]
 
 
 def observables(observe: float | str | None, key: str, names: tuple[str, ...], scope: Scope) -> list[Node]:
@@ -164,8 +196,13 @@ def _prepare(config: Config, section: DataSection, key: str, fitted: set[str]) -
         raise InputError(f"{key}: has no measurement after the initial time.")
     if points.names == (OBSERVED,):
         points = replace(points, names=(str(section.observe),))
-    own = load(own, {"time.end": float(points.times.max()) - start})
-    return Experiment(key, Path(section.file).name, own, points, section.observe, start)
+    own = load(
+        own, {"time.end": float(points.times.max()) - start, **smoothly_started(own, make_plan(own).system.scope)}
+    )
+    if section.region is not None:
+        region = scope.region(section.region, f"{key}.region")
+        Region(region, f"{key}.region", plan.system, plan.lattice, plan.lattice.whole).size(Alone())
+    return Experiment(key, Path(section.file).name, own, points, section.observe, start, section.region)
 
 
 def prepare_experiments(config: Config) -> list[Experiment]:

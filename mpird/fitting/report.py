@@ -13,6 +13,8 @@ from mpird.fitting.experiments import Experiment
 from mpird.lattice.geometry import AXES
 from mpird.plotting.figures import new_figure
 
+_MOST_CURVES, _MOST_DOTS = 40, 5000
+
 
 def result_lines(result: Mapping[str, Any]) -> list[str]:
     def shown(value: float | None, form: str) -> str:
@@ -35,6 +37,15 @@ def result_lines(result: Mapping[str, Any]) -> list[str]:
             for a, row in result["correlation"].items()
         ]
     return [*lines, f"\n{result['points']} points, residual standard deviation {result['residual_deviation']:.4g}"]
+
+
+def data_line(experiment: Experiment) -> str:
+    """What was made of a data set, for `check`."""
+    points = experiment.points
+    columns = {"t": points.times, **dict(zip(AXES, points.positions.T[::-1], strict=False)), "values": points.values}
+    spans = [f"{name} from {column.min():.6g} to {column.max():.6g}" for name, column in columns.items()]
+    count = f"{len(points.values)} points to fit of {', '.join(points.names)}, at {len(np.unique(points.times))} times"
+    return f"{experiment.key}: {'; '.join([count, ', '.join(spans), *points.remarks])}"
 
 
 def residuals_text(experiments: Sequence[Experiment], predictions: Sequence[np.ndarray]) -> str:
@@ -75,11 +86,14 @@ def _draw_profiles(
     left: Any, right: Any, times: np.ndarray, along: np.ndarray, data: np.ndarray, model: np.ndarray
 ) -> None:
     groups = np.unique(times)
-    shade = left.scatter(along, data, c=times, s=12, cmap="viridis")
+    groups = groups[:: -(-len(groups) // _MOST_CURVES)]
+    shown = np.flatnonzero(np.isin(times, groups))
+    shown = shown[:: -(-len(shown) // _MOST_DOTS)]
+    shade = left.scatter(along[shown], data[shown], c=times[shown], s=12, cmap="viridis")
     for group in groups:
         rows = times == group
         left.plot(along[rows], model[rows], color=shade.cmap(shade.norm(group)), linewidth=1.2)
-    right.scatter(along, data - model, c=times, s=12, cmap="viridis")
+    right.scatter(along[shown], (data - model)[shown], c=times[shown], s=12, cmap="viridis")
     right.axhline(0, color="k", linewidth=0.6)
 
 
@@ -118,8 +132,13 @@ def draw_fit(experiments: Sequence[Experiment], predictions: Sequence[np.ndarray
         chosen = experiment.points.quantities == quantity
         points, model, name = experiment.points.only(chosen), model[chosen], experiment.points.names[quantity]
         dimension = points.positions.shape[1]
-        axes = row.subplots(1, 2 if dimension == 1 else 5)
+        axes = row.subplots(1, 2 if dimension <= 1 else 5)
         row.suptitle(f"{experiment.label}: {name}", parse_math=False)
+        if dimension == 0:
+            _draw_profiles(axes[0], axes[1], 0 * points.times, points.times, points.values, model)
+            axes[0].set(xlabel="t", ylabel="the region's mean: data (dots) and model (line)")
+            axes[1].set(xlabel="t", ylabel="data − model")
+            continue
         if dimension == 1:
             # With more times than places, curves in time say more.
             x, t = points.positions[:, 0], points.times
@@ -129,7 +148,7 @@ def draw_fit(experiments: Sequence[Experiment], predictions: Sequence[np.ndarray
             axes[0].set(xlabel=labels[1], ylabel="data (dots) and model (lines)")
             axes[1].set(xlabel=labels[1], ylabel="data − model")
             continue
-        some = slice(None, None, -(-len(model) // 5000))
+        some = slice(None, None, -(-len(model) // _MOST_DOTS))
         axes[0].scatter(model[some], points.values[some], c=points.times[some], s=3)
         axes[0].axline((model[0], model[0]), slope=1, color="k", linewidth=0.6)
         axes[0].set(xlabel="model", ylabel="data")

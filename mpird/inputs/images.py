@@ -1,32 +1,68 @@
-"""Images and stacks of them, as arrays with y increasing upwards."""
+"""What a picture file holds, and reading those that are not TIFF."""
 
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
 from mpird.errors import InputError
 
-SUFFIXES = (".png", ".tif", ".tiff", ".jpg", ".jpeg", ".bmp", ".gif", ".pgm")
+SUFFIXES = (".png", ".tif", ".tiff", ".btf", ".tf8", ".lsm", ".stk", ".jpg", ".jpeg", ".bmp", ".gif", ".pgm")
+_EXIF_ORIENTATION = 274
 
 
-def read_image(path: Path, key: str) -> tuple[np.ndarray, float]:
-    """The grey levels with axes (page, y, x), and the level of white."""
-    from PIL import Image, ImageOps, ImageSequence
+@dataclass(frozen=True)
+class Stack:
+    """Planes of stored values. No display table is applied to them."""
 
-    def levels(page: Image.Image, is_tiff: bool) -> np.ndarray:
-        # A microscope's palette only tints the counts.
-        if page.mode.startswith(("I", "F")) or (page.mode == "P" and is_tiff):
-            return np.asarray(page)[..., None]
-        return np.asarray(Image.alpha_composite(Image.new("RGBA", page.size, "black"), page.convert("RGBA")))[..., :3]
+    axes: list[tuple[str, int]]
+    """Those that number the planes: "time", "z", "channel", or "page" where the file does not say."""
+    shape: tuple[int, int]
+    plane: Callable[..., np.ndarray]
+    """Takes an index for each of `axes`, and gives (rows from the top, columns, samples)."""
+    white: float
+    is_colour: bool = False
+    has_alpha: bool = False
+    is_lossy: bool = False
+    pixel_size: Mapping[str, float] = field(default_factory=dict)
+    interval: float | None = None
+
+
+def upright(values: np.ndarray, orientation: int) -> np.ndarray:
+    """By the orientation tag that TIFF and Exif share."""
+    values = values.swapaxes(0, 1) if orientation > 4 else values
+    return values[:: -1 if orientation in (3, 4, 7, 8) else 1, :: -1 if orientation in (2, 3, 6, 7) else 1]
+
+
+def _samples(page: Any, path: Path, is_deep: bool) -> np.ndarray:
+    if is_deep:
+        import imagecodecs
+
+        # Pillow would keep only 8 of the 16 bits.
+        return np.atleast_3d(imagecodecs.png_decode(path.read_bytes()))
+    # A PNG's palette is a display table. A GIF's or a BMP's is only a way to store colours.
+    is_stored = page.mode.startswith(("I", "F")) or (page.mode == "P" and page.format == "PNG")
+    if is_stored or (page.mode in ("1", "L") and "transparency" not in page.info):
+        return np.asarray(page)[..., None]
+    return np.asarray(page.convert("RGBA"))
+
+
+def open_image(path: Path, key: str) -> Stack:
+    from PIL import Image, ImageSequence
 
     try:
-        with Image.open(path) as image:
-            upright = (ImageOps.exif_transpose(page) or page for page in ImageSequence.Iterator(image))
-            pages = np.stack([levels(page, image.format == "TIFF") for page in upright])
-            white = 1.0 if image.mode == "F" else 65535.0 if image.mode.startswith("I") else 255.0
-        # A picture in one colour alone keeps that channel's full range. Others become their luma.
-        live = np.flatnonzero(pages.any(axis=(0, 1, 2)))
-        grey = pages.max(axis=-1) if len(live) <= 1 else (pages @ np.array([299, 587, 114], np.int32)) / 1000
-        return grey[:, ::-1], white
-    except (OSError, ValueError, SyntaxError, Image.DecompressionBombError) as error:
+        with path.open("rb") as file, Image.open(file) as image:
+            file.seek(24)
+            is_deep = image.format == "PNG" and file.read(1) == b"\x10"
+            orientation, is_lossy = image.getexif().get(_EXIF_ORIENTATION, 1), image.format in ("JPEG", "MPO")
+            pages = [upright(_samples(page, path, is_deep), orientation) for page in ImageSequence.Iterator(image)]
+    except (OSError, ValueError, SyntaxError, RuntimeError, Image.DecompressionBombError) as error:
         raise InputError(f"{key}: cannot read {path} as an image ({error}). Save it as PNG or TIFF.") from None
+    rows, columns, samples = pages[0].shape
+    white = 1.0 if pages[0].dtype.kind in "bf" else 255.0 if pages[0].dtype.itemsize == 1 else 65535.0
+    flags = {"is_colour": samples > 2, "has_alpha": samples in (2, 4), "is_lossy": is_lossy}
+    return Stack(
+        [("page", len(pages))], (rows, columns), pages.__getitem__, white, **flags, pixel_size={}, interval=None
+    )

@@ -1,12 +1,13 @@
-"""A grid's values at the centres of a block of cells, by linear interpolation."""
+"""A grid's values at the centres of a block of cells, by linear interpolation or by polynomials."""
 
 from dataclasses import dataclass
 
 import numpy as np
 
-from mpird.errors import InputError
-from mpird.inputs.arrays import Grid
-from mpird.lattice.geometry import AXES, Block, Lattice
+from mpird.inputs.grid import Grid
+from mpird.lattice.geometry import Block, Lattice
+
+_POINTS = 6
 
 
 @dataclass(frozen=True)
@@ -16,37 +17,22 @@ class _Bracket:
     lower: np.ndarray
     upper: np.ndarray
     share: np.ndarray
+    nearest: np.ndarray
+    """For a polynomial: the points that it goes through, with axes (point, cell), or none."""
+    weights: np.ndarray
 
 
-def grid_axes(grid: Grid) -> tuple[str, ...]:
-    return tuple(grid.positions) or AXES[: len(grid.shape)][::-1]
-
-
-def check_fit(grid: Grid, lattice: Lattice, key: str) -> None:
-    axes = grid_axes(grid)
-    if len(grid.shape) != len(axes) or axes != tuple(a for a in lattice.axes if a in axes):
-        raise InputError(
-            f"{key}: the file's array has shape {grid.shape}, which a {lattice.dimension}D lattice cannot "
-            f"take. Its axes must be ({', '.join(lattice.axes)}), or the last of them. `page` picks from a stack."
-        )
-    if not grid.positions and grid.shape != lattice.shape and grid.shape[::-1] == lattice.shape:
-        raise InputError(
-            f"{key}: the file's array has shape {grid.shape}, and the lattice's arrays {lattice.shape}, with x "
-            "last. Transpose it, or swap the counts in lattice.shape."
-        )
-    for name, points in grid.positions.items():
-        centres = lattice.centres(lattice.axes.index(name))
-        margin = max(lattice.spacing, np.diff(points).max(initial=0))
-        if grid.must_cover and len(points) > 1:
-            apart = centres[0] < points[0] - margin or centres[-1] > points[-1] + margin
-        else:
-            # A profile that spans no cell centre is probably in other units.
-            apart = len(points) > 1 and not np.any((centres >= points[0]) & (centres <= points[-1]))
-        if apart:
-            raise InputError(
-                f"{key}: the file covers {name} from {points[0]:g} to {points[-1]:g}, and the lattice from "
-                f"{centres[0]:g} to {centres[-1]:g}. Check lattice.origin and lattice.size."
-            )
+def _polynomial(at: np.ndarray, points: np.ndarray, lower: np.ndarray, wraps: bool) -> tuple[np.ndarray, np.ndarray]:
+    """Lagrange's weights. Around a periodic axis, `points` are whole numbers."""
+    count = len(points)
+    used = min(count, _POINTS)
+    first = lower + 1 - used // 2
+    nearest = (first if wraps else np.clip(first, 0, count - used)) + np.arange(used)[:, None]
+    knots, weights = nearest if wraps else points[nearest], np.ones(nearest.shape)
+    for own in range(used):
+        for other in set(range(used)) - {own}:
+            weights[own] *= (at - knots[other]) / (knots[own] - knots[other])
+    return nearest % count, weights
 
 
 def _bracket(grid: Grid, name: str, count: int, lattice: Lattice, block: Block) -> _Bracket:
@@ -54,16 +40,21 @@ def _bracket(grid: Grid, name: str, count: int, lattice: Lattice, block: Block) 
     cells = np.arange(block.start[axis], block.start[axis] + block.shape[axis])
     # In units of the grid's own index.
     place = (cells + 0.5) * (count / lattice.shape[axis]) - 0.5
-    wraps = lattice.periodic[axis]
-    if grid.positions:
-        points = grid.positions[name]
+    wraps, at, knots = lattice.periodic[axis], place, np.arange(count, dtype=float)
+    if (points := grid.positions.get(name)) is not None:
         covering = lattice.origin[axis] + (np.arange(count) + 0.5) * lattice.spacing * lattice.shape[axis] / count
         if not np.allclose(points, covering, rtol=0, atol=1e-9 * lattice.spacing):
-            place, wraps = np.interp(lattice.centres(axis, block), points, np.arange(count)), False
+            at, knots, wraps = lattice.centres(axis, block), points, False
+            place = np.interp(at, points, np.arange(count))
     if not wraps:
         place = np.clip(place, 0, count - 1)
     lower = np.floor(place).astype(int)
-    return _Bracket(lower % count, np.ceil(place).astype(int) % count, place - lower)
+    nearest, weights = np.empty((0, len(cells)), int), np.empty(0)
+    if grid.is_smooth and count >= 4:
+        # The outermost points stand for half an interval beyond them.
+        ends = 1.5 * knots[[0, -1]] - 0.5 * knots[[1, -2]]
+        nearest, weights = _polynomial(at if wraps else np.clip(at, *ends), knots, lower, wraps)
+    return _Bracket(lower % count, np.ceil(place).astype(int) % count, place - lower, nearest, weights)
 
 
 def _read(grid: Grid, wanted: list[np.ndarray], fixed: tuple[slice, ...] = ()) -> np.ndarray:
@@ -77,17 +68,48 @@ def _read(grid: Grid, wanted: list[np.ndarray], fixed: tuple[slice, ...] = ()) -
     return np.concatenate(pieces, axis)
 
 
+def _along(values: np.ndarray, axis: int, bracket: _Bracket, indices: np.ndarray) -> np.ndarray:
+    def at(points: np.ndarray) -> np.ndarray:
+        return values.take(np.searchsorted(indices, points), axis)
+
+    def spread(weights: np.ndarray) -> np.ndarray:
+        return weights.reshape(-1, *[1] * (values.ndim - 1 - axis))
+
+    lower, upper = at(bracket.lower), at(bracket.upper)
+    lower = np.where(np.isnan(lower), upper, lower)
+    upper = np.where(np.isnan(upper), lower, upper)
+    linear = lower + spread(bracket.share) * (upper - lower)
+    if not len(bracket.nearest):
+        return linear
+    nearest = [*map(at, bracket.nearest)]
+    smooth = np.sum([spread(weights) * one for weights, one in zip(bracket.weights, nearest, strict=True)], axis=0)
+    # Beside a steep edge, a polynomial could take a concentration below zero.
+    return np.where(np.isnan(smooth) | ((smooth < 0) & (np.min(nearest, axis=0) >= 0)), linear, smooth)
+
+
 def resample(grid: Grid, lattice: Lattice, block: Block) -> np.ndarray:
     """Values are held constant past the grid's ends and along axes that it lacks. NaN points are passed over."""
-    names = grid_axes(grid)
+    names = grid.axes
     brackets = [_bracket(grid, name, count, lattice, block) for name, count in zip(names, grid.shape, strict=True)]
-    wanted = [np.union1d(bracket.lower, bracket.upper) for bracket in brackets]
+    wanted = [np.unique(np.concatenate([one.lower, one.upper, *one.nearest])) for one in brackets]
     values = _read(grid, wanted)
-    for axis, (bracket, indices) in enumerate(zip(brackets, wanted, strict=True)):
-        lower, upper = (values.take(np.searchsorted(indices, side), axis) for side in (bracket.lower, bracket.upper))
-        lower = np.where(np.isnan(lower), upper, lower)
-        upper = np.where(np.isnan(upper), lower, upper)
-        with np.errstate(invalid="ignore"):
-            values = lower + bracket.share.reshape(-1, *[1] * (len(names) - 1 - axis)) * (upper - lower)
+    with np.errstate(invalid="ignore"):
+        for axis, (bracket, indices) in enumerate(zip(brackets, wanted, strict=True)):
+            values = _along(values, axis, bracket, indices)
     shape = [count if name in names else 1 for name, count in zip(lattice.axes, block.shape, strict=True)]
     return np.broadcast_to(values.reshape(shape), block.shape)
+
+
+def is_smooth(grid: Grid) -> bool:
+    """Whether a polynomial would follow a table's profile better than straight lines do, and not just its noise."""
+    lines = grid.read(tuple(slice(None) for _ in grid.shape)).reshape(-1, grid.shape[-1])
+    if grid.shape[-1] < 5:
+        return False
+    points = grid.positions[grid.axes[-1]]
+    assert points is not None
+    # Divided differences, each scaled to the error of the interpolation that ignores it.
+    errors, spacing = [], np.median(np.diff(points))
+    for order in range(1, 5):
+        lines = np.diff(lines) / (points[order:] - points[:-order]) * spacing
+        errors.append(np.nansum(lines * lines))
+    return bool(9 / 16 * np.sqrt(errors[3]) < 0.3 * np.sqrt(errors[1]) / 4)

@@ -2,11 +2,13 @@
 
 import contextlib
 import csv
+import functools
 import io
+import itertools
 import math
 import re
 import zipfile
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -16,32 +18,32 @@ import numpy as np
 from mpird.config.schema import TableOptions
 from mpird.config.text import decode
 from mpird.errors import InputError, suggest
+from mpird.inputs.titles import plain, stands_for
 
 SUFFIXES = (".csv", ".tsv", ".txt", ".dat", ".tab", ".xlsx", ".xlsm", ".xls")
 _MISSING = {"", "na", "n/a", "n.a.", "nan", "#n/a", "null", "none", "nd", "n.d.", "-", "--", "–", "—", "."}
-_HEADER_WITHIN = 200
+_HEADER_WITHIN, _TITLES_SEARCHED = 200, 2000
 _UNCLOSED = object()
+_SIMPLE_WITH_COMMA = re.compile(r"-?\d{1,15}(,\d+)?")
 Row = tuple[int, list[Any]]
-
-
-def _plain(name: Any) -> str:
-    return " ".join(str(name).split()).casefold()
 
 
 @dataclass(frozen=True)
 class Table:
-    """The rows below the header, each with its line number."""
+    """The rows below the header, and the line that each is on."""
 
     label: str
     header: list[str]
-    rows: list[Row]
+    rows: list[list[Any]]
+    lines: np.ndarray
     decimal: str | None
     delimiter: str
 
     def find(self, name: str) -> int | None:
-        """A column's index: by its exact name, or else ignoring case and spaces."""
+        """A column's index: by its exact name, or else ignoring case and spaces, or else a unit."""
         matches = [n for n, title in enumerate(self.header) if title == name.strip()]
-        matches = matches or [n for n, title in enumerate(self.header) if _plain(title) == _plain(name)]
+        matches = matches or [n for n, title in enumerate(self.header) if plain(title) == plain(name)]
+        matches = matches or [n for n, title in enumerate(self.header) if stands_for(title, name)]
         if len(matches) > 1:
             raise InputError(f"{self.label}: {len(matches)} columns are headed '{name}'. Rename all but one.")
         return matches[0] if matches else None
@@ -52,19 +54,35 @@ class Table:
             raise InputError(f"{self.label}: has no column '{name}'. {suggest(name, filter(None, self.header))}")
         return index
 
+    def texts(self, name: str) -> list[Any]:
+        index = self.index(name)
+        return [row[index] if index < len(row) else "" for row in self.rows]
+
     def column(self, name: str) -> np.ndarray:
         """A column's numbers, with NaN in the gaps."""
-        index = self.index(name)
-        cells = [(line, row[index] if index < len(row) else "") for line, row in self.rows]
+        texts = self.texts(name)
+        # Most large tables are plain, and need none of the care below.
+        if self.decimal != "," and self.delimiter in tuple(",\t |"):
+            with contextlib.suppress(ValueError):
+                numbers = np.array([text or "nan" for text in texts], float)
+                # 975 beside 1.025 may be a count that has passed a thousand, which the care below looks into.
+                has_hundreds = self.delimiter != "," and np.any((np.abs(numbers) >= 100) & (numbers % 1 == 0))
+                if not (has_hundreds or np.isinf(numbers).any() or "_" in "".join(texts)):
+                    return numbers
+        cells = list(zip(self.lines.tolist(), texts, strict=True))
         decimal = self.decimal or self._decimal_mark(name, cells)
         return np.array([self._number(cell, decimal, line, name) for line, cell in cells], dtype=float)
+
+    @functools.cached_property
+    def _mark_of_table(self) -> str | None:
+        marks = _evident_marks(cell for row in self.rows for cell in row)
+        return marks.pop() if len(marks) == 1 else None
 
     def _decimal_mark(self, name: str, cells: list[tuple[int, Any]]) -> str:
         """The mark that the column shows, or else the table. 1,234 alone shows nothing."""
         if len(own := _evident_marks(cell for _, cell in cells)) == 1:
             return own.pop()
-        borrowed = _evident_marks(cell for _, row in self.rows for cell in row)
-        mark = borrowed.pop() if len(borrowed) == 1 else None
+        mark = self._mark_of_table
         texts = [(line, cell.strip().lstrip("+-")) for line, cell in cells if isinstance(cell, str)]
         # 975 beside 1.025 looks like a count that has passed a thousand, whatever other columns do.
         has_hundreds = any(re.fullmatch(r"[1-9]\d\d", text) for _, text in texts)
@@ -84,6 +102,8 @@ class Table:
         text = str(cell).strip().replace("−", "-")
         if text.lower() in _MISSING:
             return math.nan
+        if decimal == "," and (found := _SIMPLE_WITH_COMMA.fullmatch(text)):
+            return float(found[0].replace(",", "."))
         group = "[, '’\u00a0\u202f]" if decimal == "." else "[. '’\u00a0\u202f]"
         if re.fullmatch(rf"[-+]?[1-9]\d{{0,2}}({group}\d{{3}})+({re.escape(decimal)}\d*)?", text):
             text = re.sub(group, "", text)
@@ -100,7 +120,7 @@ class Table:
 
 def _evident_marks(cells: Iterable[Any]) -> set[str]:
     marks = set()
-    for cell in cells:
+    for cell in set(cells):
         text = cell.strip().lstrip("+-−") if isinstance(cell, str) else ""
         match = re.fullmatch(r"([\d.,' \u00a0\u202f]*)([.,])\d+([eE][-+]?\d+)?", text)
         if match and match[2] not in match[1] and not re.fullmatch(r"[1-9]\d{0,2}[.,]\d{3}", text):
@@ -108,41 +128,48 @@ def _evident_marks(cells: Iterable[Any]) -> set[str]:
     return marks
 
 
-def _text_layouts(path: Path, label: str) -> Iterable[tuple[str, list[Row]]]:
+def _text_rows(text: str, delimiter: str) -> Iterator[Row]:
+    lines = io.StringIO(text)
+    spaced = (" ".join(line.split()) + "\n" for line in lines) if delimiter == " " else lines
+    reader, line, row = csv.reader(spaced, delimiter=delimiter, skipinitialspace=True), 1, []
+    with contextlib.suppress(csv.Error):
+        for row in reader:
+            yield line, row
+            start, line = line, reader.line_num + 1
+    # A quote that is never closed swallows the lines after it.
+    if line <= reader.line_num or any(delimiter in cell.partition("\n")[2] for cell in row):
+        yield line if line <= reader.line_num else start, [_UNCLOSED]
+
+
+def _text_layouts(path: Path, label: str) -> Iterable[tuple[str, Iterator[Row]]]:
     try:
         text = decode(path.read_bytes())
     except UnicodeDecodeError:
         raise InputError(f"{label}: is not a text table. Save it as CSV in UTF-8, or as .xlsx.") from None
-    for delimiter in ("\t", ";", ",", "|", " "):
-        lines = "\n".join(" ".join(line.split()) for line in text.split("\n")) if delimiter == " " else text
-        reader = csv.reader(io.StringIO(lines), delimiter=delimiter, skipinitialspace=True)
-        rows: list[Row] = []
-        line = 1
-        with contextlib.suppress(csv.Error):
-            for row in reader:
-                rows.append((line, list(row)))
-                line = reader.line_num + 1
-        # A quote that is never closed swallows the lines after it.
-        if line <= reader.line_num or (rows and any(delimiter in cell.partition("\n")[2] for cell in rows[-1][1])):
-            rows.append((line if line <= reader.line_num else rows[-1][0], [_UNCLOSED]))
-        yield delimiter, rows
+    return [(delimiter, _text_rows(text, delimiter)) for delimiter in ("\t", ";", ",", "|", " ")]
 
 
-def _sheet_layouts(path: Path, label: str, sheet: str | None) -> Iterable[tuple[str, list[Row]]]:
+def _sheet_rows(page: Any, formulas: Any) -> Iterator[Row]:
+    def shown(cell: Any, formula: Any) -> Any:
+        # A formula that gives a blank is marked as text. One that was never computed stands as itself, and so is
+        # refused if it is needed.
+        return cell.value if cell.value is not None else "" if cell.data_type != "n" else formula or ""
+
+    pairs = zip(page.iter_rows(), formulas.iter_rows(values_only=True), strict=True)
+    return enumerate((list(map(shown, *pair)) for pair in pairs), 1)
+
+
+def _sheet_layouts(path: Path, label: str, sheet: str | None) -> Iterable[tuple[str, Iterator[Row]]]:
     import openpyxl
 
     try:
         book, formulas = (openpyxl.load_workbook(io.BytesIO(path.read_bytes()), data_only=b) for b in (True, False))
     except (zipfile.BadZipFile, KeyError, ValueError):
         raise InputError(f"{label}: is not a readable workbook. Save it again as .xlsx or CSV.") from None
-    pages = [page for page in book.worksheets if sheet is None or _plain(page.title) == _plain(sheet)]
+    pages = [page for page in book.worksheets if sheet is None or plain(page.title) == plain(sheet)]
     if not pages:
         raise InputError(f"{label}: has no sheet '{sheet}'. {suggest(str(sheet), book.sheetnames)}")
-    for page in pages:
-        # A formula that was never computed stands as its text, and so is refused if it is needed.
-        pairs = zip(page.iter_rows(values_only=True), formulas[page.title].iter_rows(values_only=True), strict=True)
-        rows = ([(b or "") if a is None else a for a, b in zip(*pair, strict=True)] for pair in pairs)
-        yield page.title, list(enumerate(rows, 1))
+    return [(page.title, _sheet_rows(page, formulas[page.title])) for page in pages]
 
 
 def _is_comment(row: list[Any], header: list[str]) -> bool:
@@ -153,8 +180,44 @@ def _is_comment(row: list[Any], header: list[str]) -> bool:
     )
 
 
-def read_table(options: TableOptions, key: str, wanted: Sequence[str]) -> Table:
-    """Read a table whose header is the line that holds the most of the `wanted` column names."""
+def _header_score(row: list[Any], wanted: Sequence[str]) -> float:
+    """How many of the wanted names a line holds. A loose spelling counts for a little less."""
+    titles = {plain(cell).lstrip("# ") for cell in row[:_TITLES_SEARCHED]}
+    return sum(
+        1 if plain(name) in titles else 0.9 * any(stands_for(one, name) for one in titles) for name in set(wanted)
+    )
+
+
+def _is_numbers(row: list[Any]) -> bool:
+    texts = [str(cell).strip().lower() for cell in row]
+    return len(row) > 1 and all(text in _MISSING or re.fullmatch(r"[-+−]?[\d.,]+(e[-+]?\d+)?", text) for text in texts)
+
+
+def _find_header(
+    layouts: Iterable[tuple[str, Iterator[Row]]], wanted: Sequence[str], bare: Sequence[str]
+) -> list[tuple[float, str, Iterator[Row]]]:
+    """For each layout that could be the table's: how well it fits, and its rows from the header on."""
+    found: list[tuple[float, str, Iterator[Row]]] = []
+    for layout, everything in layouts:
+        rows = (entry for entry in everything if any(map(str.strip, map(str, entry[1]))))
+        first = list(itertools.islice(rows, _HEADER_WITHIN))
+        scores = [0.0 if _is_numbers(row) else _header_score(row, wanted) for _, row in first]
+        if any(scores):
+            table = first[scores.index(max(scores)) :]
+            # Spaces cut a title such as `t = 0 s` into likely names, but leave the rows below it whole.
+            is_unsplit = len(table[0][1]) > 1 and all(len(row) == 1 for _, row in table[1:5]) and len(table) > 1
+            found.append((max(scores) * (0.01 if is_unsplit else 1), layout, itertools.chain(table, rows)))
+        elif bare and (data := [entry for entry in first if not _is_comment(entry[1], [])]) and _is_numbers(data[0][1]):
+            header = [*bare, *(f"column {n + 1}" for n in range(len(bare), len(data[0][1])))]
+            found.append((0.0, layout, itertools.chain([(0, header)], data, rows)))
+    return found
+
+
+def read_table(options: TableOptions, key: str, wanted: Sequence[str], bare: Sequence[str] = ()) -> Table:
+    """Read a table whose header is the line that holds the most of the `wanted` column names.
+
+    If `bare` names its first columns, a table of numbers alone will do too.
+    """
     path = Path(options.file)
     label = f"{key}: {path.name}"
     try:
@@ -165,33 +228,28 @@ def read_table(options: TableOptions, key: str, wanted: Sequence[str]) -> Table:
     if start == b"\xd0\xcf\x11\xe0":
         raise InputError(f"{label}: is an old .xls workbook. Save it as .xlsx or CSV.")
     is_workbook = start == b"PK\x03\x04"
-    names = set(map(_plain, wanted))
-    found: list[tuple[int, str, list[Row]]] = []
-    for layout, rows in _sheet_layouts(path, label, options.sheet) if is_workbook else _text_layouts(path, label):
-        rows = [(line, row) for line, row in rows if any(str(cell).strip() for cell in row)]
-        scores: list[int] = [
-            len(names & {_plain(cell).lstrip("# ") for cell in row}) for _, row in rows[:_HEADER_WITHIN]
-        ]
-        if any(scores):
-            found.append((max(scores), layout, rows[scores.index(max(scores)) :]))
-    if not found:
+    layouts = _sheet_layouts(path, label, options.sheet) if is_workbook else _text_layouts(path, label)
+    if not (found := _find_header(layouts, wanted, bare)):
         raise InputError(
-            f"{label}: no line names any of {', '.join(wanted)}. Add a header, or give the "
-            'file\'s own names, as in columns = { x = "Position" }.'
+            f"{label}: no line names any of {', '.join(wanted)}. Add a header, or give the file's own names, as in "
+            'columns = { x = "Position" }. In a fit, `times` says that the columns after the first are times.'
         )
-    score, layout, ((_, titles), *rows) = max(found, key=lambda entry: entry[0])
+    score, layout, entries = max(found, key=lambda entry: entry[0])
     rivals = [entry[1] for entry in found if entry[0] == score]
     if is_workbook and len(rivals) > 1:
         raise InputError(f'{label}: the sheets {", ".join(rivals)} all fit. Choose one with sheet = "{layout}".')
-    header = [str(title).strip().lstrip("# ") for title in titles]
-    rows = [(line, row) for line, row in rows if row != titles and not _is_comment(row, header)]
-    for line, row in rows:
-        if row == [_UNCLOSED]:
+    _, titles = next(entries)
+    header, lines, rows = [str(title).strip().lstrip("# ") for title in titles], [], []
+    for line, row in entries:
+        if row[0] is _UNCLOSED:
             raise InputError(f"{label}, line {line}: a quotation mark is never closed. Remove it, or close it.")
-        uneven = len(row) != len(header) if layout == " " else any(str(cell).strip() for cell in row[len(header) :])
-        if uneven and not is_workbook:
+        if row == titles or _is_comment(row, header):
+            continue
+        if len(row) != len(header) and not is_workbook and (layout == " " or "".join(row[len(header) :]).strip()):
             raise InputError(
                 f"{label}, line {line}: has {len(row)} cells, and the header {len(header)}. If commas are both "
                 "decimal marks and delimiters, save the table with semicolons or tabs."
             )
-    return Table(label, header, rows, options.decimal, "" if is_workbook else layout)
+        lines.append(line)
+        rows.append(row)
+    return Table(label, header, rows, np.array(lines, int), options.decimal, "" if is_workbook else layout)

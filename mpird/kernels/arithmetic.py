@@ -12,6 +12,7 @@ from llvmlite import binding, ir
 from numba.core import cgutils
 
 from mpird.expressions.graph import Node
+from mpird.kernels.lookup import lookup_function
 from mpird.kernels.machine import has_feature
 
 binding.initialize_native_asmparser()
@@ -117,6 +118,8 @@ class Arithmetic:
             return self.call(f"llvm.{_INTRINSICS[operation]}.{self.suffix}", self.vector, *arguments)
         if operation in _LIBRARY:
             return self._by_lane(operation, arguments)
+        if operation == "pieces":
+            return self._by_lane(lookup_function(builder.module, node.detail), arguments)
         if operation == "where":
             return builder.select(builder.fcmp_unordered("!=", arguments[0], self.constant(0)), *arguments[1:])
         if operation == "not_equal":

@@ -10,6 +10,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from mpird.errors import InputError
+
 AXES = ("x", "y", "z")
 
 
@@ -40,6 +42,12 @@ class Block:
         """Where this block lies in an array that holds `outer`."""
         start = tuple(mine - theirs for mine, theirs in zip(self.start, outer.start, strict=True))
         return Block(start, self.shape).slices
+
+    def overlap(self, other: "Block") -> "Block":
+        """It may have no cells."""
+        start = tuple(map(max, self.start, other.start))
+        stops = (min(mine.stop, theirs.stop) for mine, theirs in zip(self.slices, other.slices, strict=True))
+        return Block(start, tuple(max(0, stop - first) for first, stop in zip(start, stops, strict=True)))
 
     def slabs(self, most_cells: int) -> Iterator["Block"]:
         """The block in pieces of at most `most_cells`, in storage order, to bound temporary memory."""
@@ -76,6 +84,14 @@ class Lattice:
     @property
     def whole(self) -> Block:
         return Block((0,) * self.dimension, self.shape)
+
+    def cell_at(self, axis: int, position: float, key: str) -> int:
+        low, count = self.origin[axis], self.shape[axis]
+        cells = (position - low) / self.spacing
+        if not -1e-9 <= cells <= count + 1e-9:
+            name, high = self.axes[axis], low + count * self.spacing
+            raise InputError(f"{key}: {name} = {position:g} is outside the lattice, which spans {low:g} to {high:g}.")
+        return min(count - 1, math.floor(cells + 1e-9))
 
     def centres(self, axis: int, block: Block | None = None) -> np.ndarray:
         """Cell centres along one axis, of the whole lattice or of a block."""

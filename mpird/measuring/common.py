@@ -7,7 +7,9 @@ import numpy as np
 from scipy.interpolate import CubicSpline
 from scipy.ndimage import distance_transform_edt, map_coordinates
 
+from mpird.config.loading import load
 from mpird.errors import InputError
+from mpird.model.boundaries import given_faces, kind_of
 from mpird.storage import views
 from mpird.storage.reader import Run
 
@@ -39,6 +41,11 @@ class Request:
     def level(self, values: np.ndarray, number: int = 0) -> float:
         """The level asked for, or else the middle of the values' range."""
         return self.levels[number] if number < len(self.levels) else float(np.nanmin(values) + np.nanmax(values)) / 2
+
+    def walls(self, axis: str) -> tuple[str, ...]:
+        """The first species' kinds of wall, at the low and the high end of an axis."""
+        faces = given_faces(load(self.run.config), self.species[0])
+        return tuple(kind_of(faces[axis, side][0]) for side in (0, 1))
 
     def need_plane(self, what: str) -> None:
         if len(views.long_axes(self.run)) != 2:

@@ -1,5 +1,8 @@
 """The speed of a front, and how far fronts depart from circles (Fig. 5 of the paper)."""
 
+import itertools
+from collections.abc import Sequence
+
 import numpy as np
 from scipy.interpolate import CubicSpline
 from scipy.signal import find_peaks
@@ -29,24 +32,46 @@ def _direction(request: Request, frame: int) -> np.ndarray:
     return np.eye(len(axes))[-1]
 
 
-def _follow(along: np.ndarray, profiles: list[np.ndarray], level: float, wraps: bool) -> list[float]:
-    """The last crossing in each profile, until one has none. Around a periodic axis, the same edge all the way."""
+def _follow(along: np.ndarray, profiles: list[np.ndarray], level: float, has_layers: Sequence[bool]) -> list[float]:
+    """The last crossing in each profile, until one has none.
+
+    Beside a wall that `has_layers`, at either end of the line, a crossing that stays put is that wall's and no front.
+    """
+    found, spacing = [crossings(along, profile, level) for profile in profiles], along[1] - along[0]
+    for end in (end for end, has_layer in zip((0, -1), has_layers, strict=True) if has_layer):
+        others = [one[1:] if end == 0 else one[:-1] for one in found]
+        if all(map(len, found)) and len(others[0]):
+            moved = np.ptp([one[end] for one in others if len(one)])
+            found = others if np.ptp([one[end] for one in found]) < max(0.1 * moved, 0.5 * spacing) else found
+    return [one[-1] for one in itertools.takewhile(len, found)]
+
+
+def _follow_around(along: np.ndarray, profiles: list[np.ndarray], level: float) -> list[float]:
+    """Around a periodic axis: the same edge all the way."""
     positions: list[float] = []
     length, sign = len(along) * (along[1] - along[0]), 0
     for profile in profiles:
         places, values = np.concatenate([along - length, along, along + length]), np.tile(profile, 3)
-        found = crossings(places, values, level) if wraps else crossings(along, profile, level)
-        if not len(found):
+        if not len(found := crossings(places, values, level)):
             break
-        if not wraps:
-            positions.append(found[-1])
-            continue
         signs = np.sign(np.interp(found + 1e-6 * length, places, values) - np.interp(found, places, values))
         previous = positions[-1] if positions else found[found <= along[-1]][-1]
         sign = sign or signs[found == previous][0]
         moves = (found[signs == sign] - previous + length / 2) % length - length / 2
         positions.append(previous + moves[np.argmin(np.abs(moves))])
     return positions
+
+
+def _refuse_if_gone(request: Request, profiles: np.ndarray, line: np.ndarray, since: float) -> None:
+    """What is left of a front that has gone is a faint slope, whose own mid-range would pass for a level."""
+    run, name = request.run, request.species[0]
+    earlier = [interpolate(run, name, n, line) for n in np.linspace(0, len(run.times) - 1, 9).astype(int).tolist()]
+    span, whole = (np.nanmax(values) - np.nanmin(values) for values in (profiles, [*earlier, *profiles]))
+    if not request.levels and span < 0.01 * whole:
+        raise InputError(
+            f"--from: {name} varies by only {span:.2g} on the line from t = {since:g} on, so there is no front: it has "
+            "left, or died out. Choose earlier times with --from and --to, or give a --level."
+        )
 
 
 def _slant(request: Request, frame: int, point: np.ndarray, direction: np.ndarray, step: float) -> float:
@@ -66,10 +91,20 @@ def speed(request: Request) -> Measurement:
     ends = [sorted((centres[[0, -1]] - start) / part) for centres, start, part in spans if abs(part) > 1e-9]
     first, last = max(end[0] for end in ends), min(end[1] for end in ends)
     along = np.linspace(first, last, max(4, round((last - first) / spacing) + 1))
-    profiles = [interpolate(run, name, frame, through[:, None] + direction[:, None] * along) for frame in frames]
+    line = through[:, None] + direction[:, None] * along
+    profiles = [interpolate(run, name, frame, line) for frame in frames]
+    _refuse_if_gone(request, np.array(profiles), line, run.times[frames[0]])
     level = request.level(np.array(profiles))
     wraps = len(ends) == 1 and list(axes)[np.argmax(np.abs(direction))] in run.periodic
-    positions = np.array(_follow(along, profiles, level, wraps))
+    kinds = [
+        request.walls(axis)[:: 1 if part > 0 else -1]
+        for axis, part in zip(axes, direction, strict=True)
+        if abs(part) > 1e-9
+    ]
+    has_layers = [not {"value", "flux"}.isdisjoint(own) for own in zip(*kinds, strict=True)]
+    positions = np.array(
+        _follow_around(along, profiles, level) if wraps else _follow(along, profiles, level, has_layers)
+    )
     if len(positions) < len(frames):
         raise InputError(
             f"{name} does not cross {level:g} on the line at t = {run.times[frames[len(positions)]]:g}, so there is "
@@ -79,11 +114,17 @@ def speed(request: Request) -> Measurement:
     slants = np.array([_slant(request, *pair, direction, spacing / 4) for pair in zip(frames, points, strict=True)])
     moved = np.cumsum([0, *(np.diff(positions) * (slants[1:] + slants[:-1]) / 2)])
     times = run.times[frames]
-    line = np.polynomial.Polynomial.fit(times, moved, 1)
-    slope, misfit = float(line.deriv()(0)), float(np.abs(line(times) - moved).max())
+    steady = np.polynomial.Polynomial.fit(times, moved, 1)
+    slope, misfit = float(steady.deriv()(0)), float(np.abs(steady(times) - moved).max())
     values = {"speed": abs(slope), "velocity": slope, "level": level, "largest_misfit": misfit}
     doubt = "the front does not move steadily, or is not the same front throughout. Look at the table."
     table = {"time": times.tolist(), "position": (positions + through @ direction).tolist()}
+    if np.ptp(moved) < 0.5 * spacing:
+        doubt = (
+            "the crossing moves by less than half a cell, so it is a wall's layer or a pinned front. If a front "
+            "has passed, choose earlier times with --from and --to."
+        )
+        return Measurement(values, table, doubt)
     return Measurement(values, table, doubt if misfit > 0.05 * np.ptp(moved) + 0.01 * spacing else None)
 
 

@@ -59,24 +59,61 @@ def period(request: Request) -> Measurement:
     return Measurement(result, table, doubt if result["spread"] > 0.1 * mean else None)
 
 
+def _without_slope(values: np.ndarray, axis: int, by_ends: bool) -> np.ndarray:
+    """Less the straight line along an axis through its values at the two walls, or else the one that fits it best."""
+    rows, count = np.moveaxis(values, axis, -1), values.shape[axis]
+    share = (np.arange(count) + 0.5) / count
+    if by_ends:
+        low, high = 1.5 * rows[..., :1] - 0.5 * rows[..., 1:2], 1.5 * rows[..., -1:] - 0.5 * rows[..., -2:-1]
+        return np.moveaxis(rows - low - (high - low) * share, -1, axis)
+    share = share - 0.5
+    slope = (rows * share).sum(axis=-1, keepdims=True) / (share @ share)
+    return np.moveaxis(rows - rows.mean(axis=-1, keepdims=True) - slope * share, -1, axis)
+
+
+def _modes(values: np.ndarray, axis: int, walls: tuple[str, ...], spacing: float) -> tuple[np.ndarray, np.ndarray]:
+    """The amplitudes and wavenumbers of the waves that fit between two walls: with a node at each fixed value."""
+    count, are_fixed = values.shape[axis], [kind == "value" for kind in walls]
+    if "periodic" in walls:
+        return scipy.fft.fft(values, axis=axis), 2 * np.pi * scipy.fft.fftfreq(count, spacing)
+    transform = scipy.fft.dst if are_fixed[0] else scipy.fft.dct
+    amplitudes = transform(values, 2 if are_fixed[0] == are_fixed[1] else 4, axis=axis, norm="ortho")
+    return amplitudes, np.pi * (np.arange(count) + sum(are_fixed) / 2) / (count * spacing)
+
+
 def wavelength(request: Request) -> Measurement:
     """The power-weighted mean wavenumber around the peak of the spectrum, over all directions."""
     run, axes = request.run, views.long_axes(request.run)
     values = views.read(run, request.species[0], views.frame_at(run, request.time))
     if not np.nanstd(values) > 1e-12 * np.nanmax(np.abs(values)):
         raise InputError(f"{request.species[0]} is uniform in this frame, so it has no wavelength. Try another --time.")
-    spectrum, waves = np.nan_to_num(values - np.nanmean(values)), []
-    for axis, (name, centres) in enumerate(axes.items()):
-        count, spacing = len(centres), centres[1] - centres[0]
-        if name in run.periodic:
-            spectrum = scipy.fft.fft(spectrum, axis=axis)
-            waves.append(2 * np.pi * scipy.fft.fftfreq(count, spacing))
-        else:
-            spectrum = scipy.fft.dct(spectrum, axis=axis, norm="ortho")
-            waves.append(np.pi * np.arange(count) / (count * spacing))
+    values, walls = np.nan_to_num(values - np.nanmean(values)), [request.walls(name) for name in axes]
+    fed = [axis for axis, kinds in enumerate(walls) if not {"value", "flux"}.isdisjoint(kinds)]
+    # Walls that feed a pattern also give it a background, which is no wave. The cleanest reading is taken.
+    readings = [(values, walls)] if not fed else []
+    for by_ends, is_odd in itertools.product((True, False), repeat=2) if fed else ():
+        level = values
+        for axis in fed:
+            # Lines along the other axes keep their own waves.
+            others = tuple(other for other in range(values.ndim) if other != axis)
+            mean = level.mean(axis=others, keepdims=True)
+            level = _without_slope(level, axis, True) if by_ends else level - mean + _without_slope(mean, axis, False)
+        if level.std() > 0.05 * values.std() or (not by_ends and level.std() > 1e-3 * values.std()):
+            readings.append((level, [kinds if is_odd or "periodic" in kinds else ("flux",) * 2 for kinds in walls]))
+    if not readings:
+        raise InputError(f"{request.species[0]} only slopes from wall to wall in this frame, so it has no wavelength.")
+    spacings = [centres[1] - centres[0] for centres in axes.values()]
+    return max((_peak(*reading, spacings) for reading in readings), key=lambda one: one.values["share_of_power"])
+
+
+def _peak(spectrum: np.ndarray, walls: list[tuple[str, ...]], spacings: list[float]) -> Measurement:
+    waves = []
+    for axis, (kinds, spacing) in enumerate(zip(walls, spacings, strict=True)):
+        spectrum, own = _modes(spectrum, axis, kinds, spacing)
+        waves.append(own)
     numbers = np.sqrt(sum(k * k for k in np.meshgrid(*waves, indexing="ij", sparse=True))).ravel()
-    power, width = np.abs(spectrum.ravel()) ** 2, min(abs(k[1]) for k in waves)
-    rings = np.bincount(np.rint(numbers / width).astype(int), power)
+    power, width = np.abs(spectrum.ravel()) ** 2, min(abs(k[1] - k[0]) for k in waves)
+    rings = np.bincount(np.floor(numbers / width + 0.5 + 1e-9).astype(int), power)
     peak = width * (1 + np.argmax(rings[1:]))
     near = (np.abs(numbers - peak) <= max(0.2 * peak, 0.75 * width)) & (numbers > 0)
     mean = float(np.average(numbers[near], weights=power[near]))
@@ -85,6 +122,6 @@ def wavelength(request: Request) -> Measurement:
         "wavenumber": mean,
         "share_of_power": float(power[near].sum() / power.sum()),
     }
-    return Measurement(
-        result, {"wavenumber": (width * np.arange(len(rings))).tolist(), "power": (rings / rings.sum()).tolist()}
-    )
+    table = {"wavenumber": (width * np.arange(len(rings))).tolist(), "power": (rings / rings.sum()).tolist()}
+    doubt = "no one wavelength stands out: less than a third of the power is near the peak. Look at the table."
+    return Measurement(result, table, doubt if result["share_of_power"] < 1 / 3 else None)

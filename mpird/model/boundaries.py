@@ -1,6 +1,7 @@
 """Which condition holds for each species on each face."""
 
 from dataclasses import dataclass
+from typing import Any
 
 from mpird.config.schema import Config, Faces, Wall
 from mpird.errors import InputError
@@ -17,6 +18,8 @@ class Condition:
     kind: str
     """zero-flux, periodic, value or flux."""
     key: str
+    text: str
+    """As the config has it."""
     amount: Node = ZERO
 
     @property
@@ -26,33 +29,46 @@ class Condition:
 
 def _condition(given: str | Wall, key: str, scope: Scope) -> Condition:
     if isinstance(given, str):
-        return Condition(given, key)
-    kind = "value" if given.value is not None else "flux"
-    return Condition(kind, key, scope.graph(getattr(given, kind), f"{key}.{kind}", space=True, time=True))
+        return Condition(given, key, given)
+    kind = kind_of(given)
+    amount = getattr(given, kind)
+    return Condition(kind, key, f"{kind} {amount}", scope.graph(amount, f"{key}.{kind}", space=True, time=True))
 
 
-def _conditions(boundary: str | Faces | None, key: str, scope: Scope) -> dict[Face, Condition]:
+def kind_of(given: str | Wall) -> str:
+    return given if isinstance(given, str) else "value" if given.value is not None else "flux"
+
+
+def _named_faces(boundary: str | Faces | None, key: str, dimension: int) -> dict[Face, tuple[Any, str]]:
     """The faces that a boundary key speaks of. A side's own key beats its axis's, which beats the table's."""
-    conditions = {}
+    faces = {}
     for axis in AXES:
         for side, word in enumerate(SIDES):
             named = [name for name in (f"{axis}_{word}", axis) if getattr(boundary, name, None) is not None]
-            if axis not in AXES[: scope.dimension]:
+            if axis not in AXES[:dimension]:
                 if named:
                     raise InputError(f"{key}.{named[0]}: the lattice has no {axis} axis. Remove the key.")
             elif named:
-                conditions[axis, side] = _condition(getattr(boundary, named[0]), f"{key}.{named[0]}", scope)
+                faces[axis, side] = getattr(boundary, named[0]), f"{key}.{named[0]}"
             elif isinstance(boundary, str) or (boundary and (boundary.value, boundary.flux) != (None, None)):
-                conditions[axis, side] = _condition(boundary, key, scope)
-    return conditions
+                faces[axis, side] = boundary, key
+    return faces
+
+
+def given_faces(config: Config, species: str) -> dict[Face, tuple[str | Wall, str]]:
+    """What the config says for each face, and under which key."""
+    layers = [
+        ("zero-flux", "lattice.boundary"),
+        (config.lattice.boundary, "lattice.boundary"),
+        (config.species[species].boundary, f"species.{species}.boundary"),
+    ]
+    return {face: given for layer in layers for face, given in _named_faces(*layer, len(config.lattice.shape)).items()}
 
 
 def species_boundaries(config: Config, scope: Scope) -> dict[str, dict[Face, Condition]]:
-    shared = _conditions("zero-flux", "lattice.boundary", scope)
-    shared |= _conditions(config.lattice.boundary, "lattice.boundary", scope)
     boundaries = {
-        name: shared | _conditions(section.boundary, f"species.{name}.boundary", scope)
-        for name, section in config.species.items()
+        name: {face: _condition(*given, scope) for face, given in given_faces(config, name).items()}
+        for name in config.species
     }
     for axis in AXES[: scope.dimension]:
         conditions = [faces[axis, side] for faces in boundaries.values() for side in (0, 1)]

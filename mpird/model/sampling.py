@@ -26,19 +26,20 @@ def sample(
 ) -> Iterator[tuple[Block, list[np.ndarray]]]:
     """Each slab of the block, with the graphs' values on it. `fields` holds the species over the block."""
     needed = symbols(*graphs)
+    constants = {name: system.scope.constants[name] for name in needed if name in system.scope.constants}
     for slab in block.slabs(cells):
 
         def flat(values: np.ndarray, slab: Block = slab) -> np.ndarray:
             return np.broadcast_to(values, slab.shape).astype(np.float64, order="C").ravel()
 
         indices = np.ogrid[slab.slices]
-        values: dict[str, Any] = {**system.scope.constants, "t": time}
+        values: dict[str, Any] = {**constants, "t": time}
         for axis, name in enumerate(lattice.axes):
             if name in needed:
                 values[name] = flat(lattice.centres(axis, slab).reshape(indices[axis].shape))
             if f"i{name}" in needed:
                 values[f"i{name}"] = flat(indices[axis])
-        for key in needed & system.scope.grids.keys():
+        for key in filter(system.scope.grids.__contains__, needed):
             values[key] = flat(resample(system.scope.grids[key], lattice, slab))
         for name in needed & set(fields or ()):
             values[name] = flat((fields or {})[name][slab.within(block)])
@@ -50,6 +51,11 @@ def sample(
 
         results = evaluate(graphs, values, draw)
         yield slab, [np.broadcast_to(result, slab.cells).reshape(slab.shape) for result in results]
+
+
+def sample_at(graph: Node, system: System, lattice: Lattice, cell: Sequence[int], time: float = 0.0) -> float:
+    ((_, (value,)),) = sample([graph], system, lattice, Block(tuple(cell), (1,) * len(cell)), time=time)
+    return float(value.item())
 
 
 def place(lattice: Lattice, block: Block, offset: Sequence[int]) -> str:

@@ -1,7 +1,9 @@
 """Times at which something happens: frames, rows of the series, stimuli."""
 
 import bisect
+import heapq
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 from mpird.errors import InputError
@@ -44,6 +46,35 @@ class Times:
     def spread_over(self, end: float) -> list[float]:
         """A few of those up to an end, spread evenly."""
         return [time for n in range(8) if (time := self.after(n * end / 8)) <= end]
+
+
+class Agenda:
+    """Many `Times` as one sequence. Asked in order of time, it looks only at those that come due."""
+
+    def __init__(self, schedules: Sequence[Times]) -> None:
+        self._schedules = schedules
+        self._now = math.inf
+        self._ahead: list[tuple[float, int]] = []
+
+    def _move_to(self, time: float) -> list[int]:
+        """Gives the numbers of the schedules that were passed on the way."""
+        if time < self._now:
+            self._ahead = sorted((times.after(time), number) for number, times in enumerate(self._schedules))
+        self._now, passed = time, []
+        while self._ahead and self._ahead[0][0] <= just_after(time) < math.inf:
+            passed.append(heapq.heappop(self._ahead)[1])
+        for number in passed:
+            heapq.heappush(self._ahead, (self._schedules[number].after(time), number))
+        return sorted(passed)
+
+    def after(self, time: float) -> float:
+        self._move_to(time)
+        return self._ahead[0][0] if self._ahead else math.inf
+
+    def due(self, start: float, stop: float) -> list[int]:
+        """The numbers of the schedules that have a time after `start`, up to `stop`."""
+        self._move_to(start)
+        return self._move_to(stop)
 
 
 def read_times(key: str, scope: Scope, listed: list[float | str] | None, every: float | str | None) -> Times:

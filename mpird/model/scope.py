@@ -3,18 +3,21 @@
 import math
 import re
 from collections.abc import Sequence
+from pathlib import Path
 
 from mpird.config.schema import Config, Source
 from mpird.errors import InputError, suggest
+from mpird.expressions.curves import Curve
 from mpird.expressions.evaluate import evaluate
 from mpird.expressions.graph import Node, constant, symbol, symbols, walk
 from mpird.expressions.parser import KEYWORDS, NAME, parse
-from mpird.inputs.arrays import Grid
-from mpird.inputs.grids import open_grid
+from mpird.inputs.grid import Grid
+from mpird.inputs.opening import Use, open_file
 from mpird.lattice.geometry import AXES
 
 INDICES = tuple(f"i{axis}" for axis in AXES)
 RESERVED = (*AXES, *INDICES, "t", "pi")
+RANDOM = "random()"
 
 
 class _Pending(Exception):
@@ -30,12 +33,16 @@ class Scope:
 
     def __init__(self, config: Config) -> None:
         self.species = tuple(config.species)
-        self.dimension = len(config.lattice.shape)
+        self.shape = tuple(config.lattice.shape[::-1])
+        self.dimension = len(self.shape)
         self.constants: dict[str, float] = {}
         self.grids: dict[str, Grid] = {}
+        self.curves: dict[str, Curve] = {}
         self._definitions = config.parameters
         self._parameters: dict[str, Node] = {}
         self._made_from: dict[str, set[str]] = {}
+        # Kept for each node, or a chain of parameters would be walked again for each of its links.
+        self._variables: dict[Node, frozenset[str]] = {}
         self._check_names()
         for name in config.parameters:
             self._resolve(name)
@@ -52,33 +59,49 @@ class Scope:
 
     def _resolve(self, wanted: str) -> None:
         """Parameters may use each other in any order, in chains of any length."""
-        chain = [] if wanted in self._parameters else [wanted]
+        # A dict, for its order and its quick look-up.
+        chain = {} if wanted in self._parameters else {wanted: None}
         while chain:
-            name = chain[-1]
+            name = next(reversed(chain))
             key = f"parameters.{name}"
             try:
                 graph = self.graph(self._definitions[name], key, space=True, time=True, species=True, random=True)
             except _Pending as pending:
                 if pending.args[0] in chain:
-                    circle = " → ".join([*chain[chain.index(pending.args[0]) :], pending.args[0]])
+                    circle = " → ".join([*list(chain)[list(chain).index(pending.args[0]) :], pending.args[0]])
                     raise InputError(f"{key}: is defined in a circle ({circle}). Give one a number.") from None
-                chain.append(pending.args[0])
+                chain[pending.args[0]] = None
                 continue
             if self.is_constant(graph):
                 self.constants[name] = self.value(graph, key)
-                self._made_from[name] = {name} | self.parameters_behind(symbols(graph))
+                self._made_from[name] = symbols(graph)
                 graph = symbol(name)
-            self._parameters[chain.pop()] = graph
+            self._parameters[chain.popitem()[0]] = graph
 
     def parameters_behind(self, names: set[str]) -> set[str]:
         """The constant parameters among some names, with all that they are computed from."""
-        return set().union(*(self._made_from.get(name, set()) for name in names))
+        found: set[str] = set()
+        pending = list(names)
+        while pending:
+            if (name := pending.pop()) in self._made_from and name not in found:
+                found.add(name)
+                pending += self._made_from[name]
+        return found
+
+    def variables(self, graph: Node) -> frozenset[str]:
+        """The symbols in a graph that are not constants, with RANDOM if it has random numbers."""
+        known = self._variables
+        for node in walk([graph], stop=known.__contains__):
+            if node not in known:
+                own = () if self.adds_no_variation(node) else (node.detail if node.operation == "symbol" else RANDOM,)
+                known[node] = frozenset(own).union(*(known[operand] for operand in node.operands))
+        return known[graph]
 
     def adds_no_variation(self, node: Node) -> bool:
         return node.detail in self.constants if node.operation == "symbol" else node.operation != "random"
 
     def is_constant(self, graph: Node) -> bool:
-        return all(map(self.adds_no_variation, walk([graph])))
+        return not self.variables(graph)
 
     def value(self, graph: Node, key: str) -> float:
         result = float(evaluate([graph], self.constants)[0])
@@ -114,13 +137,13 @@ class Scope:
     ) -> Node:
         """The graph of a key's value. The flags say what it may depend on."""
         if isinstance(given, Source):
-            return self._file(given, key)
+            return self._file(given, key, is_region=False)
         if not isinstance(given, str):
             return constant(given)
         if re.search(r"[\w/]\.(npy|h5|csv|xlsx|png|tiff?|jpg|run)\s*$", given):
             raise InputError(f'{key}: a file is not an expression. Write {{ file = "{given}" }}.')
         graph = parse(given, key, lambda name: self._lookup(name, key), random)
-        for name in sorted(symbols(graph) - self.constants.keys()):
+        for name in sorted(self.variables(graph) - {RANDOM}):
             allowed, what = (
                 (time, "time (t)") if name == "t" else
                 (species, f"a species ({name})") if name in self.species else
@@ -145,20 +168,32 @@ class Scope:
         advice = suggest(name, [*RESERVED, *self.species, *self._definitions])
         raise InputError(f"{key}: '{name}' is not a parameter or a species. {advice} Or define it under [parameters].")
 
-    def _file(self, source: Source, key: str) -> Node:
+    def _file(self, source: Source, key: str, is_region: bool) -> Node:
         time = None if source.time is None else self.number(source.time, f"{key}.time")
-        self.grids[key] = open_grid(source, key, key.split(".")[1], time, self.levels(source.range, key), self.species)
-        return symbol(key)
+        default = key.split(".")[-1 if key.startswith("series") else 1]
+        use = Use(key, default, self.shape, self.species, time, self.levels(source.range, key), is_region)
+        opened = open_file(source, use)
+        if isinstance(opened, Grid):
+            self.grids[key] = opened
+            return symbol(key)
+        if not key.startswith("parameters."):
+            raise InputError(
+                f"{key}: {Path(source.file).name} has times and no position: it is a function of time. Name it under "
+                "[parameters], and use that name in a reaction, a wall or a source."
+            )
+        self.curves[key] = opened
+        return opened.of(symbol("t"))
 
-    def levels(self, given: Sequence[float | str] | None, key: str) -> list[float] | None:
+    def levels(self, given: Sequence[float | str] | None, key: str) -> tuple[float, ...] | None:
         if given is not None and len(given) != 2:
             raise InputError(f"{key}.range: takes two values, those of black and of white.")
-        return None if given is None else self.numbers(given, f"{key}.range")
+        return None if given is None else tuple(self.numbers(given, f"{key}.range"))
 
     def region(self, given: float | str | Source, key: str, time: bool = False) -> Node:
         """A graph that is 1 inside and 0 outside. In a file, inside is above one half."""
-        graph = self.graph(given, key, space=True, time=time, random=True)
-        return graph > 0.5 if isinstance(given, Source) else Node("not_equal", graph, 0)
+        if isinstance(given, Source):
+            return self._file(given, key, is_region=True) > 0.5
+        return Node("not_equal", self.graph(given, key, space=True, time=time, random=True), 0)
 
     def species_named(self, name: str, key: str) -> str:
         if name not in self.species:

@@ -75,6 +75,8 @@ def corners(parts: Sequence[Node]) -> list[Node]:
         is_square = node.operation == "multiply" and node.operands[0] is node.operands[1]
         if node.operation in ("minimum", "maximum"):
             found.append(node.operands[0] < node.operands[1])
+        elif node.operation == "pieces":
+            found.append(Node("pieces", *node.operands, detail=node.detail.numbering()))
         elif is_square or node.operation in ("abs", "cosh", "power"):
             found.append(node.operands[0] < 0)
     return found

@@ -12,9 +12,11 @@ from mpird.expressions.graph import JUMPS, ZERO, Node, symbol, symbols, walk
 from mpird.expressions.parser import CALLS_PER_KEY, NAME, stream_of
 from mpird.model.boundaries import Condition, Face, species_boundaries
 from mpird.model.reactions import mass_action
-from mpird.model.schedule import Times, read_times
+from mpird.model.schedule import Agenda, Times, just_after, read_times
 from mpird.model.scope import Scope
 from mpird.model.singularities import guarded_roots, with_roots_guarded
+
+_MOST_NAMED = 10
 
 
 @dataclass(frozen=True)
@@ -46,6 +48,17 @@ class Change:
 
 
 @dataclass(frozen=True)
+class PointSource:
+    key: str
+    species: str
+    position: tuple[float, ...]
+    """In array order."""
+    rate: Node
+    density: Node = ZERO
+    """Its share of each cell, per volume. It is known, and added to the reaction, once the lattice is."""
+
+
+@dataclass(frozen=True)
 class System:
     species: tuple[Species, ...]
     scope: Scope
@@ -53,6 +66,7 @@ class System:
     mask: Node | None
     holds: tuple[Change, ...]
     stimuli: tuple[Change, ...]
+    sources: tuple[PointSource, ...]
     notes: tuple[str, ...]
     warnings: tuple[str, ...]
 
@@ -76,17 +90,26 @@ class System:
     @property
     def ongoing(self) -> dict[str, list[Node]]:
         """By key, the graphs that act all the time, unlike the initial state and stimuli."""
-        graphs = {f"species.{species.name}.reaction": [species.reaction] for species in self.species}
+        graphs = {f"{source.key}.rate": [source.rate] for source in self.sources}
+        graphs |= {f"species.{species.name}.reaction": [species.reaction] for species in self.species}
         graphs |= {wall.key: [wall.amount] for wall in self.walls}
         return graphs | {hold.key: [hold.region, hold.value] for hold in self.holds}
 
+    @functools.cached_property
+    def _agenda(self) -> Agenda:
+        return Agenda([one.times for one in self.stimuli])
+
     def next_stimulus(self, time: float) -> float:
-        return min((one.times.after(time) for one in self.stimuli), default=math.inf)
+        return self._agenda.after(time)
 
     def stimulus_within(self, start: float, stop: float) -> float | None:
         """The time of the first stimulus after `start`, if that is no later than `stop`."""
-        is_due = any(one.times.count(stop) > one.times.count(start) for one in self.stimuli)
-        return self.next_stimulus(start) if is_due else None
+        following = self._agenda.after(start)
+        return following if following <= just_after(stop) else None
+
+    def stimuli_at(self, time: float) -> list[Change]:
+        """Those that fall at a time after 0, in the config's order."""
+        return [self.stimuli[number] for number in self._agenda.due(time * (1 - 1e-12), time)]
 
     @functools.cached_property
     def fresh_streams(self) -> set[int]:
@@ -134,6 +157,15 @@ def _stimulus(stimulus: schema.Stimulus, key: str, scope: Scope) -> Change:
     return Change(key, name, region, amount if word == "set" else symbol(name) + amount, times)
 
 
+def _source(source: schema.PointSource, key: str, scope: Scope) -> PointSource:
+    position = scope.numbers(source.at, f"{key}.at")
+    if len(position) != scope.dimension:
+        raise InputError(f"{key}.at: needs {scope.dimension} coordinate(s), as lattice.shape has, not {len(position)}.")
+    rate = scope.graph(source.rate, f"{key}.rate", time=True, species=True)
+    name = scope.species_named(source.species, f"{key}.species")
+    return PointSource(key, name, tuple(position[::-1]), with_roots_guarded(rate, scope.species))
+
+
 def switches_in_time(graph: Node) -> bool:
     deciders = (
         node.operands[: 1 if node.operation == "where" else 2] for node in walk([graph]) if node.operation in JUMPS
@@ -150,10 +182,11 @@ def _unused_parameters(config: schema.Config) -> list[str]:
     """A warning for each, as it is probably a misspelling of one that was meant to change."""
     used = set(re.findall(NAME, " ".join(_texts(config.to_dict()))))
     warnings = []
-    for name in (name for name in config.parameters if name not in used):
+    unused = [name for name in config.parameters if name not in used]
+    for name in unused[:_MOST_NAMED]:
         advice = suggest(name, used & config.parameters.keys())
         warnings.append(f"parameters.{name} is used nowhere. {advice if advice.startswith('Did') else ''}".strip())
-    return warnings
+    return warnings + [f"{len(unused) - _MOST_NAMED} more parameters are used nowhere."] * (len(unused) > _MOST_NAMED)
 
 
 def build_system(config: schema.Config) -> System:
@@ -182,6 +215,8 @@ def build_system(config: schema.Config) -> System:
                 "or use [[holds]]."
             )
     timed = {f"species.{one.name}.reaction": one.reaction for one in species}
+    sources = tuple(_source(one, f"sources[{n}]", scope) for n, one in enumerate(config.sources or [], 1))
+    timed |= {f"{source.key}.rate": source.rate for source in sources}
     timed |= {condition.key: condition.amount for faces in boundaries.values() for condition in faces.values()}
     notes += [
         f"{key} switches in time. A switch is seen once a step, so it can be off by up to Δt; stimuli are exact."
@@ -195,6 +230,7 @@ def build_system(config: schema.Config) -> System:
         mask=None if config.lattice.mask is None else scope.region(config.lattice.mask, "lattice.mask"),
         holds=tuple(_hold(hold, f"holds[{n}]", scope) for n, hold in enumerate(config.holds or [], 1)),
         stimuli=tuple(_stimulus(one, f"stimuli[{n}]", scope) for n, one in enumerate(config.stimuli or [], 1)),
+        sources=sources,
         notes=tuple(notes),
         warnings=tuple(_unused_parameters(config)),
     )

@@ -1,8 +1,12 @@
 """A plan in words, for `check` and for the start of a run."""
 
 import math
+from collections import defaultdict
 
+from mpird.inputs.fit_to_lattice import described
 from mpird.methods.method import Method
+from mpird.methods.plan import Plan
+from mpird.model.boundaries import SIDES
 from mpird.parallel.grid import ProcessGrid
 from mpird.running.outputs import OutputPlan
 from mpird.stepping.footprint import bytes_per_rank, in_words
@@ -10,6 +14,29 @@ from mpird.stepping.footprint import bytes_per_rank, in_words
 
 def _by(counts: tuple[int, ...]) -> str:
     return " × ".join(map(str, counts[::-1]))
+
+
+def _walls(plan: Plan) -> str:
+    """The condition on each face, for each group of species that have the same."""
+    groups: dict[str, list[str]] = defaultdict(list)
+    for species in (species for species in plan.system.species if species.diffuses):
+        faces: dict[str, list[str]] = defaultdict(list)
+        for (axis, side), condition in species.boundary.items():
+            faces[condition.text].append(f"{axis}_{SIDES[side]}")
+        parts = [text if len(faces) == 1 else f"{text} at {', '.join(names)}" for text, names in faces.items()]
+        groups["; ".join(parts)].append(species.name)
+    edge = ["zero-flux at the mask's edge"] if plan.system.mask is not None and groups else []
+    return f"\n{'':13}".join([*(f"{', '.join(names)}: {text}" for text, names in groups.items()), *edge]) or "none act"
+
+
+def file_lines(plan: Plan) -> list[str]:
+    """What was made of each file. This reads them whole."""
+    scope = plan.system.scope
+    return [f"{key}: {described(grid, plan.lattice)}" for key, grid in scope.grids.items()] + [
+        f"{key}: a function of time, {len(curve.times)} rows from t = {curve.times[0]:.6g} to {curve.times[-1]:.6g}; "
+        f"values from {curve.values.min():.6g} to {curve.values.max():.6g}"
+        for key, curve in scope.curves.items()
+    ]
 
 
 def describe(method: Method, grid: ProcessGrid, outputs: OutputPlan) -> str:
@@ -23,6 +50,7 @@ def describe(method: Method, grid: ProcessGrid, outputs: OutputPlan) -> str:
         "lattice": f"{_by(lattice.shape)} cells of {', '.join(plan.system.names)}",
         "Δx (dx)": f"{lattice.spacing:.9g}",
         **method.described(),
+        "walls": _walls(plan),
         "order": f"{plan.order} in Δx: {plan.order_advice}",
         "halo": f"{method.space.halo} cell(s)",
         "process grid": f"{_by(grid.counts)}, in blocks of up to {_by(grid.block(0).shape)}",

@@ -5,10 +5,12 @@ from pathlib import Path
 
 from mpird.auditing.audit import watch_step
 from mpird.auditing.forecast import RUN_BUDGET
-from mpird.auditing.start import idle_regions, stiffness_warning
+from mpird.auditing.inputs import input_warnings
+from mpird.auditing.start import stiffness_warning
 from mpird.config.loading import ConfigLike, load, to_text
 from mpird.config.schema import Config
 from mpird.errors import InputError
+from mpird.inputs.opening import remembering_files
 from mpird.methods.plan import make_plan
 from mpird.parallel.abort import abort_on_failure
 from mpird.parallel.agreement import on_root
@@ -51,6 +53,7 @@ def run(
     return Run(str(loaded.output.directory))
 
 
+@remembering_files()
 def launch(config: Config, communicator: Communicator, settings: Settings) -> str:
     """Returns the run's status. Nothing is written until the config and its initial state have proved good."""
     deadline = find_deadline(settings, communicator)
@@ -65,6 +68,7 @@ def launch(config: Config, communicator: Communicator, settings: Settings) -> st
     digests = on_root(communicator, lambda: input_digests(config))
     with make_solver(plan, communicator, settings.threads) as solver, contextlib.ExitStack() as stack:
         stack.callback(directory.release)
+        outputs = Outputs(solver, output_plan, directory.path)
         is_fresh = settings.overwrite or not on_root(communicator, lambda: checkpoint_paths(directory.path))
         if is_fresh:
             solver.initialise()
@@ -77,7 +81,7 @@ def launch(config: Config, communicator: Communicator, settings: Settings) -> st
                 f"{directory.path} is already finished, at t = {time:g}: nothing to do. Raise time.end to extend it."
             )
             return "finished"
-        outputs = _begin(directory, solver, Outputs(solver, output_plan, directory.path), reporter, is_fresh)
+        _begin(directory, solver, outputs, reporter, is_fresh)
         reporter.say(describe(solver.method, solver.grid, output_plan))
         reporter.say(f"{'running on':13}{communicator.size} rank(s), writing through {writer}")
         if isinstance(communicator, Alone):
@@ -87,15 +91,13 @@ def launch(config: Config, communicator: Communicator, settings: Settings) -> st
         else:
             solver.compile()
             watch_step(solver, output_plan.frames.spread_over(plan.end), RUN_BUDGET, reporter.warn)
-        for warning in (*plan.system.warnings, *idle_regions(plan, solver.block, communicator)):
+        for warning in (*plan.system.warnings, *input_warnings(plan, solver.block, communicator)):
             reporter.warn(warning)
         solver.compile()
         return Job(solver, outputs, directory, digests, reporter, settings, deadline).work()
 
 
-def _begin(
-    directory: RunDirectory, solver: Solver, outputs: Outputs, reporter: Reporter, is_initialised: bool
-) -> Outputs:
+def _begin(directory: RunDirectory, solver: Solver, outputs: Outputs, reporter: Reporter, is_initialised: bool) -> None:
     """Bring the solver and the directory to the last checkpoint, or to the start."""
     communicator = solver.communicator
     reporter.log_to(directory.path / "run.log")
@@ -119,4 +121,3 @@ def _begin(
         reporter.say(f"Frames from number {outputs.frames} on came after the checkpoint, and follow the schedule anew.")
     if len(outputs.frame_times) < outputs.frames:
         reporter.warn(f"{outputs.frames - len(outputs.frame_times)} earlier frame(s) are missing or unreadable.")
-    return outputs

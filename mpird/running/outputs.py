@@ -10,15 +10,19 @@ from pathlib import Path
 import numpy as np
 
 from mpird.config.loading import to_text
+from mpird.config.schema import Source
 from mpird.errors import InputError
+from mpird.expressions.graph import Node
 from mpird.methods.plan import Plan
 from mpird.model.schedule import Times, just_after, read_times
-from mpird.parallel.agreement import on_root
+from mpird.parallel.agreement import on_root, together
 from mpird.stepping.probes import Probes
+from mpird.stepping.regions import Region
 from mpird.stepping.solver import Solver
 from mpird.stepping.totals import exact_sum, extremes
+from mpird.stepping.wall_probes import towards_walls
 from mpird.storage import files
-from mpird.storage.frames import MOST_FRAMES, Selection, cell_at, frame_path, select, write_frame
+from mpird.storage.frames import MOST_FRAMES, Selection, frame_path, select, write_frame
 from mpird.storage.xdmf import xdmf_text
 
 
@@ -29,6 +33,7 @@ class OutputPlan:
     series: Times | None
     probes: dict[str, list[float]]
     """Positions in array order."""
+    regions: dict[str, Node]
     frame_count: int
     notes: tuple[str, ...]
 
@@ -43,25 +48,38 @@ def plan_outputs(plan: Plan) -> OutputPlan:
         )
     late = [time for time in frames.listed if time > just_after(plan.end)]
     notes = tuple(f"output.times: {time:g} and later are past time.end, and get no frame." for time in late[:1])
-    rows, probes = None, {}
+    rows, probes, regions = None, {}, {}
     if series:
         timed = series.times is not None or series.every is not None
         rows = read_times("series", scope, series.times, series.every) if timed else frames
         if rows.count(plan.end) > 100 * MOST_FRAMES:
             raise InputError(f"series.every: makes {rows.count(plan.end):.3g} rows. Raise it.")
         probes = {name: _probe(plan, name, given) for name, given in series.probes.items()}
-    return OutputPlan(select(plan), frames, rows, probes, inner + 1 + (plan.end > 0), notes)
+        regions = {name: _region(plan, name, given) for name, given in (series.regions or {}).items()}
+    return OutputPlan(select(plan), frames, rows, probes, regions, inner + 1 + (plan.end > 0), notes)
+
+
+def _check_name(name: str, key: str) -> None:
+    if not re.fullmatch(r"[\w-]+", name):
+        raise InputError(f"{key}: the name heads a column, so use only letters, digits, _ and -.")
+
+
+def _region(plan: Plan, name: str, given: float | str | Source) -> Node:
+    key = f"series.regions.{name}"
+    _check_name(name, key)
+    if plan.config.series and name in plan.config.series.probes:
+        raise InputError(f"{key}: a probe has that name too. Rename one of them.")
+    return plan.system.scope.region(given, key)
 
 
 def _probe(plan: Plan, name: str, given: list[float | str]) -> list[float]:
     key, lattice = f"series.probes.{name}", plan.lattice
-    if not re.fullmatch(r"[\w-]+", name):
-        raise InputError(f"{key}: a probe's name heads a column, so use only letters, digits, _ and -.")
+    _check_name(name, key)
     position = plan.system.scope.numbers(given, key)[::-1]
     if len(position) != lattice.dimension:
         raise InputError(f"{key}: needs {lattice.dimension} coordinate(s), as lattice.shape has, not {len(position)}.")
     for axis, value in enumerate(position):
-        cell_at(lattice, axis, value, key)
+        lattice.cell_at(axis, value, key)
     return position
 
 
@@ -77,6 +95,12 @@ class Outputs:
         self._config = to_text(solver.plan.config)
         positions = np.array(list(plan.probes.values())).reshape(-1, solver.plan.lattice.dimension)
         self._probes = Probes(solver.plan.lattice, solver.block, positions, 2)
+        system, lattice = solver.plan.system, solver.plan.lattice
+        self._regions: dict[str, Region] = {}
+        for name, graph in plan.regions.items():
+            with together(solver.communicator):
+                self._regions[name] = Region(graph, f"series.regions.{name}", system, lattice, solver.block)
+            self._regions[name].size(solver.communicator)
         self.done = {"frames": -1.0, "series": -1.0}
         self.frames = self.series_bytes = 0
         self.frame_times: dict[str, float] = {}
@@ -130,13 +154,16 @@ class Outputs:
     def _write_row(self, time: float, fields: Mapping[str, np.ndarray]) -> int:
         solver, row = self._solver, {"time": time}
         volume = solver.plan.lattice.spacing**solver.plan.lattice.dimension
-        for name, field in fields.items():
+        for species, (name, field) in zip(solver.plan.system.species, fields.items(), strict=True):
             lowest, highest = extremes(field, solver.inside, solver.communicator)
             amount = volume * exact_sum(field, max(-lowest, highest), solver.communicator)
             row |= {f"{name}.total": amount, f"{name}.min": lowest, f"{name}.max": highest}
             if self._plan.probes:
                 values = self._probes(field, solver.inside, solver.communicator)
-                row |= {f"{name}@{probe}": float(value) for probe, value in zip(self._plan.probes, values, strict=True)}
+                for (probe, position), value in zip(self._plan.probes.items(), values.tolist(), strict=True):
+                    row[f"{name}@{probe}"] = towards_walls(value, species, position, time, solver.plan)
+            for label, region in self._regions.items():
+                row[f"{name}@{label}"] = region.mean(field[region.cells], solver.communicator)
 
         def append() -> int:
             with (self._directory / "series.csv").open("ab") as file:

@@ -9,9 +9,10 @@ import numpy as np
 from mpird.config.schema import Config
 from mpird.errors import InputError
 from mpird.expressions.graph import Node, where
-from mpird.inputs.resample import check_fit
+from mpird.inputs.fit_to_lattice import check_fit
 from mpird.lattice.geometry import Block, Lattice
 from mpird.model.sampling import place, sample
+from mpird.model.sources import with_sources
 from mpird.model.system import Species, System
 from mpird.parallel.agreement import together
 from mpird.parallel.nodes import memory_present
@@ -180,4 +181,4 @@ def calibrate(config: Config, system: System, communicator: Communicator, is_cal
         exact = calibrated if math.isclose(gamma, calibrated, rel_tol=_SAME_GAMMA) else exact
     lattice = _lattice(config, system, spacing)
     _check_files(system, lattice)
-    return Calibration(config, system, lattice, step, exact, diffusion, is_calibrated)
+    return Calibration(config, with_sources(system, lattice), lattice, step, exact, diffusion, is_calibrated)

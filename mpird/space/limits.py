@@ -52,6 +52,8 @@ def geometry_orders(scheme: SchemeSection, system: System, dimension: int, exces
         limits.append((2, "a diffusion coefficient that varies is second order in every method"))
     if system.walls:
         limits.append((2, "fixed values and fluxes at walls are second order in every method"))
+    if system.sources:
+        limits.append((2, "a point source is second order at best, and only away from its point"))
     if scheme.stencil == "classic":
         is_calibrated = dimension == 1 and excess == 1 and len(diffusions) == 1
         limits.append((4 if is_calibrated else 2, "use another scheme.stencil"))

@@ -6,6 +6,7 @@ import numpy as np
 
 from mpird.errors import InputError, MpirdError, NotFiniteError
 from mpird.expressions.graph import Node, symbol, where
+from mpird.inputs.fit_to_lattice import described
 from mpird.lattice.geometry import Block
 from mpird.lattice.layout import Fields
 from mpird.methods.method import Method
@@ -16,6 +17,16 @@ from mpird.parallel.agreement import together
 from mpird.parallel.world import Communicator
 
 Species = Mapping[str, np.ndarray]
+
+
+def empty_mask(plan: Plan) -> InputError:
+    mend = "Check it against lattice.origin and lattice.size."
+    if grid := plan.system.scope.grids.get("lattice.mask"):
+        mend = (
+            f"Inside is above ½, and the file has {described(grid, plan.lattice)}. Pick a `label`, or scale a dark "
+            "picture up with `range`."
+        )
+    return InputError(f"lattice.mask: is false in every cell. {mend}")
 
 
 def fill_static(method: Method, block: Block, static: Fields, communicator: Communicator) -> None:
@@ -29,7 +40,7 @@ def fill_static(method: Method, block: Block, static: Fields, communicator: Comm
         if method.space.mask_field is not None:
             has_cells = bool(static.cells[method.space.mask_field].max())
     if method.space.mask_field is not None and not communicator.allreduce(has_cells, op=max):
-        raise InputError("lattice.mask: is false in every cell. Check it against lattice.origin and lattice.size.")
+        raise empty_mask(plan)
 
 
 def _assign(plan: Plan, block: Block, fields: Species, name: str, graph: Node, key: str, time: float) -> None:
@@ -64,11 +75,8 @@ def set_initial(plan: Plan, block: Block, fields: Species, communicator: Communi
 
 def stimulate(plan: Plan, block: Block, fields: Species, time: float, communicator: Communicator) -> None:
     """Apply the stimuli that fall at a time, in the config's order."""
-    before = time * (1 - 1e-12)
     with together(communicator):
-        _apply(
-            plan, block, fields, [s for s in plan.system.stimuli if s.times.count(time) > s.times.count(before)], time
-        )
+        _apply(plan, block, fields, plan.system.stimuli_at(time), time)
 
 
 def hold(plan: Plan, block: Block, fields: Species, time: float, communicator: Communicator) -> None:

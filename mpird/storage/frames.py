@@ -1,6 +1,5 @@
 """Frames: the solution at one time, or the part of it that the config asks for."""
 
-import math
 from collections.abc import Mapping
 from dataclasses import dataclass
 from itertools import compress
@@ -54,15 +53,6 @@ class Selection:
         return Block(tuple(starts), tuple(counts)), tuple(local)
 
 
-def cell_at(lattice: Lattice, axis: int, position: float, key: str) -> int:
-    low, count = lattice.origin[axis], lattice.shape[axis]
-    cells = (position - low) / lattice.spacing
-    if not -1e-9 <= cells <= count + 1e-9:
-        name, high = lattice.axes[axis], low + count * lattice.spacing
-        raise InputError(f"{key}: {name} = {position:g} is outside the lattice, which spans {low:g} to {high:g}.")
-    return min(count - 1, math.floor(cells + 1e-9))
-
-
 def select(plan: Plan) -> Selection:
     output, lattice, scope = plan.config.output, plan.lattice, plan.system.scope
     if output.species == []:
@@ -74,7 +64,7 @@ def select(plan: Plan) -> Selection:
         if name not in lattice.axes:
             raise InputError(f"{key}: the lattice has no {name} axis. Remove the key.")
         axis = lattice.axes.index(name)
-        cell = cell_at(lattice, axis, scope.number(given, key), key)
+        cell = lattice.cell_at(axis, scope.number(given, key), key)
         cells[axis] = range(cell, cell + 1)
     return Selection(lattice, tuple(dict.fromkeys(species)), tuple(cells))
 

@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from mpird.auditing.narrow import narrow_features
 from mpird.expressions.graph import JUMPS, ZERO, Node, constant, replace, substitute, symbol, symbols, walk, where
 from mpird.methods.plan import Plan
 from mpird.model.sampling import sample
@@ -23,6 +24,9 @@ def _inputs(plan: Plan) -> dict[str, Node]:
     for species in system.species:
         own = {"initial": species.initial, "reaction": species.reaction, "diffusion": species.diffusion}
         graphs |= {f"species.{species.name}.{word}": graph for word, graph in own.items() if isinstance(graph, Node)}
+    # A point source is the same on any lattice, though it is laid out by cell indices.
+    even = dict.fromkeys((source.density for source in system.sources), constant(1))
+    graphs = dict(zip(graphs, replace(list(graphs.values()), even), strict=True))
     graphs |= {hold.key: hold.region * hold.value for hold in system.holds}
     for one in (one for one in system.stimuli if one.times.count(plan.end)):
         change = one.region * (one.value - symbol(one.species))
@@ -35,6 +39,8 @@ def tied_to_lattice(plan: Plan) -> str | None:
     for species in plan.system.species:
         if species.noise is not ZERO:
             return f"species.{species.name}.noise differs on every lattice. Remove it to verify the rest"
+    for warning in narrow_features(plan):
+        return warning.removesuffix(".")
     for key, graph in _inputs(plan).items():
         if any(node.operation == "random" for node in walk([graph])):
             return f"{key} is random in each cell: rough data that differs on every lattice. Use a smooth expression"

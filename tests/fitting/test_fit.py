@@ -222,7 +222,9 @@ def test_an_interrupted_fit_resumes_to_the_same_result(tmp_path, monkeypatch):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize(("name", "truth"), [("fit-frap", [2, 0.7, 0.1]), ("fit-binding", [1.5, 0.8, 0.3])])
+@pytest.mark.parametrize(
+    ("name", "truth"), [("fit-frap", [2, 0.7, 0.1]), ("fit-recovery", [2]), ("fit-binding", [1.5, 0.8, 0.3])]
+)
 def test_the_shipped_examples(tmp_path, monkeypatch, name, truth):
     monkeypatch.chdir(tmp_path)
     assert main(["init", name]) == main(["fit", f"{name}.toml"]) == 0

@@ -4,9 +4,10 @@ import pytest
 from PIL import Image
 
 import mpird
-from mpird.inputs.arrays import Grid
+from mpird.inputs.grid import Grid
 from mpird.inputs.resample import resample
 from mpird.lattice.geometry import Block, Lattice
+from tests.models import advice_in, run_to_end
 from tests.support import merged, mesh, one_species, orders, run_here, simulate, write_config
 
 
@@ -138,3 +139,82 @@ def test_a_tinted_picture_keeps_its_counts(tmp_path, mode):
     image.putpalette([channel for level in range(256) for channel in (0, level, 0)])
     image.convert(mode).save(tmp_path / "a.tif")
     assert start_from({"file": tmp_path / "a.tif"})["u"] == pytest.approx(0.8)
+
+
+@pytest.mark.parametrize("coordinates", [(), ("x",), ("x", "y")], ids=str)
+@pytest.mark.parametrize("order", ["yx", "xy"])
+def test_netcdf_that_is_packed_or_has_no_coordinates(tmp_path, coordinates, order):
+    import xarray
+
+    ticks = {"x": np.arange(6) + 0.5, "y": np.arange(4) + 0.5}
+    values = 300 + ticks["x"] + 10 * ticks["y"][:, None]
+    values[0, 0] = np.nan
+    array = xarray.DataArray(values, {axis: ticks[axis] for axis in coordinates}, ("y", "x"), "u").transpose(*order)
+    packing = {"dtype": "i2", "scale_factor": 0.01, "add_offset": 300, "_FillValue": -9999}
+    array.to_netcdf(tmp_path / "a.nc", engine="h5netcdf", encoding={"u": packing})
+    np.testing.assert_allclose(start_from({"file": tmp_path / "a.nc"}, mask="x + y > 1.5")["u"], values)
+    with pytest.raises(mpird.InputError, match="a gap in a file"):
+        start_from({"file": tmp_path / "a.nc"})
+
+
+@pytest.mark.parametrize(
+    "header",
+    [
+        "Time (s),x,y,u",
+        "t [min],X (µm),Y (µm),u (nM)",
+        "time_s,x_um,y_um,u_mM",
+        "t/h,x/mm,y/mm,U",
+        "Time,Position X,Position Y,u",
+    ],
+)
+def test_titles_with_units(tmp_path, header):
+    rows = (f"{t},{x},{y},{x + 10 * y + t}" for t in (0, 60) for x in (0.5, 5.5) for y in (0.5, 3.5))
+    (tmp_path / "a.csv").write_text("\n".join([header, *rows]))
+    with pytest.warns(RuntimeWarning, match="only t = 0 is used"):
+        simulation = start_from({"file": tmp_path / "a.csv"})
+    np.testing.assert_allclose(simulation["u"], mesh(simulation)[0] + 10 * mesh(simulation)[1])
+
+
+def test_a_temperature_is_no_time_and_an_unknown_axis_is_not_averaged_in_silence(tmp_path):
+    (tmp_path / "a.csv").write_text("x,T (°C),u\n0.5,20,1\n1.5,21,2\n")
+    assert start_from({"file": tmp_path / "a.csv"}, [2], 2)["u"].tolist() == [1, 2]
+    (tmp_path / "a.csv").write_text("Zeit,x,u\n0,0.5,1\n0,1.5,0\n9,0.5,3\n9,1.5,3\n")
+    with pytest.warns(RuntimeWarning, match="differ in 'Zeit' are averaged"):
+        start_from({"file": tmp_path / "a.csv"}, [2], 2)
+
+
+@pytest.mark.parametrize(
+    "scheme", [{}, {"method": "strang", "kinetics": "implicit"}, {"method": "adaptive"}], ids=lambda s: s.get("method")
+)
+def test_a_table_of_times_drives_kinetics_walls_and_sources(tmp_path, scheme):
+    (tmp_path / "feed.csv").write_text("Time (s),Feed rate\n0,0\n1,2\n2,4\n3,6\n4,1\n")
+    config = one_species([20], 1, 4, scheme, reaction="feed", boundary={"x_low": {"flux": "2*feed"}})
+    sources = [{"species": "u", "at": [0.33], "rate": "4*feed"}]
+    config = merged(config, parameters={"feed": {"file": tmp_path / "feed.csv"}}, sources=sources)
+    assert simulate(config)["u"].mean() == pytest.approx(7 * 12.5, rel=2e-4)
+
+
+def test_a_brief_pulse_in_a_table_is_followed_or_warned_of(tmp_path):
+    (tmp_path / "feed.csv").write_text("t,feed\n0,0\n1.01,0\n1.02,100\n1.03,0\n3,0\n")
+    config = merged(one_species([4], 4, 3, reaction="feed"), parameters={"feed": {"file": tmp_path / "feed.csv"}})
+    _, (warning,) = run_to_end(config, tmp_path / "run")
+    for way in advice_in(warning):
+        assert run_to_end(config, tmp_path / "run", way)[0][0] == pytest.approx(1, rel=0.01)
+
+
+def test_sub_steps_read_a_table_at_their_own_times(tmp_path):
+    times = np.linspace(0, 1, 38)
+    np.savetxt(tmp_path / "feed.csv", np.column_stack([times, np.exp(3 * times)]), delimiter=",", header="t,feed")
+    config = one_species([3], 3, 1, {"kinetics": "implicit"}, diffusion=0, reaction="feed")
+    config = merged(config, parameters={"feed": {"file": tmp_path / "feed.csv"}}, time={"step": 1})
+    assert simulate(config)["u"] == pytest.approx(np.trapezoid(np.exp(3 * times), times), rel=1e-3)
+
+
+@pytest.mark.parametrize(
+    ("text", "words"),
+    [("t,u\n0,1\n1,2\n", "function of time. Name it under"), ("t,u\n0,1\n1,2\n1,0\n2,0\n", "several rows")],
+)
+def test_a_table_of_times_that_cannot_be_used_says_why(tmp_path, text, words):
+    (tmp_path / "a.csv").write_text(text)
+    with pytest.raises(mpird.InputError, match=words):
+        start_from({"file": tmp_path / "a.csv"})

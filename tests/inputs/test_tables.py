@@ -1,3 +1,5 @@
+import zipfile
+
 import numpy as np
 import openpyxl
 import pytest
@@ -98,3 +100,15 @@ def test_a_formula_that_was_never_computed_is_no_gap(tmp_path):
     book.save(tmp_path / "a.xlsx")
     with pytest.raises(InputError, match="line 2: '=B2"):
         columns(tmp_path / "a.xlsx")
+
+
+def test_a_formula_that_gives_a_blank_is_a_gap(tmp_path):
+    book = openpyxl.Workbook()
+    for row in (["t", "x", "Dichte µ"], [0, 1, '=IF(B2>5,1,"")'], [0, 2, 7]):
+        book.active.append(row)
+    book.save(tmp_path / "a.xlsx")
+    # As a spreadsheet program saves it once it has computed the cell.
+    with zipfile.ZipFile(tmp_path / "a.xlsx") as old, zipfile.ZipFile(tmp_path / "b.xlsx", "w") as new:
+        for name in old.namelist():
+            new.writestr(name, old.read(name).replace(b'<c r="C2"', b'<c r="C2" t="str"'))
+    np.testing.assert_array_equal(columns(tmp_path / "b.xlsx")[2], [np.nan, 7])

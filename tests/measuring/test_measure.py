@@ -112,3 +112,34 @@ def test_speed_is_along_the_fronts_normal(tmp_path, measured, shape, boundary, f
 def test_noise_adds_no_cycles(tmp_path, measured):
     run = drawn(tmp_path, [2], 2, 30, "sin(2*pi*t/5) + 0.1*normal()", every=0.05)
     assert measured(run, "period", "--from", 0)["period"] == pytest.approx(5, rel=0.01)
+
+
+@pytest.mark.parametrize(
+    ("field", "walls", "expected"),
+    [
+        ("2 + sin(6*pi*x/50)", {"value": 2}, 50 / 3),
+        ("2 + sin(pi*x/50)", {"value": 2}, 100),
+        ("x/9 + 0.2*sin(7*pi*x/50)", {"value": "x/9"}, 100 / 7),
+        ("sin(4.5*pi*x/50)", {"x_low": {"value": 0}}, 100 / 4.5),
+        ("3 + cos(4.5*pi*x/50)", {"x_high": {"value": 3}}, 100 / 4.5),
+    ],
+)
+@pytest.mark.parametrize("shape", [[200], [200, 8]], ids=len)
+def test_a_wavelength_between_fixed_walls(tmp_path, measured, field, walls, expected, shape):
+    walls = {"x": walls} if "value" in walls else walls
+    run = run_here(one_species(shape, 50, 0, lattice={"boundary": walls}, initial=field), tmp_path)
+    assert measured(run, "wavelength")["wavelength"] == pytest.approx(expected, rel=2e-3)
+
+
+INVASION = one_species([200], 50, 80, reaction="u*(1 - u)*(u - 0.25)", initial="1/(1 + exp((40 - x)/sqrt(2)))")
+
+
+def test_a_walls_layer_is_no_front(tmp_path, measured):
+    config = merged(INVASION, lattice={"boundary": {"x_high": {"value": 0}}}, output={"every": 4})
+    assert measured(run_here(config, tmp_path), "speed")["speed"] == pytest.approx(0.35355, rel=0.01)
+
+
+@pytest.mark.parametrize(("walls", "code"), [("zero-flux", 2), ({"x_high": {"value": 0}}, 0)], ids=["open", "wall"])
+def test_a_front_that_has_left_has_no_speed(tmp_path, capsys, walls, code):
+    run_here(merged(INVASION, lattice={"boundary": walls}, time={"end": 300}, output={"every": 10}), tmp_path)
+    assert main(["measure", str(tmp_path), "speed"]) == code and "earlier times with --from" in capsys.readouterr().err

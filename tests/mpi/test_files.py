@@ -32,7 +32,7 @@ def on_first(world, question):
     ids=lambda item: item if isinstance(item, str) else "",
 )
 def test_a_run_in_legs_on_other_rank_counts_writes_the_same(world, first_ranks, folder, writer, shape, name, output):
-    series = {"every": 0.031, "probes": {"spot": [1.01] * len(shape)}}
+    series = {"every": 0.031, "probes": {"spot": [1.01] * len(shape)}, "regions": {"band": "0.3 < x < 2.9"}}
     config = brusselator(shape, output={"every": 0.05, **output}, series=series, **feature_cases(len(shape))[name])
     for ranks, end in ((3, 0.083), (8, 0.1), (1, 0.124), (6, 0.21)):
         with first_ranks(ranks) as communicator:

@@ -20,6 +20,7 @@ SECTIONS = {
     "reactions": schema.Reaction,
     "holds": schema.Hold,
     "stimuli": schema.Stimulus,
+    "sources": schema.PointSource,
     "lattice": schema.LatticeSection,
     "time": schema.TimeSection,
     "scheme": schema.SchemeSection,

@@ -10,7 +10,7 @@ from pathlib import Path
 
 from mpird.cli.options import count
 from mpird.kernels.machine import target, vector_bits
-from tools.benchmark import accuracy, adaptive, overheads, speed
+from tools.benchmark import accuracy, adaptive, growth, overheads, speed
 
 RESULTS = Path("benchmark-results")
 PARTS = {
@@ -22,6 +22,7 @@ PARTS = {
     "gradient": adaptive.gradient,
     "turing": adaptive.turing,
     "watching": adaptive.watching,
+    "growth": growth.growth,
     "launch": overheads.launch,
     "memory": overheads.memory,
     "checkpoint": overheads.checkpoint,

@@ -191,4 +191,5 @@ def watching(rounds: int) -> Iterator[str]:
         # Damped, so that no warning ends the watch early.
         config = case.config() | {"parameters": {"A": 1.0, "B": 1.2}, "time": {"steps": steps}}
         whole, own = np.array([_watched(config) for _ in range(rounds + 1)][1:]).T
-        yield f"| {label(case)} | {steps} | {spread(whole, '.2f')} | {spread(1e3 * own)} | {spread(own / whole, '.1%')} |"
+        cells_of_row = (label(case), steps, spread(whole, ".2f"), spread(1e3 * own), spread(own / whole, ".1%"))
+        yield f"| {' | '.join(map(str, cells_of_row))} |"

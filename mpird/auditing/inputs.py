@@ -1,0 +1,68 @@
+"""Warnings about what a config lays on its lattice: files, regions, walls and narrow features."""
+
+from mpird.auditing.narrow import narrow_features
+from mpird.expressions.graph import Node, symbols
+from mpird.inputs.fit_to_lattice import scale_warnings
+from mpird.lattice.geometry import Block
+from mpird.methods.plan import Plan
+from mpird.model.sampling import sample
+from mpird.parallel.agreement import on_root
+from mpird.parallel.world import Communicator
+
+
+def file_warnings(plan: Plan) -> list[str]:
+    scope, warnings = plan.system.scope, []
+    for key, grid in scope.grids.items():
+        warnings += [*grid.warnings, *scale_warnings(grid, plan.lattice, key)]
+    for key, curve in scope.curves.items():
+        first, last = curve.times[[0, -1]]
+        if first > 0.01 * plan.end or last < 0.99 * plan.end:
+            warnings.append(
+                f"{key}: the table spans t = {first:g} to {last:g}, and the run 0 to {plan.end:g}. Its end values are "
+                "held. Add rows to say so, or check the units."
+            )
+    return warnings
+
+
+def holds_somewhere(graph: Node, plan: Plan, block: Block, communicator: Communicator) -> bool:
+    """Collective."""
+    has_cells = any(values.any() for _, (values,) in sample([graph], plan.system, plan.lattice, block))
+    return communicator.allreduce(has_cells, op=max)
+
+
+def _idle_regions(plan: Plan, block: Block, communicator: Communicator) -> dict[str, str]:
+    system, warnings, has_cells = plan.system, {}, {}
+    for change in (change for change in (*system.holds, *system.stimuli) if "t" not in symbols(change.region)):
+        if change.region not in has_cells:
+            region = change.region if system.mask is None else change.region * system.mask
+            has_cells[change.region] = holds_somewhere(region, plan, block, communicator)
+        if not has_cells[change.region]:
+            key = f"{change.key}.region"
+            warnings[key] = f"{key} holds no cell centre, so it does nothing. Widen it, or refine."
+    return warnings
+
+
+def _idle_walls(plan: Plan, block: Block, communicator: Communicator) -> list[str]:
+    system, lattice = plan.system, plan.lattice
+    touches: dict[str, bool] = {}
+    for species in system.species:
+        for (name, side), condition in species.boundary.items():
+            if species.diffuses and not condition.is_plain and system.mask is not None:
+                axis, start, shape = lattice.axes.index(name), list(lattice.whole.start), list(lattice.shape)
+                start[axis], shape[axis] = side * (shape[axis] - 1), 1
+                face = Block(tuple(start), tuple(shape)).overlap(block)
+                is_touched = holds_somewhere(system.mask, plan, face, communicator)
+                touches[condition.key] = touches.get(condition.key, False) or is_touched
+    return [
+        f"{key} acts on no cell, as lattice.mask does not reach that wall of the lattice. A mask's own edge has zero "
+        "flux. Let the mask reach the wall, or fix a value along its edge with [[holds]]."
+        for key, is_touched in touches.items()
+        if not is_touched
+    ]
+
+
+def input_warnings(plan: Plan, block: Block | None, communicator: Communicator) -> list[str]:
+    """Collective. `block` is this rank's, or None to leave out what takes a pass over the lattice."""
+    idle = _idle_regions(plan, block, communicator) if block else {}
+    narrow = [text for text in on_root(communicator, lambda: narrow_features(plan)) if text.split()[0] not in idle]
+    return [*file_warnings(plan), *idle.values(), *narrow, *(_idle_walls(plan, block, communicator) if block else ())]

@@ -1,0 +1,118 @@
+"""Features of an expression that are narrower than a cell, which its values at the centres miss or overstate."""
+
+import math
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+
+from mpird.expressions.evaluate import evaluate
+from mpird.expressions.graph import Node, largest_parts
+from mpird.expressions.intervals import enclose
+from mpird.lattice.geometry import Block
+from mpird.methods.plan import Plan
+from mpird.model.sampling import sample
+
+# The share by which the cells may misjudge a feature's total.
+_ALLOWED = 0.2
+_MOST_FEATURES, _MOST_BOXES, _MOST_HALVINGS, _MOST_CELLS = 24, 20_000, 90, 1 << 22
+# Their operands are features in their own right, which a larger one beside them would hide.
+_COMBINING = ("add", "subtract", "negative", "multiply", "where", "minimum", "maximum", "not_equal")
+
+
+class _Feature(NamedTuple):
+    background: float
+    total: float
+    """Of its distance from the background, over the axes that it depends on."""
+    height: float
+    low: np.ndarray
+    high: np.ndarray
+    """The corners of a box around all of it that matters."""
+
+
+def _graphs(plan: Plan) -> Iterator[tuple[str, Node]]:
+    system = plan.system
+    for species in system.species:
+        own = {"initial": species.initial, "reaction": species.reaction, "diffusion": species.diffusion}
+        yield from ((f"species.{species.name}.{word}", graph) for word, graph in own.items() if isinstance(graph, Node))
+    for change in (*system.holds, *system.stimuli):
+        yield from ((f"{change.key}.region", change.region), (change.key, change.value))
+    yield from [("lattice.mask", system.mask)] if system.mask is not None else []
+
+
+def _features(plan: Plan) -> dict[Node, str]:
+    """The graphs of position alone that are worth a look, with their keys."""
+    scope, axes = plan.system.scope, set(plan.lattice.axes)
+    found: dict[Node, str] = {}
+    for key, graph in _graphs(plan):
+        if len(found) < _MOST_FEATURES and not axes.isdisjoint(scope.variables(graph)):
+            pending = largest_parts([graph], lambda node: scope.adds_no_variation(node) or node.detail in axes)
+            while pending and len(found) < _MOST_FEATURES:
+                node = pending.pop()
+                if node.operands and scope.variables(node) and node not in found:
+                    found[node] = key
+                    pending += node.operands if node.operation in _COMBINING else ()
+    return found
+
+
+def _integrate(graph: Node, axes: list[str], plan: Plan) -> _Feature | None:
+    """Halving the boxes whose bounds are widest finds a feature however narrow it is. None if that does not settle."""
+    lattice, constants = plan.lattice, plan.system.scope.constants
+    numbers = [lattice.axes.index(axis) for axis in axes]
+    origin, sides = np.take(lattice.origin, numbers), lattice.spacing * np.take(lattice.shape, numbers)
+    count = round(1000 ** (1 / len(axes)))
+    low = origin + sides / count * np.indices([count] * len(axes)).reshape(len(axes), -1).T
+    high, background = low + sides / count, None
+    for _ in range(_MOST_HALVINGS):
+        # Off the middle, where a symmetric feature would be met too often.
+        (values,) = evaluate([graph], constants | dict(zip(axes, (low + 0.47 * (high - low)).T, strict=True)))
+        ranges = {name: (value, value) for name, value in constants.items()}
+        ((least, most),) = enclose([graph], ranges | dict(zip(axes, zip(low.T, high.T, strict=True), strict=True)))
+        background = float(np.median(values)) if background is None else background
+        volumes, sizes = (high - low).prod(axis=1), np.abs(values - background)
+        doubts, total = np.nan_to_num((most - least) * volumes, nan=math.inf), float(sizes @ volumes)
+        if not math.isfinite(total) or len(low) > _MOST_BOXES or not (total or doubts.any()):
+            return None
+        if doubts.sum() <= 0.25 * total:
+            matter = np.maximum(most - background, background - least) > 1e-3 * sizes.max()
+            return _Feature(background, total, float(sizes.max()), low[matter].min(axis=0), high[matter].max(axis=0))
+        cut = np.flatnonzero(doubts >= min(doubts.max() / 4, np.mean(doubts)))
+        along = (high - low)[cut].argmax(axis=1)
+        middles, second_low, second_high = (low + high)[cut, along] / 2, low[cut], high[cut]
+        high[cut, along] = second_low[np.arange(len(cut)), along] = middles
+        low, high = np.vstack([low, second_low]), np.vstack([high, second_high])
+    return None
+
+
+def _misjudged(graph: Node, plan: Plan) -> float | None:
+    """The total that the cells see as a share of the true one, if that is far from 1."""
+    lattice = plan.lattice
+    axes = [axis for axis in lattice.axes if axis in plan.system.scope.variables(graph)]
+    with np.errstate(all="ignore"):
+        feature = _integrate(graph, axes, plan)
+    # Wider than a few cells in any direction, or a tail of something that lies outside the lattice.
+    widest = lattice.spacing ** len(axes) * 8 * max(lattice.shape) ** (len(axes) - 1)
+    if not feature or feature.total > widest * feature.height or (graph.operation == "exp" and feature.height < 1e-6):
+        return None
+    start, shape = [0] * lattice.dimension, [1] * lattice.dimension
+    for axis, low, high in zip(map(lattice.axes.index, axes), feature.low, feature.high, strict=True):
+        start[axis] = max(0, math.floor((low - lattice.origin[axis]) / lattice.spacing))
+        shape[axis] = min(lattice.shape[axis], math.ceil((high - lattice.origin[axis]) / lattice.spacing)) - start[axis]
+    if math.prod(shape) > _MOST_CELLS:
+        return None
+    slabs = sample([Node("abs", graph - feature.background)], plan.system, lattice, Block(tuple(start), tuple(shape)))
+    share = sum(float(values.sum()) for _, (values,) in slabs) * lattice.spacing ** len(axes) / feature.total
+    return share if abs(share - 1) > _ALLOWED else None
+
+
+def narrow_features(plan: Plan) -> list[str]:
+    """A warning for each key that has one."""
+    warnings: dict[str, str] = {}
+    for graph, key in _features(plan).items():
+        if key not in warnings and (share := _misjudged(graph, plan)) is not None:
+            point = ", or give an amount at a point under [[sources]]" if key.endswith(".reaction") else ""
+            warnings[key] = (
+                f"{key} has a feature too narrow for cells of {plan.lattice.spacing:.3g}: their centres see "
+                f"{share:.0%} of it. Widen it, or refine the lattice{point}."
+            )
+    return list(warnings.values())

@@ -1,0 +1,154 @@
+"""Opening whatever file a config names: as values on a grid, or as a function of time."""
+
+import contextlib
+import math
+from collections.abc import Iterator
+from contextvars import ContextVar
+from dataclasses import dataclass, replace
+from pathlib import Path
+
+import numpy as np
+
+from mpird.config.schema import Source
+from mpird.errors import InputError
+from mpird.expressions.curves import Curve
+from mpird.inputs import images, tables
+from mpird.inputs.arrays import HDF5_SUFFIXES, open_hdf5, open_npy
+from mpird.inputs.grid import Grid
+from mpird.inputs.hdf5 import open_to_read
+from mpird.inputs.pictures import holds_labels, open_stack, picture_grid
+from mpird.inputs.profiles import open_table
+
+_OPTIONS = {
+    "picture": {"range", "page", "channel", "label", "name"},
+    "table": {"name", "time", "columns", "sheet", "decimal", "page"},
+    "run": {"name", "time"},
+    "HDF5 file": {"name", "page", "label"},
+    ".npy file": {"page", "label"},
+}
+# In a larger file, a label that is absent shows in `check`'s range of values.
+_MOST_SEARCHED = 1 << 24
+_remembered: ContextVar[dict[str, Grid | Curve] | None] = ContextVar("remembered", default=None)
+
+
+@dataclass(frozen=True)
+class Use:
+    """What a file is opened for."""
+
+    key: str
+    default: str
+    """The dataset or column, where the source names none."""
+    shape: tuple[int, ...]
+    """The lattice's, in array order."""
+    species: tuple[str, ...] = ()
+    time: float | None = None
+    levels: tuple[float, ...] | None = None
+    """The values of black and white."""
+    is_region: bool = False
+    frames: int | None = None
+    """For a fit's data: how many times it lists, or 0."""
+
+
+@contextlib.contextmanager
+def remembering_files() -> Iterator[None]:
+    """Within it, each file is parsed once, however many plans are made from it."""
+    token = _remembered.set({})
+    try:
+        yield
+    finally:
+        _remembered.reset(token)
+
+
+def _frame_of_run(folder: Path, key: str, time: float | None) -> Path:
+    frames = sorted((folder / "frames").glob("*.h5"))
+    if not frames:
+        raise InputError(f"{key}: {folder} is a folder with no frames. Name a file, or a run directory.")
+    if time is None:
+        return frames[-1]
+    times = []
+    for frame in frames:
+        with open_to_read(frame) as file:
+            times.append(float(file["time"][()]))
+    nearest = int(np.argmin(np.abs(np.array(times) - time)))
+    if not np.isclose(times[nearest], time, rtol=1e-6, atol=0):
+        raise InputError(f"{key}.time: the run has no frame at {time:g}. The nearest is at {times[nearest]:.9g}.")
+    return frames[nearest]
+
+
+def kind_of(path: Path, key: str) -> str:
+    if not path.exists():
+        raise InputError(f"{key}: there is no file {path}. Paths are relative to the config.")
+    suffix = path.suffix.lower()
+    kinds = {"picture": images.SUFFIXES, "table": tables.SUFFIXES, "HDF5 file": HDF5_SUFFIXES, ".npy file": (".npy",)}
+    kind = "run" if path.is_dir() else next((kind for kind, suffixes in kinds.items() if suffix in suffixes), None)
+    if kind is None:
+        raise InputError(f"{key}: cannot read '{suffix}' files. Use .npy, .h5, .nc, .csv, .xlsx, .png, .tif or a run.")
+    return kind
+
+
+def _paged(grid: Grid, source: Source, key: str) -> Grid:
+    return grid.page(source.page, key) if source.page else grid
+
+
+def _labelled(grid: Grid, source: Source, key: str) -> Grid:
+    if source.range is not None:
+        raise InputError(f"{key}.range: has no meaning beside `label`, which gives 0 or 1. Remove it.")
+    if math.prod(grid.shape) <= _MOST_SEARCHED:
+        present = np.unique(grid.read(tuple(slice(None) for _ in grid.shape)))
+        if source.label not in present:
+            some = ", ".join(f"{label:g}" for label in present[:12]) + ", …" * (len(present) > 12)
+            raise InputError(f"{key}.label: {Path(source.file).name} has no label {source.label}. It has {some}.")
+    return grid.mapped(lambda values: 1.0 * (values == source.label), f"1 where the label is {source.label}")
+
+
+def _open_picture(source: Source, use: Use) -> Grid:
+    stack = open_stack(source, use.key)
+    grid = _paged(picture_grid(stack, source, use.key, use.shape, use.frames), source, use.key)
+    if use.frames is not None and stack.interval and len(grid.shape) > len(use.shape):
+        grid = replace(grid, times=stack.interval * np.arange(grid.shape[0]))
+    if source.label is not None:
+        return _labelled(grid, source, use.key)
+    if use.is_region and use.levels is None and holds_labels(grid, stack):
+        return grid.mapped(lambda values: 1.0 * (values != 0), "1 where it is not 0")
+    low, high = use.levels or (0.0, 1.0)
+    remark = f"a stored 0 is {low:g}, and {stack.white:g} is {high:g}"
+    return grid.mapped(lambda values: low + (high - low) * (values / stack.white), remark)
+
+
+def _open(source: Source, use: Use) -> Grid | Curve:
+    path, key = Path(source.file), use.key
+    kind = kind_of(path, key)
+    for option in source.model_dump(exclude_none=True).keys() - _OPTIONS[kind] - {"file", "interpolation"}:
+        raise InputError(f"{key}.{option}: has no meaning for this {kind}. Remove it.")
+    if kind == "table":
+        return open_table(source, key, use.default, use.time, use.species)
+    if kind == "picture":
+        return _open_picture(source, use)
+    if kind == ".npy file":
+        grid = open_npy(path, key)
+    else:
+        grid = open_hdf5(_frame_of_run(path, key, use.time) if kind == "run" else path, key, source.name, use.default)
+    grid = _paged(grid, source, key)
+    if source.label is not None:
+        return _labelled(grid, source, key)
+    if use.is_region and np.all((planes := grid.some_planes(3)) == np.rint(planes)):
+        # Or the edge of a patch with a high label would move outwards, when it is interpolated.
+        return grid.mapped(lambda values: np.clip(values, 0, 1), "1 where it is 1 or more")
+    return grid
+
+
+def open_file(source: Source, use: Use) -> Grid | Curve:
+    remembered, name = (
+        _remembered.get(),
+        repr((source, replace(use, shape=use.shape[:-2] + (0,) * len(use.shape[-2:])))),
+    )
+    if remembered is not None and name in remembered:
+        return remembered[name]
+    opened = _open(source, use)
+    if source.interpolation == "smooth":
+        if isinstance(opened, Curve):
+            raise InputError(f"{use.key}.interpolation: a function of time is always linear. Remove the key.")
+        opened = replace(opened, is_smooth=True)
+    if remembered is not None:
+        remembered[name] = opened
+    return opened

@@ -1,0 +1,133 @@
+"""TIFF files, by their series and axes, and a plane at a time: plain, ImageJ's and OME."""
+
+import contextlib
+import logging
+import math
+import weakref
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+from xml.etree import ElementTree
+
+import numpy as np
+import tifffile
+
+from mpird.errors import InputError, suggest
+from mpird.inputs.images import Stack, upright
+
+_ORIENTATION = 274
+_CENTIMETRE = 3
+_UNCALIBRATED = ("", "pixel", "pixels", "inch")
+
+
+@contextlib.contextmanager
+def _reading(path: Path, key: str) -> Iterator[None]:
+    """tifffile logs some kinds of damage and reads on, so a stack that is cut short would pass for a shorter one."""
+
+    class Refuse(logging.Handler):
+        def emit(self, record: logging.LogRecord) -> None:
+            if record.levelno >= logging.ERROR or "missing" in record.getMessage():
+                raise ValueError(record.getMessage())
+
+    logger, handler = logging.getLogger("tifffile"), Refuse()
+    logger.addHandler(handler)
+    try:
+        yield
+    except InputError:
+        raise
+    # Each codec has an error of its own.
+    except Exception as error:
+        raise InputError(f"{key}: {path.name} is damaged or cut short ({error}). Copy or export it again.") from None
+    finally:
+        logger.removeHandler(handler)
+
+
+def _chosen_series(file: tifffile.TiffFile, key: str, name: str | None) -> list[Any]:
+    """One series, or several alike that are really the pages of one stack."""
+    found = [one for one in file.series if not one.keyframe.is_reduced] or file.series
+    if name is None and not file.is_ome and len({(one.shape, one.dtype) for one in found}) == 1:
+        return found
+    names = [one.name or str(number) for number, one in enumerate(found, 1)]
+    if name is None and len(found) == 1:
+        return found
+    if name not in names:
+        raise InputError(f"{key}.name: the file holds {len(found)} series, so name one. {suggest(name or '', names)}")
+    return [found[names.index(name)]]
+
+
+def _ome_scales(file: tifffile.TiffFile, number: int) -> tuple[dict[str, float], float | None]:
+    pixels = ElementTree.fromstring(file.ome_metadata or "").findall(".//{*}Pixels")[number].attrib
+    sizes = {axis: float(pixels.get(f"PhysicalSize{axis.upper()}", 0)) for axis in "xyz"}
+    return {axis: size for axis, size in sizes.items() if size > 0}, float(pixels.get("TimeIncrement", 0)) or None
+
+
+def _scales(file: tifffile.TiffFile, series: Any) -> tuple[dict[str, float], float | None]:
+    """The pixel size and the frame interval, in the file's own units. Dots to the inch are for printers."""
+    if file.is_ome:
+        return _ome_scales(file, file.series.index(series))
+    notes, page, sizes = file.imagej_metadata or {}, series.keyframe, {}
+    if str(notes.get("unit", "")).lower() not in _UNCALIBRATED or page.resolutionunit == _CENTIMETRE:
+        sizes = {axis: 1 / dots for axis, dots in zip("xy", page.resolution, strict=True) if dots > 0}
+        sizes |= {"z": abs(notes["spacing"])} if notes.get("spacing") else {}
+    return sizes, notes.get("finterval") or None
+
+
+def _white(page: Any, dtype: np.dtype) -> float:
+    if dtype.kind in "bf":
+        return 1.0
+    bits = np.max(page.bitspersample)
+    return 65535.0 if bits > 8 else 255.0 if page.photometric == tifffile.PHOTOMETRIC.PALETTE else 2.0**bits - 1
+
+
+def open_tiff(path: Path, key: str, name: str | None) -> Stack:
+    with _reading(path, key):
+        file = tifffile.TiffFile(path)
+        parts = _chosen_series(file, key, name)
+        series, page = parts[0], parts[0].keyframe
+        sizes, interval = _scales(file, series)
+        dtype, offsets = np.dtype(series.dtype), [one.dataoffset for one in parts]
+        if any(at is not None and at + series.nbytes > path.stat().st_size for at in offsets):
+            raise ValueError("it ends before its last plane")
+    kind = page.photometric.name if hasattr(page.photometric, "name") else str(page.photometric)
+    is_colour = kind == "RGB" or (kind == "YCBCR" and page.compression in (6, 7))
+    if dtype.kind not in "biuf" or not (is_colour or kind in ("MINISBLACK", "MINISWHITE", "PALETTE", "MASK")):
+        raise InputError(f"{key}: {path.name} holds {kind} pixels of type {dtype}. Save it as grey levels or RGB.")
+    axes, shape = series.axes, series.shape
+    if "Y" not in axes:
+        axes, shape = axes.replace("X", "YX"), (*shape[: axes.index("X")], 1, *shape[axes.index("X") :])
+    # Each page of the file holds the axes from this one on.
+    split = max(n for n in range(axes.index("Y") + 1) if math.prod(shape[n:]) >= page.size)
+    # Without an alpha or a colour to say what they are, a pixel's samples are channels.
+    samples = axes.find("S") if is_colour or page.extrasamples[:1] in ((1,), (2,)) else -1
+    others = [n for n, axis in enumerate(axes) if axis not in "YX" and n != samples]
+    orientation = int(page.tags.valueof(_ORIENTATION, 1))
+
+    def plane(part: int, *index: int) -> np.ndarray:
+        where = tuple(dict(zip(others, index, strict=True)).get(n, slice(None)) for n in range(len(axes)))
+        with _reading(path, key):
+            if offsets[part] is not None:
+                # ImageJ's large stacks have only their first page listed.
+                values = np.array(np.memmap(path, dtype.newbyteorder(file.byteorder), "r", offsets[part], shape)[where])
+            else:
+                number = int(np.ravel_multi_index(index[:split], shape[:split])) if split else 0
+                values = file.asarray(number, series=parts[part], maxworkers=1).reshape(shape[split:])[where[split:]]
+        if samples < 0:
+            values = values[..., None]
+        elif samples < axes.index("Y"):
+            values = np.moveaxis(values, 0, -1)
+        return upright(values, orientation)
+
+    weakref.finalize(plane, file.close)
+    rows, columns = (shape[axes.index(axis)] for axis in ("XY" if orientation > 4 else "YX"))
+    kinds = {"T": "time", "Z": "z", "C": "channel", "S": "channel"}
+    return Stack(
+        [("page", len(parts)), *((kinds.get(axes[n], "page"), shape[n]) for n in others)],
+        (rows, columns),
+        plane,
+        _white(page, dtype),
+        is_colour=is_colour,
+        has_alpha=samples >= 0 and page.extrasamples[:1] == (2,),
+        is_lossy=page.compression in (6, 7),
+        pixel_size=sizes,
+        interval=interval,
+    )

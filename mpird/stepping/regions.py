@@ -1,0 +1,73 @@
+"""Means over regions, with the same bits on any process grid."""
+
+import itertools
+from collections.abc import Iterator
+
+import numpy as np
+
+from mpird.errors import InputError
+from mpird.expressions.evaluate import evaluate
+from mpird.expressions.graph import Node, largest_parts, replace, symbol
+from mpird.expressions.intervals import enclose
+from mpird.inputs.fit_to_lattice import check_fit
+from mpird.lattice.geometry import Block, Lattice
+from mpird.model.sampling import sample
+from mpird.model.system import System
+from mpird.parallel.agreement import largest_of
+from mpird.parallel.world import Communicator
+from mpird.stepping.totals import exact_sum
+
+# Along each axis of a cell that the region's edge cuts, by the lattice's dimension.
+_POINTS = {1: 256, 2: 16, 3: 6}
+
+
+def _shares(region: Node, system: System, lattice: Lattice, block: Block) -> Iterator[tuple[Block, np.ndarray]]:
+    """How much of each cell lies in the region. Counting whole cells would make a mean of first order only."""
+    axes = [*map(symbol, lattice.axes)]
+    # Files, masks and cell indices are the same throughout a cell.
+    parts = [part for part in largest_parts([region], lambda node: node not in axes) if part.operation != "constant"]
+    names = [f"part {number}" for number in range(len(parts))]
+    (within,) = replace([region], {part: symbol(name) for part, name in zip(parts, names, strict=True)})
+    count = _POINTS[lattice.dimension]
+    # The golden ratio staggers the rows of points, so that an edge along an axis does not meet a whole row at once.
+    ticks = np.array(list(itertools.product(range(count), repeat=lattice.dimension)), float).T
+    offsets = (ticks + (0.5 + 0.618034 * (ticks.sum(axis=0) - ticks)) % 1) / count - 0.5
+    for slab, values in sample([*axes, *parts], system, lattice, block):
+        known = dict(zip((*lattice.axes, *names), (value.ravel() for value in values), strict=True))
+        reach = dict.fromkeys(names, 0.0) | dict.fromkeys(lattice.axes, 0.4999 * lattice.spacing)
+        ((low, high),) = enclose([within], {name: (v - reach[name], v + reach[name]) for name, v in known.items()})
+        shares, cut = np.zeros(slab.cells) + low, np.flatnonzero(np.broadcast_to(low != high, slab.cells))
+        for cells in np.array_split(cut, 1 + len(cut) // 1024) if len(cut) else ():
+            points = {name: column[cells, None] for name, column in known.items()}
+            for axis, own in zip(lattice.axes, offsets, strict=True):
+                points[axis] = points[axis] + lattice.spacing * own
+            shares[cells] = np.broadcast_to(evaluate([within], points)[0], (len(cells), offsets.shape[1])).mean(axis=1)
+        yield slab, shares.reshape(slab.shape)
+
+
+class Region:
+    """One rank's part of a region. Cells outside a mask do not count."""
+
+    def __init__(self, region: Node, key: str, system: System, lattice: Lattice, block: Block) -> None:
+        if grid := system.scope.grids.get(key):
+            check_fit(grid, lattice, key)
+        cells, weights = [], []
+        for slab, shares in _shares(region if system.mask is None else region * system.mask, system, lattice, block):
+            cells.append(np.argwhere(shares) + np.subtract(slab.start, block.start))
+            weights.append(shares[shares != 0])
+        self.cells = tuple(np.concatenate(cells).T)
+        """As an index into the block."""
+        self._key, self._weights, self._size = key, np.concatenate(weights), 0.0
+
+    def size(self, communicator: Communicator) -> float:
+        """In cells. Collective, and it refuses a region that is empty."""
+        self._size = self._size or exact_sum(self._weights, 1.0, communicator)
+        if not self._size:
+            raise InputError(f"{self._key}: holds no part of any cell. Check it against the lattice and its mask.")
+        return self._size
+
+    def mean(self, values: np.ndarray, communicator: Communicator) -> float:
+        """Of values at `cells`. Collective."""
+        (bound,) = largest_of(communicator, np.array([np.abs(values).max(initial=0)], float))
+        size = self.size(communicator)
+        return exact_sum(self._weights * values, bound, communicator) / size if bound < np.inf else np.nan
