@@ -160,7 +160,7 @@ def feature_cases(dimension):
         },
         "adaptive stiff N=2": {
             "scheme": {"method": "adaptive", "tolerance": 0.03, "N": 2},
-            "species": {"v": {"reaction": "1e8*(2*u^2 - v)", "diffusion": 0}},
+            "species": {"v": {"reaction": "1e8*(4/(1 + u^2) - v)", "diffusion": 0}},
             "lattice": {"boundary": "periodic"},
         },
         "sub-steps": {

@@ -9,12 +9,14 @@ call only reports. With --latency and --bandwidth, a model projects the study to
 """
 
 import argparse
+import contextlib
 import csv
 import json
 import math
 import shlex
 import subprocess
 import sys
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -25,12 +27,13 @@ from mpird.cli.options import count, positive
 from mpird.config.loading import load, to_text
 from mpird.config.schema import Config
 from mpird.errors import InputError, MpirdError, RunError
-from mpird.lattice.geometry import Lattice
 from mpird.methods.method import Method
 from mpird.methods.plan import make_method, make_plan
 from mpird.parallel.grid import choose_grid
-from mpird.parallel.halo import messages
 from mpird.plotting.figures import new_figure
+
+sys.path.insert(0, str(Path(__file__).parent.parent))
+from tools import inner_rank
 
 PROJECTED_RANKS = (8, 64, 512, 4096, 32768, 100_000)
 PHASES = ("compute", "halo", "io")
@@ -48,6 +51,15 @@ def shape_for(kind: str, shape: list[int], ranks: int) -> list[int]:
     return shape
 
 
+def launched(arguments: argparse.Namespace, ranks: int, name: Path, *words: str) -> list[str]:
+    """The command that runs Python with these words on some ranks."""
+    command = [*shlex.split(arguments.launcher), "-n", str(ranks), sys.executable, *words]
+    if arguments.sbatch is None:
+        return command
+    options = [f"--ntasks={ranks}", f"--output={name.with_suffix('.out')}", *shlex.split(arguments.sbatch)]
+    return ["sbatch", "--wait", *options, "--wrap", shlex.join(command)]
+
+
 def run_all(arguments: argparse.Namespace, config: Config, method: Method) -> list[dict]:
     plan, jobs = method.plan, []
     folders = {
@@ -62,20 +74,7 @@ def run_all(arguments: argparse.Namespace, config: Config, method: Method) -> li
             continue
         path.write_text(text)
         # A resumed run would time only its remainder.
-        command = [
-            *shlex.split(arguments.launcher),
-            "-n",
-            str(ranks),
-            sys.executable,
-            "-m",
-            "mpird",
-            str(path),
-            "--overwrite",
-            "--quiet",
-        ]
-        if arguments.sbatch is not None:
-            options = [f"--ntasks={ranks}", f"--output={folder.with_suffix('.out')}", *shlex.split(arguments.sbatch)]
-            command = ["sbatch", "--wait", *options, "--wrap", shlex.join(command)]
+        command = launched(arguments, ranks, folder, "-m", "mpird", str(path), "--overwrite", "--quiet")
         print(f"running on {ranks} rank(s)", flush=True)
         jobs.append((ranks, subprocess.Popen(command)))
         if arguments.sbatch is None:
@@ -90,24 +89,27 @@ def measured(summary: dict) -> dict:
     return row | {phase: summary["seconds"][phase] for phase in PHASES}
 
 
-def modelled(arguments: argparse.Namespace, method: Method, steps: int, rate: float, ranks: int) -> dict | None:
-    """The largest block at the measured rate, then an inner rank's messages one after another, with no overlap."""
-    plan = method.plan
-    shape = shape_for(arguments.kind, plan.config.lattice.shape, ranks)[::-1]
-    try:
-        grid = choose_grid(
-            Lattice(tuple(shape), 1.0, plan.lattice.origin, plan.lattice.periodic), method.space.halo, ranks
-        )
-    except InputError:
-        return None
-    inner = int(np.ravel_multi_index([blocks // 2 for blocks in grid.counts], grid.counts))
-    sizes = [
-        math.prod(m.shape) * method.space.moving_fields * plan.dtype.itemsize
-        for m in messages(grid, inner, method.space.halo)
-    ]
-    halo = steps * sum(arguments.latency + size / arguments.bandwidth for size in sizes)
-    row = {"source": "model", "ranks": ranks, "cells": math.prod(shape)}
-    return row | {"compute": steps * grid.block(0).cells / rate, "halo": halo, "io": None}
+def modelled(arguments: argparse.Namespace, method: Method, last: dict) -> list[dict]:
+    """An inner rank's block is timed at each size, and waits for what its work does not hide of the network."""
+    plan, grids = method.plan, {}
+    for ranks in arguments.model or (ranks for ranks in PROJECTED_RANKS if ranks > last["ranks"]):
+        shape = shape_for(arguments.kind, plan.config.lattice.shape, ranks)[::-1]
+        with contextlib.suppress(InputError):
+            grids[ranks] = choose_grid(replace(plan.lattice, shape=tuple(shape)), method.space.halo, ranks)
+    blocks = [[grid.largest_shape[::-1], [count > 1 for count in grid.counts[::-1]]] for grid in grids.values()]
+    stem = arguments.output.absolute() / f"{arguments.kind}-{last['ranks']}"
+    result = stem.with_name(f"{stem.name}-blocks.json")
+    words = inner_rank.__file__, str(stem.with_suffix(".toml")), str(result), json.dumps(blocks)
+    print("timing the blocks of the model", flush=True)
+    if subprocess.run(launched(arguments, last["ranks"], result, *words)).returncode:
+        raise RunError(f"timing the blocks failed. The message is above, or in {arguments.output}.")
+    rows = []
+    for (ranks, grid), entries in zip(grids.items(), json.loads(result.read_text()), strict=True):
+        cost, steps = inner_rank.Cost(**entries), last["stages"]
+        halo = cost.halo_seconds + cost.waiting(arguments.latency, arguments.bandwidth)
+        row = {"source": "model", "ranks": ranks, "cells": grid.lattice.whole.cells}
+        rows.append(row | {"compute": steps * (cost.seconds - cost.halo_seconds), "halo": steps * halo, "io": None})
+    return rows
 
 
 def with_ratios(rows: list[dict]) -> list[dict]:
@@ -150,10 +152,7 @@ def study(arguments: argparse.Namespace) -> None:
     summaries = run_all(arguments, config, method)
     rows = [measured(summary) for summary in summaries]
     if arguments.latency:
-        last, steps = rows[-1], summaries[-1]["steps"]
-        rate = steps * last["cells"] / last["ranks"] / last["compute"]
-        beyond = (ranks for ranks in PROJECTED_RANKS if ranks > last["ranks"])
-        rows += filter(None, (modelled(arguments, method, steps, rate, ranks) for ranks in beyond))
+        rows += modelled(arguments, method, summaries[-1])
     rows = with_ratios(rows)
     with (arguments.output / f"{arguments.kind}.csv").open("w", newline="") as file:
         csv.writer(file).writerows([list(rows[0]), *(row.values() for row in rows)])
@@ -174,6 +173,7 @@ def main() -> None:
     parser.add_argument("--sbatch", nargs="?", const="", metavar="OPTIONS", help="submit each run as a job")
     parser.add_argument("--latency", type=positive, metavar="SECONDS", help="of one message")
     parser.add_argument("--bandwidth", type=positive, metavar="BYTES_A_SECOND", help="one rank's share")
+    parser.add_argument("--model", type=count, nargs="+", metavar="RANKS", help="the rank counts to model")
     arguments = parser.parse_args()
     arguments.launcher = arguments.launcher or ("mpirun" if arguments.sbatch is None else "srun")
     try:

@@ -1,4 +1,4 @@
-"""Say which MPI, launcher, HDF5 writer and vector width are in use, and how to mend a mismatch."""
+"""Say which MPI, launcher, halo exchange, HDF5 writer and vector width are in use, and how to mend a mismatch."""
 
 import argparse
 import shutil
@@ -12,7 +12,8 @@ import h5py
 from mpird.kernels.cache import cache_folder
 from mpird.kernels.machine import caches, target, vector_bits
 from mpird.parallel.nodes import memory_present
-from mpird.parallel.world import NO_MPI_ADVICE, Alone, world
+from mpird.parallel.requests import ROUTES, route
+from mpird.parallel.world import MISMATCH, NO_MPI_ADVICE, Alone, find_world, is_mismatched, speaking_rank
 from mpird.stepping.footprint import in_words
 from mpird.storage.writers import writer_name
 from mpird.version import __version__
@@ -49,8 +50,8 @@ def _launcher(library: str) -> tuple[str, str | None]:
 
 
 def execute(arguments: argparse.Namespace) -> int:
-    communicator = world()
-    if communicator.rank:
+    communicator = find_world()
+    if speaking_rank():
         return 0
     rows = {"mpird": f"{__version__}, Python {sys.version.split()[0]}, numba {version('numba')}"}
     mend: str | None = NO_MPI_ADVICE
@@ -62,6 +63,8 @@ def execute(arguments: argparse.Namespace) -> int:
         library = " ".join(MPI.Get_library_version().split("\n")[0].split(",")[0].replace("\0", "").split())
         rows["MPI"] = f"{library}, {communicator.size} rank(s)"
         rows["launcher"], mend = _launcher(library)
+        rows["halo"] = f"{route()}: {ROUTES[route()]}"
+    mend = MISMATCH if is_mismatched(communicator) else mend
     writer, cache = writer_name(communicator), caches()
     rows |= {
         "HDF5": (

@@ -4,6 +4,7 @@ Exit codes: 0 finished, 1 failed while running, 2 bad input, 75 stopped early wi
 """
 
 import argparse
+import atexit
 import time
 from typing import TYPE_CHECKING
 
@@ -32,6 +33,7 @@ def begin(arguments: argparse.Namespace) -> tuple["Config", Communicator, Settin
     # Never taken down again: a late signal must not kill a job that has just finished.
     signals = StopSignals()
     signals.install()
+    atexit.register(signals.ignore)
     communicator = world()
     signals.install()
     settings = Settings(signals, arguments.overwrite, arguments.wall_time, arguments.threads, arguments.quiet, started)

@@ -1,4 +1,4 @@
-"""The compiled loop around the kernels: tiles, levels, ghost cells and the finite check.
+"""The compiled loop around the kernels: tiles, levels, ghost cells, the finite check, exchanges and threads.
 
 A level is one stage applied to the whole block. Each box of a level writes the ghosts that mirror or
 wrap its own cells, so walls need no pass of their own and tiles can run many levels deep.
@@ -11,16 +11,24 @@ import numba
 import numpy as np
 
 from mpird.kernels.cache import compiled
-from mpird.kernels.intrinsics import FLUSH_SUBNORMALS, call_kernel, float_mode, pointer_at, set_float_mode
-from mpird.kernels.records import CONTEXT, NEIGHBOUR, SWEEP, TASK, WRAP
+from mpird.kernels.intrinsics import (
+    FLUSH_SUBNORMALS,
+    call_function,
+    call_kernel,
+    float_mode,
+    inner,
+    pointer_at,
+    record_at,
+    set_float_mode,
+)
+from mpird.kernels.records import COMPUTE, CONTEXT, MEET, NEIGHBOUR, SWEEP, TASK, TEAM, WRAP
 from mpird.lattice.ghosts import ghost_origin
 
-# These allocate nothing, and counting references to their arguments would cost more than a small box.
-_inner = numba.njit(_nrt=False, error_model="numpy", no_cpython_wrapper=True, no_cfunc_wrapper=True)
-_ghost_origin = _inner(ghost_origin)
+_ghost_origin = inner(ghost_origin)
+_SWEEP_BYTES = SWEEP.itemsize
 
 
-@_inner
+@inner
 def _copy(task: Any, fields: int, offset: int, cells: Any) -> None:
     low, high = task.low, task.high
     first, stop, row_stride = low[2], high[2], task.stride[1]
@@ -38,7 +46,7 @@ def _copy(task: Any, fields: int, offset: int, cells: Any) -> None:
                         cells[cell] = cells[cell + offset]
 
 
-@_inner
+@inner
 def _fill_ghosts(context: Any, task: Any, boxes: Any, level: int, extremes: Any) -> None:
     """Fill the ghosts of the box in `boxes[0]`: along x, then y, then z, so that corners come out right.
 
@@ -84,7 +92,7 @@ def _fill_ghosts(context: Any, task: Any, boxes: Any, level: int, extremes: Any)
                 count += 1
 
 
-@_inner
+@inner
 def _scan(task: Any, extremes: Any) -> int:
     """Raise each field's largest positive and negative magnitude, as bit patterns, and return the largest of all.
 
@@ -106,7 +114,7 @@ def _scan(task: Any, extremes: Any) -> int:
     return largest
 
 
-@_inner
+@inner
 def _place_box(context: Any, task: Any, boxes: Any, sweep: Any, tile: int, level: int) -> int:
     """Put a tile's box at a level into the task. Returns 1, or 0 if it is empty, or -1 past the last tile.
 
@@ -130,7 +138,7 @@ def _place_box(context: Any, task: Any, boxes: Any, sweep: Any, tile: int, level
     return -1 if tile else has_cells
 
 
-@_inner
+@inner
 def _queue_rows(context: Any, task: Any, boxes: Any, queue: Any, sweep: Any, tile: int, first: int) -> None:
     """Queue the rows that a tile must get from memory, to be fetched while the tile before it is computed.
 
@@ -152,7 +160,7 @@ def _queue_rows(context: Any, task: Any, boxes: Any, queue: Any, sweep: Any, til
     queue[0] = count
 
 
-@_inner
+@inner
 def _compute(context: Any, task: Any, level: int, variants: Any) -> None:
     """Compute level + 1 on the task's box. Level 0 is given."""
     task.source, task.target = (context.odd, context.even) if level & 1 else (context.even, context.odd)
@@ -168,39 +176,51 @@ def _compute(context: Any, task: Any, level: int, variants: Any) -> None:
 
 
 # numba optimises a function again inside each caller, so all are called from this one.
-def _drive(
-    contexts: Any,
-    tasks: Any,
-    boxes: Any,
-    extremes: Any,
-    queue: Any,
-    sweeps: Any,
-    first: int,
-    depth: int,
-    rounds: int,
-    infinity: int,
-) -> int:
-    """Run rounds of `depth` levels, and stop after one that met a non-finite value. Returns how many ran."""
-    context, task, mode = contexts[0], tasks[0], float_mode()
+def _drive(contexts: Any, tasks: Any, boxes: Any, extremes: Any, queue: Any, team_at: int, thread: int) -> int:
+    """Run the team's rounds, and stop after one that met a non-finite value. Returns how many ran.
+
+    Any thread but the first then waits for more, until the team is closed.
+    """
+    context, task, team, mode = contexts[0], tasks[0], record_at(team_at, TEAM), float_mode()
     set_float_mode(mode | FLUSH_SUBNORMALS)
-    done = largest = 0
-    while done < rounds and largest < infinity:
-        for number in range(len(sweeps)):
-            sweep, tile, placed = sweeps[number], numba.int64(0), 0
-            lowest = first + done * depth + sweep.level
-            while placed >= 0:
-                if context.prefetches and sweep.levels > 1:
-                    _queue_rows(context, task, boxes, queue, sweep, tile + 1, lowest)
-                for rise in range(sweep.levels):
-                    placed = _place_box(context, task, boxes, sweep, tile, rise)
-                    level = lowest + rise
-                    if placed > 0:
-                        _compute(context, task, level, pointer_at(context.variants, queue))
-                        if level >= 0 and (level == context.last_level or (level + 1) % context.scan_every == 0):
-                            largest = max(largest, _scan(task, extremes))
-                        _fill_ghosts(context, task, boxes, level, extremes)
-                tile += 1
-        done += 1
+    done = 0
+    while True:
+        if team.meet:
+            call_function(team.meet, team_at, 0, 0)
+        if not team.tables:
+            break
+        tables, first, depth, rounds = pointer_at(team.tables, queue), team.first, team.depth, team.rounds
+        done = largest = 0
+        # `failed_in` names a round, so that a thread which is slow to look does not stop one round too soon.
+        while done < rounds and done <= team.failed_in:
+            for address in range(tables[thread], tables[thread + 1], _SWEEP_BYTES):
+                sweep, tile, placed = record_at(address, SWEEP), numba.int64(0), 0
+                lowest = first + done * depth + sweep.level
+                if sweep.action == MEET:
+                    call_function(team.meet, team_at, 0, 0)
+                elif sweep.action != COMPUTE and context.exchange:
+                    call_function(
+                        context.exchange, context.odd_halo if lowest & 1 else context.even_halo, sweep.action, 0
+                    )
+                while sweep.action == COMPUTE and placed >= 0:
+                    if context.prefetches and sweep.levels > 1:
+                        _queue_rows(context, task, boxes, queue, sweep, tile + 1, lowest)
+                    for rise in range(sweep.levels):
+                        placed = _place_box(context, task, boxes, sweep, tile, rise)
+                        level = lowest + rise
+                        if placed > 0:
+                            _compute(context, task, level, pointer_at(context.variants, queue))
+                            if level >= 0 and (level == context.last_level or (level + 1) % context.scan_every == 0):
+                                largest = max(largest, _scan(task, extremes))
+                            _fill_ghosts(context, task, boxes, level, extremes)
+                    tile += 1
+                if largest > team.largest_allowed:
+                    team.failed_in = done
+            done += 1
+        if team.meet:
+            call_function(team.meet, team_at, 0, 0)
+        if not thread:
+            break
     set_float_mode(mode)
     return done
 
@@ -211,11 +231,9 @@ def driver_identity(dtype: np.dtype) -> str:
 
 @functools.cache
 def load_driver(dtype: np.dtype) -> Any:
-    records = [numba.from_dtype(record)[::1] for record in (CONTEXT, TASK, SWEEP)]
+    records = [numba.from_dtype(record)[::1] for record in (CONTEXT, TASK)]
     bits = numba.from_dtype(np.dtype(f"i{dtype.itemsize}"))
-    signature = numba.int64(
-        *records[:2], numba.int64[:, ::1], bits[:, ::1], numba.int64[::1], records[2], *[numba.int64] * 4
-    )
+    signature = numba.int64(*records, numba.int64[:, ::1], bits[:, ::1], numba.int64[::1], numba.int64, numba.int64)
     decorate = functools.partial(
         numba.njit, signature, nogil=True, _nrt=False, no_cfunc_wrapper=True, error_model="numpy"
     )

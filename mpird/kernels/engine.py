@@ -1,25 +1,28 @@
 """Running kernels on one block. The records that compiled code reads are filled here, and nowhere else."""
 
 import functools
-from collections.abc import Mapping, Sequence
-from concurrent.futures import ThreadPoolExecutor
-from typing import NamedTuple
+from collections.abc import Sequence
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from mpird.kernels.driver import load_driver
+from mpird.kernels.exchange import Exchange, load_exchange
 from mpird.kernels.kernel import Kernel
 from mpird.kernels.library import Library
 from mpird.kernels.machine import caches
 from mpird.kernels.records import CONTEXT, MIRROR, NEIGHBOUR, TASK, WRAP
 from mpird.kernels.tables import Table
-from mpird.kernels.tiling import Geometry, Phase, Schedule, Tiling, choose_tiling
-from mpird.lattice.geometry import Block
+from mpird.kernels.team import Team
+from mpird.kernels.tiling import Geometry, Schedule, Tiling, choose_tiling
 from mpird.lattice.layout import Fields, Layout, allocate, triple
+from mpird.parallel.grid import ProcessGrid
+from mpird.parallel.world import Communicator
 from mpird.space.numbers import Numbers
 
 _SCAN_EVERY = 32
 _MOST_QUEUED_ROWS = 2048
+_ANY_BITS = (1 << 63) - 1
 
 
 class _Worker(NamedTuple):
@@ -33,25 +36,24 @@ class _Worker(NamedTuple):
 
 
 class Engine:
-    """Call `begin`, and then run the levels in the order that `schedule` gives."""
+    """Call `begin`, and then `run` the levels. Making it, running it and closing it are collective."""
 
     def __init__(
         self,
         library: Library,
-        block: Block,
-        neighbours: Mapping[tuple[int, int], bool],
+        grid: ProcessGrid,
+        communicator: Communicator,
         seed: int,
         kept_fields: int,
         threads: int,
         tiling: Tiling | None = None,
     ) -> None:
-        """`neighbours` says, for each of the lattice's axes and each side, whether another rank lies there."""
-        space, dtype = library.space, library.dtype
+        space, dtype, block = library.space, library.dtype, grid.block(communicator.rank)
         self._library, self._block, self._seed = library, block, seed
         self.layout = Layout(block.shape, space.halo, dtype, library.room)
         self.static = self.layout.allocate(len(space.statics.graphs), 3)
         self.kept = self.layout.allocate(kept_fields, 4)
-        geometry = Geometry(self.layout.size, self.layout.halos, library.width, self._faces(neighbours))
+        geometry = Geometry(self.layout.size, self.layout.halos, library.width, self._faces(grid, communicator.rank))
         cell_bytes = (2 * len(space.slots) + len(space.statics.graphs) + kept_fields) * dtype.itemsize
         self.schedule = Schedule(geometry, tiling or choose_tiling(geometry, cell_bytes, caches()), threads)
         self.scan_every = -(-_SCAN_EVERY // self.schedule.depth) * self.schedule.depth
@@ -60,17 +62,20 @@ class Engine:
         self._context = self._new_context(geometry)
         self._row_ends = geometry.row_ends()
         self._workers = [self._new_worker() for _ in range(self.schedule.threads)]
-        self._pool = ThreadPoolExecutor(len(self._workers) - 1) if len(self._workers) > 1 else None
+        self._team = Team(len(self._workers))
+        self._drive: Any = None
+        self.exchange = Exchange(communicator, grid, self.layout, space.moving_fields) if library.exchanges else None
         # The records hold only the addresses of these, which must stay alive.
         self._scratch: list[np.ndarray] = []
         self._tables: dict[Kernel, Table] = {}
         self._peaks: list[np.ndarray] = []
+        self._rounds: dict[int, tuple[int, np.ndarray, np.ndarray]] = {}
 
-    def _faces(self, neighbours: Mapping[tuple[int, int], bool]) -> tuple[tuple[int, int], ...]:
+    def _faces(self, grid: ProcessGrid, rank: int) -> tuple[tuple[int, int], ...]:
         lattice, generated = self._library.lattice, list(self._library.space.walls)
 
         def face(axis: int, side: int) -> int:
-            if neighbours[axis, side]:
+            if grid.has_neighbour(rank, axis, side):
                 return NEIGHBOUR
             key = (axis + 3 - lattice.dimension, side)
             return WRAP if lattice.periodic[axis] else generated.index(key) if key in generated else MIRROR
@@ -117,7 +122,12 @@ class Engine:
         that changes is an array with an entry for each step, and one more for the walls after the last.
         """
         context, walls = self._context[0], self._library.walls
-        self._drive = load_driver(self.layout.dtype)
+        if self._drive is None:
+            self._start_threads()
+        if self.exchange:
+            crossed = kernel.axes_crossed[stages.item()] if stages.size == 1 else max(kernel.axes_crossed)
+            context["exchange"] = load_exchange() if crossed else 0
+            context["even_halo"], context["odd_halo"] = (self.exchange.halo_of(one, crossed) for one in buffers)
         if kernel.planes:
             self._allocate_scratch(kernel.planes)
         variants = self._variants = np.ascontiguousarray(stages, np.int64)
@@ -131,6 +141,12 @@ class Engine:
             worker.extremes.fill(0)
         if kernel.peaks:
             self._reset_peaks(kernel.peaks)
+
+    def _start_threads(self) -> None:
+        self._drive = load_driver(self.layout.dtype)
+        jobs = [functools.partial(self._drive, *one, self._team.address, n) for n, one in enumerate(self._workers)]
+        if jobs[1:]:
+            self._team.start(jobs[1:])
 
     def _rows(self, kernel: Kernel, numbers: Numbers) -> tuple[int, int]:
         """The address of a kernel's scalars, and the bytes from one step's row to the next."""
@@ -154,23 +170,24 @@ class Engine:
 
     def fill_ghosts(self) -> None:
         """Those of the first buffer that come from walls. Later levels fill their own."""
-        self.run([[self.schedule.ghosts_only]], 0)
+        self.run(0, 0, 1, False)
 
-    def run(self, phases: list[Phase], first: int) -> None:
-        """Part of the round that starts at level `first`, shared among the threads."""
-        for own, *others in phases:
-            futures = [
-                self._pool.submit(self._drive, *worker, table, first, 0, 1, self._infinity)
-                for worker, table in zip(self._workers[1:], others, strict=False)
-                if self._pool
-            ]
-            self._drive(*self._workers[0], own, first, 0, 1, self._infinity)
-            for future in futures:
-                future.result()
+    def _tables_of(self, depth: int) -> int:
+        if depth not in self._rounds:
+            tables = self.schedule.round(depth)
+            joined = np.concatenate(tables)
+            starts = joined.ctypes.data + joined.itemsize * np.cumsum([0, *map(len, tables)], dtype=np.int64)
+            self._rounds[depth] = starts.ctypes.data, starts, joined
+        return self._rounds[depth][0]
 
-    def run_alone(self, first: int, depth: int, rounds: int) -> int:
-        """Whole rounds without leaving compiled code, for one thread and no halo. Returns how many ran."""
-        return self._drive(*self._workers[0], self.schedule.in_one_table(depth), first, depth, rounds, self._infinity)
+    def run(self, first: int, depth: int, rounds: int, stops_at_failure: bool) -> int:
+        """Rounds of `depth` levels from level `first`, without leaving compiled code. Returns how many ran."""
+        allowed = self._infinity - 1 if stops_at_failure else _ANY_BITS
+        self._team.give(self._tables_of(depth), first, depth, rounds, allowed)
+        done = self._drive(*self._workers[0], self._team.address, 0)
+        if self.exchange:
+            self.exchange.check()
+        return done
 
     @property
     def has_failed(self) -> bool:
@@ -182,5 +199,6 @@ class Engine:
         return np.max([worker.extremes for worker in self._workers], axis=0).view(self.layout.dtype)
 
     def close(self) -> None:
-        if self._pool:
-            self._pool.shutdown()
+        self._team.close()
+        if self.exchange:
+            self.exchange.close()

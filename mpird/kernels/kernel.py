@@ -14,7 +14,7 @@ from mpird.kernels.arithmetic import Arithmetic
 from mpird.kernels.cache import compiled
 from mpird.kernels.elementary import expand_functions
 from mpird.kernels.loops import emit_kernel
-from mpird.kernels.sharing import planes_of, with_products_shared
+from mpird.kernels.sharing import axes_crossed, planes_of, with_products_shared
 from mpird.space.numbers import NEXT, START
 
 _VARIES_BY_CELL = ("load", "index", "draw", "shift", "plane", "carried", "keep", "peak")
@@ -41,6 +41,7 @@ class Kernel:
         self._stages = [replace(stage, slots) for stage in stages]
         self.planes = max(len(planes_of(stage)) for stage in self._stages)
         self.peaks = sum(node.operation == "peak" for node in outputs)
+        self.axes_crossed = [axes_crossed(stage) for stage in stages]
         self.uses_time = not {START, NEXT}.isdisjoint(walk(self.scalars))
         self.identity = repr((dtype.name, width, tuning, [fingerprint(stage) for stage in self._stages]))
 

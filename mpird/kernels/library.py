@@ -4,13 +4,14 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from mpird.kernels import exchange, team
 from mpird.kernels.access import Tuning
 from mpird.kernels.cache import is_loaded
 from mpird.kernels.driver import driver_identity, load_driver
 from mpird.kernels.kernel import Kernel, kernel_for
 from mpird.kernels.machine import vector_bits
-from mpird.lattice.geometry import Lattice
 from mpird.lattice.layout import Layout
+from mpird.parallel.grid import ProcessGrid
 from mpird.space.cells import Stage
 from mpird.space.space import Space
 
@@ -21,10 +22,14 @@ CELLS_NEAR_AT_HAND = 1 << 18
 
 
 class Library:
-    """Allocates nothing, and compiles only in `load`. `room` is the largest block's shape."""
+    """Allocates nothing, and compiles only in `load`."""
 
-    def __init__(self, space: Space, lattice: Lattice, dtype: np.dtype, room: tuple[int, ...]) -> None:
+    def __init__(self, space: Space, grid: ProcessGrid, dtype: np.dtype, threads: int = 1) -> None:
+        lattice, room = grid.lattice, grid.largest_shape
         self.space, self.lattice, self.dtype, self.room = space, lattice, dtype, room
+        self.exchanges = bool(space.halo) and (max(grid.counts) > 1 or grid.talks_to_itself)
+        self._helpers = {exchange.IDENTITY: exchange.load_exchange} if self.exchanges else {}
+        self._helpers |= {team.IDENTITY: team.load_meeting} if threads > 1 else {}
         self.width = vector_bits() // (8 * dtype.itemsize)
         layout, cells = Layout(room, space.halo, dtype), lattice.whole.cells
         is_tied = lattice.dimension == 3 and cells >= CELLS_WORTH_A_KERNEL
@@ -42,10 +47,13 @@ class Library:
         return any(one.uses_time for one in self._with_walls(kernel))
 
     def is_loaded(self, kernel: Kernel) -> bool:
-        return all(map(is_loaded, [driver_identity(self.dtype), *(one.identity for one in self._with_walls(kernel))]))
+        own = [one.identity for one in self._with_walls(kernel)]
+        return all(map(is_loaded, [driver_identity(self.dtype), *self._helpers, *own]))
 
     def load(self, kernel: Kernel) -> None:
         """Compile all that running it takes, or load that from the cache."""
         load_driver(self.dtype)
+        for load in self._helpers.values():
+            load()
         for one in self._with_walls(kernel):
             _ = one.address

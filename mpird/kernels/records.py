@@ -8,6 +8,11 @@ def _record(singles: str, triples: str = "") -> np.dtype:
     return np.dtype([*fields, *((name, np.int64, 3) for name in triples.split())])
 
 
+def offset_of(record: np.dtype, name: str) -> int:
+    assert record.fields
+    return record.fields[name][1]
+
+
 # One call of a kernel: apply stage `variant` to the box from `low` to `high`. The first seven are
 # addresses, those of fields being of cell (0, 0, 0). Strides count elements. `queue` is the address of a
 # count, followed by that many addresses of rows. The kernel prefetches them, from the last, and lowers the count.
@@ -20,16 +25,35 @@ TASK = _record(
 )
 
 # A box that moves by `low_slope` and `high_slope` with each of `levels` levels, the first being
-# `level` of the round, and is worked through in tiles. Along x it counts vectors.
-SWEEP = _record("level levels", "low high low_slope high_slope tile")
+# `level` of the round, and is worked through in tiles. Along x it counts vectors. A thread's round is a table of
+# these, with other actions between them: the two halves of a level's exchange, and waiting for the other threads.
+SWEEP = _record("action level levels", "low high low_slope high_slope tile")
+COMPUTE, SEND, RECEIVE, MEET = range(4)
 
 # What the driver needs besides. `even` and `odd` hold the levels with such numbers. A table of
 # scalars has a row for each step, `row` bytes apart. `variants` is the address of each step's `stages` variants,
-# `variant_row` entries apart. `faces` holds what is behind each side.
+# `variant_row` entries apart. `faces` holds what is behind each side. `exchange` is the function that sends and
+# receives a buffer's `HALO`, or 0.
 CONTEXT = _record(
     "even odd static item_size fields diffusing step stages variants variant_row last_level scan_every prefetches "
-    "kernel scalars row walls wall_scalars wall_row",
+    "kernel scalars row walls wall_scalars wall_row exchange even_halo odd_halo",
     "halo reach unit low_faces high_faces",
 )
 # Values from 0 up are variants of the walls' kernel.
 NEIGHBOUR, MIRROR, WRAP = -1, -2, -3
+
+# One buffer's exchange. `start` and `wait` are MPI's functions, for `requests` requests. `post` is a rank's `POST`.
+HALO = _record("post parcels parcel_count start wait requests handles statuses")
+# What all of a rank's exchanges share: their count, the time in them, MPI's last error, and functions of the C library.
+POST = _record("count nanoseconds error clock clock_id seconds_now nanoseconds_now give_way", "stride")
+# A message that is packed, and its reply. `sent` and `received` are the addresses of boxes of `fields` × `shape`, whose
+# rows, like all strides here, count bytes. Where `slot_bytes` is not 0, `outbox` and `inbox` are mailboxes.
+PARCEL = _record("sent received outbox inbox slot_bytes fields field_stride", "shape")
+
+# What a rank's threads share. `meet` is the function that waits for them all, or 0 for a lone thread. From `tables` to
+# `failed_in` is the work in hand: `tables` leads to the address of each thread's table, or is 0 to end the threads.
+# The last six are the C library's, for sleeping.
+TEAM = _record(
+    "meet size tables first depth rounds largest_allowed failed_in arrived generation sleepers "
+    "mutex condition lock unlock sleep wake"
+)

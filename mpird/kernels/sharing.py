@@ -15,6 +15,21 @@ def planes_of(outputs: Sequence[Node]) -> list[Node]:
     return list(dict.fromkeys(node.operands[0] for node in walk(outputs) if node.operation == "plane"))
 
 
+def axes_crossed(outputs: Sequence[Node]) -> int:
+    """The most axes along which one value that a stage reads is away from its cell: 2 if it needs no corner in 3D."""
+    reached: dict[Node, set[tuple[int, ...]]] = {}
+    for node in walk(outputs):
+        offsets = set().union(*(reached[part] for part in node.operands))
+        if node.operation == "load" and node.detail[0] == "state":
+            offsets = {node.detail[2]}
+        elif node.operation == "shift":
+            offsets = {(dz, dy, dx + node.detail) for dz, dy, dx in offsets}
+        elif node.operation == "plane":
+            offsets = {(dz, dy + node.detail, dx) for dz, dy, dx in offsets}
+        reached[node] = offsets
+    return max((3 - offset.count(0) for output in outputs for offset in reached[output]), default=0)
+
+
 def shifted_sums(outputs: Sequence[Node]) -> list[Node]:
     """The graphs that are computed ahead along x, and shuffled into place."""
     return list(dict.fromkeys(node.operands[0] for node in walk(outputs) if node.operation == "shift"))

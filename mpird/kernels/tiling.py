@@ -8,20 +8,19 @@ way, by bands of 1, 2, 4, … levels (with threads, of one). Each level has one 
 the interior or a band, and only the outermost cells wait for it.
 """
 
-import functools
 from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
 from mpird.kernels.machine import Caches
-from mpird.kernels.records import MIRROR, NEIGHBOUR, SWEEP, WRAP
+from mpird.kernels.records import COMPUTE, MEET, MIRROR, NEIGHBOUR, RECEIVE, SEND, SWEEP, WRAP
 from mpird.lattice.ghosts import cell_behind
 
 WHOLE = 1 << 50
 Box = tuple[np.ndarray, np.ndarray]
 # One table of sweeps for each thread. The tables of a phase can run at the same time.
-Phase = list[np.ndarray]
+Phase = list[Sequence[tuple]]
 
 
 @dataclass(frozen=True)
@@ -29,7 +28,7 @@ class Tiling:
     depth: int
     tile: tuple[int, ...]
     """In cells, (z, y, x)."""
-    grain: int = 1 << 17
+    grain: int = 1 << 13
     """The fewest cell updates that are worth waking a thread for."""
 
 
@@ -62,14 +61,6 @@ class Geometry:
         return np.array([(ghost, cell_behind(ghost, size, WRAP in faces)) for ghost in ghosts], np.int64)
 
 
-@dataclass(frozen=True)
-class Level:
-    """The work done while a level's halo is on its way, and the work that waits for it."""
-
-    meanwhile: list[Phase]
-    afterwards: list[Phase]
-
-
 def choose_tiling(geometry: Geometry, cell_bytes: int, caches: Caches) -> Tiling:
     """`cell_bytes` counts all the arrays that a step touches."""
     planes, rows, columns = geometry.size
@@ -100,7 +91,11 @@ def _even_cut(count: int, most: int) -> int:
 
 def _sweep(box: Box, tile: np.ndarray, level: int, levels: int = 1, slopes: Box | None = None) -> tuple:
     flat = np.zeros(3, int)
-    return (level, levels, *box, *(slopes or (flat, flat)), tile)
+    return (COMPUTE, level, levels, *box, *(slopes or (flat, flat)), tile)
+
+
+def _action(action: int, level: int) -> tuple:
+    return (action, level, 0, *np.zeros((5, 3), int))
 
 
 def _with(values: np.ndarray, axis: int, value: int) -> np.ndarray:
@@ -122,7 +117,7 @@ def _shell(outer: Box, inner: Box) -> list[Box]:
 
 
 def _phase(tables: Sequence[Sequence[tuple]]) -> list[Phase]:
-    filled = [np.array(table, SWEEP) for table in tables if table]
+    filled = [table for table in tables if table]
     return [filled] if filled else []
 
 
@@ -148,8 +143,7 @@ class Schedule:
             self.depth = min(self.depth, max(1, int(extent[axis] // reach[axis]) // 4))
         if self.threads > 1 and reach[self.axis]:
             self.depth = min(self.depth, max(1, int(lengths[self.axis]) // self.threads // 4))
-        self._rounds: dict[int, list[Level]] = {}
-        self._tables: dict[int, np.ndarray] = {}
+        self._has_neighbours = bool(((faces == NEIGHBOUR) & (reach > 0)).any())
 
     def _interior(self, level: int) -> Box:
         """The cells that can be brought through a level of the round, counted from 0, with no ghost of an open side."""
@@ -210,25 +204,36 @@ class Schedule:
         # A slab moves into the cells of those that lie within it, which must go first.
         return _phase([sweeps[::-1]])
 
-    def round(self, depth: int) -> list[Level]:
-        if depth not in self._rounds:
-            whole, inside = (np.zeros(3, int), self.geometry.extent), self._interior(0)
-            self._rounds[depth] = [
-                Level(
-                    self._band(n, depth) if n else self._trapezoids(depth), self._shared_out(_shell(whole, inside), n)
-                )
-                for n in range(depth)
-            ]
-        return self._rounds[depth]
+    def round(self, depth: int) -> list[np.ndarray]:
+        """Each thread's table. The first thread does the exchanges. A depth of 0 fills the ghosts of level 0."""
+        whole = np.zeros(3, int), self.geometry.extent
+        tables: list[list[tuple]] = [[] for _ in range(self.threads)]
+        is_busy = False
 
-    def in_one_table(self, depth: int) -> np.ndarray:
-        """A whole round, for one thread that has no messages to wait for."""
-        if depth not in self._tables:
-            phases = [phase for level in self.round(depth) for phase in (*level.meanwhile, *level.afterwards)]
-            self._tables[depth] = np.concatenate([table for phase in phases for table in phase])
-        return self._tables[depth]
+        def meet() -> None:
+            nonlocal is_busy
+            for table in tables if is_busy else ():
+                table.append(_action(MEET, 0))
+            is_busy = False
 
-    @functools.cached_property
-    def ghosts_only(self) -> np.ndarray:
-        """The sweep that fills the ghosts of level 0."""
-        return np.array([_sweep((np.zeros(3, int), self.geometry.extent), np.full(3, WHOLE), -1)], SWEEP)
+        def add(phases: list[Phase]) -> None:
+            """Work for the first thread alone needs no meeting, unless others are still at work."""
+            nonlocal is_busy
+            for phase in phases:
+                is_busy |= len(phase) > 1
+                meet()
+                for table, own in zip(tables, phase, strict=False):
+                    table += own
+                is_busy = len(phase) > 1
+
+        if not depth:
+            add([[[_sweep(whole, np.full(3, WHOLE), -1)]]])
+        for level in range(depth):
+            add([[[_action(SEND, level)]]] * self._has_neighbours)
+            add(self._band(level, depth) if level else self._trapezoids(depth))
+            tables[0] += [_action(RECEIVE, level)] * self._has_neighbours
+            add(self._shared_out(_shell(whole, self._interior(0)), level))
+        # All must learn of a failure before the next round.
+        is_busy = self.threads > 1
+        meet()
+        return [np.array(table, SWEEP) for table in tables]

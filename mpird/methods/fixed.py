@@ -42,7 +42,8 @@ class FixedStep(Method):
 
     def __init__(self, plan: "Plan") -> None:
         super().__init__(plan)
-        self._cached_stages = functools.cache(self.stages)
+        self._stages_for = functools.cache(lambda is_whole: self.stages(self.space.fluxes_for(is_whole)))
+        self._numbers_for = functools.lru_cache(4)(self.space.numbers)
 
     @classmethod
     def refuse(cls, config: Config, system: System) -> None:
@@ -77,8 +78,8 @@ class FixedStep(Method):
     def leg(self, fraction: float, span: float, offset: float = 0.0, wall_offset: float = 0.0) -> Leg:
         """Fluxes for `fraction` of Δt from `wall_offset`, and kinetics for `span` from `offset`."""
         tolerance = max(self.plan.tolerance, _FINEST_IN_SINGLE * (self.plan.dtype.itemsize == 4))
-        numbers = self.space.numbers(fraction, wall_offset) | {SPAN: span, OFFSET: offset, TOLERANCE: tolerance}
-        return Leg(self._cached_stages(self.space.fluxes_for(fraction)), numbers)
+        numbers = self._numbers_for(fraction, wall_offset) | {SPAN: span, OFFSET: offset, TOLERANCE: tolerance}
+        return Leg(self._stages_for(fraction == 1), numbers)
 
     def usual_legs(self) -> list[Leg]:
         return [self.whole_step(1), *filter(None, [self.priming()]), *self.part_step(1, self.plan.step / 2)]

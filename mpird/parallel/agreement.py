@@ -15,7 +15,12 @@ def _first(one: Value | None, other: Value | None) -> Value | None:
 
 def first_of(communicator: Communicator, value: Value | None) -> Value | None:
     """The value of the lowest rank that has one. Collective."""
-    return communicator.allreduce(value, op=_first)
+    return communicator.allreduce(value, op=_first) if any_of(communicator, value is not None) else None
+
+
+def any_of(communicator: Communicator, truth: bool) -> bool:
+    """Collective, and several times quicker than a reduction of Python objects."""
+    return bool(largest_of(communicator, np.array([float(truth)]))[0]) if communicator.size > 1 else truth
 
 
 def largest_of(communicator: Communicator, values: np.ndarray) -> np.ndarray:

@@ -17,6 +17,8 @@ _ROW_CUT_COST = 8
 class ProcessGrid:
     lattice: Lattice
     counts: tuple[int, ...]
+    talks_to_itself: bool = False
+    """A periodic axis that a rank has whole is wrapped by messages, so that one rank can be timed as an inner one."""
 
     def _place(self, rank: int) -> list[int]:
         return [int(index) for index in np.unravel_index(rank, self.counts)]
@@ -32,14 +34,17 @@ class ProcessGrid:
             tuple(each + (index < spare) for index, each, spare in parts),
         )
 
+    @property
+    def largest_shape(self) -> tuple[int, ...]:
+        return self.block(0).shape
+
     def neighbour(self, rank: int, direction: Sequence[int]) -> int | None:
         """The rank in a direction. None across a wall, or along an axis that this rank has whole."""
         place = self._place(rank)
         for axis, move in enumerate(direction):
             place[axis] += move
-            if move and (
-                self.counts[axis] == 1 or not (self.lattice.periodic[axis] or 0 <= place[axis] < self.counts[axis])
-            ):
+            wraps = self.lattice.periodic[axis] and (self.counts[axis] > 1 or self.talks_to_itself)
+            if not (wraps or 0 <= place[axis] < self.counts[axis]):
                 return None
         return int(np.ravel_multi_index(place, self.counts, mode="wrap"))
 

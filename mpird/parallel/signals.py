@@ -22,6 +22,12 @@ class StopSignals:
             for number in _STOPPING:
                 self._before.setdefault(number, signal.signal(number, self._note))
 
+    @staticmethod
+    def ignore() -> None:
+        """For the way out. Python takes down its handlers as it exits, and a signal would then hide the exit code."""
+        for number in _STOPPING:
+            signal.signal(number, signal.SIG_IGN)
+
     def __enter__(self) -> Self:
         self.install()
         return self

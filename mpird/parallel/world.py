@@ -14,9 +14,14 @@ NO_MPI_ADVICE = (
     "No MPI library was found, so this is one process. For more, `pip install mpich` on a laptop, "
     "or load your cluster's MPI module."
 )
-# SLURM_NTASKS is left out because the batch shell has it too.
-_LAUNCHED_SIZE = ("OMPI_COMM_WORLD_SIZE", "PMI_SIZE", "SLURM_STEP_NUM_TASKS")
-_LAUNCHED_RANK = ("OMPI_COMM_WORLD_RANK", "PMI_RANK", "PMIX_RANK", "SLURM_PROCID")
+MISMATCH = (
+    "The launcher started several processes, but each sees only itself: the launcher belongs to another MPI than the "
+    "library that mpi4py loads, or there is no library. Use the mpirun of that library (with the MPICH wheel, the one "
+    "in the venv's bin folder, or `srun --mpi=pmi2`; with Intel MPI under srun, set I_MPI_PMI_LIBRARY)."
+)
+# SLURM_NTASKS is left out because the batch shell has it too. Cray's PALS tells only how many share a node.
+_LAUNCHED_SIZE = ("OMPI_COMM_WORLD_SIZE", "PMI_SIZE", "PALS_LOCAL_SIZE", "SLURM_STEP_NUM_TASKS")
+_LAUNCHED_RANK = ("OMPI_COMM_WORLD_RANK", "PMI_RANK", "PMIX_RANK", "PALS_RANKID", "SLURM_PROCID")
 
 
 class Alone:
@@ -44,9 +49,19 @@ class Alone:
         return [value]
 
 
+def _is_in_lone_shell() -> bool:
+    """Whether this was typed, with no launcher, into the shell of `srun --pty`, which has a whole step's variables."""
+    variables = os.environ
+    is_below_first_task = variables.get("SLURM_PROCID", "0") == "0" and variables.get("SLURM_TASK_PID") != str(
+        os.getpid()
+    )
+    has_launcher = "OMPI_COMM_WORLD_SIZE" in variables or "MPI_LOCALNRANKS" in variables
+    return "SLURM_PTY_PORT" in variables and is_below_first_task and not has_launcher
+
+
 def launched_size() -> int:
     """How many processes the innermost launcher says that it started."""
-    return _first_number(_LAUNCHED_SIZE, 1)
+    return 1 if _is_in_lone_shell() else max(_first_number(_LAUNCHED_SIZE, 1), _first_number(("PALS_RANKID",), 0) + 1)
 
 
 def launched_rank() -> int:
@@ -70,23 +85,37 @@ def speaking_rank() -> int:
     return running.rank if running and running.size > 1 else launched_rank()
 
 
+def _prepare_mpi() -> None:
+    """Settings that MPI reads as it starts. A user's own come first."""
+    import mpi4py
+
+    # Only the main thread calls MPI. Asking for more can rule out UCX, and with it the fast network.
+    if mpi4py.rc.thread_level == "multiple":
+        mpi4py.rc.thread_level = "funneled"
+    # Open MPI would make files on every rank at each open, for a feature that is not used, and crash on a long path.
+    os.environ.setdefault("OMPI_MCA_sharedfp", "^lockedfile")
+    if _is_in_lone_shell():
+        # MPI would wait for the step's other tasks, which are not there.
+        for name in [name for name in os.environ if name.startswith(("PMI_", "PMIX_", "SLURM_STEP"))]:
+            del os.environ[name]
+
+
 def find_world() -> Communicator:
-    """MPI's world, or `Alone` where no MPI library loads."""
+    """MPI's world, or `Alone` where no MPI library loads, and for a lone process's other threads."""
     try:
+        _prepare_mpi()
         from mpi4py import MPI
     except (ImportError, RuntimeError):
         return Alone()
-    return MPI.COMM_WORLD
+    return MPI.COMM_WORLD if MPI.COMM_WORLD.size > 1 or MPI.Is_thread_main() else Alone()
+
+
+def is_mismatched(communicator: Communicator) -> bool:
+    return communicator.size == 1 and launched_size() > 1
 
 
 def world() -> Communicator:
     """The world, refusing a launcher whose processes would each believe that they are alone."""
-    communicator = find_world()
-    if communicator.size == 1 and launched_size() > 1:
-        raise InputError(
-            f"The launcher started {launched_size()} processes, but each sees only itself: the launcher "
-            "belongs to another MPI than the library that mpi4py loads, or there is no library. Use the "
-            "mpirun of that library (with the MPICH wheel, the one in the venv's bin folder, or "
-            "`srun --mpi=pmi2`). `mpird doctor` shows both."
-        )
+    if is_mismatched(communicator := find_world()):
+        raise InputError(f"{MISMATCH} `mpird doctor` shows both.")
     return communicator

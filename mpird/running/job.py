@@ -13,7 +13,7 @@ import numpy as np
 from mpird.config.loading import to_text
 from mpird.config.values import seconds
 from mpird.errors import MpirdError, NotFiniteError
-from mpird.parallel.agreement import first_of, on_root
+from mpird.parallel.agreement import first_of, largest_of, on_root
 from mpird.running.outputs import Outputs
 from mpird.running.pace import Pace
 from mpird.running.report import Reporter, clock_words
@@ -132,7 +132,7 @@ class Job:
             *watch.highest.values(),
             *(-v for v in watch.lowest.values()),
         ]
-        seconds, unsaved, stopping, *sizes = self._communicator.allreduce(np.array(own), op=np.maximum)
+        seconds, unsaved, stopping, *sizes = largest_of(self._communicator, np.array(own, float))
         self._pace.learn(steps, seconds)
         self._report_negatives(*np.reshape(sizes, (2, -1)))
         self._report_progress(now - self._began)

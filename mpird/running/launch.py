@@ -15,7 +15,7 @@ from mpird.methods.plan import make_plan
 from mpird.parallel.abort import abort_on_failure
 from mpird.parallel.agreement import on_root
 from mpird.parallel.signals import StopSignals
-from mpird.parallel.world import NO_MPI_ADVICE, Alone, Communicator, world
+from mpird.parallel.world import NO_MPI_ADVICE, Alone, Communicator, running_world, world
 from mpird.running.deadline import find_deadline
 from mpird.running.describe import describe
 from mpird.running.job import Job
@@ -84,7 +84,7 @@ def launch(config: Config, communicator: Communicator, settings: Settings) -> st
         _begin(directory, solver, outputs, reporter, is_fresh)
         reporter.say(describe(solver.method, solver.grid, output_plan))
         reporter.say(f"{'running on':13}{communicator.size} rank(s), writing through {writer}")
-        if isinstance(communicator, Alone):
+        if isinstance(communicator, Alone) and not running_world():
             reporter.warn(NO_MPI_ADVICE)
         if solver.step == 0 and (stiff := stiffness_warning(solver.method, solver.block, solver.state, communicator)):
             reporter.warn(stiff)

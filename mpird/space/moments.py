@@ -2,6 +2,7 @@
 
 import functools
 import math
+import operator
 from fractions import Fraction
 
 _ROOT_BITS = 200
@@ -12,12 +13,16 @@ def gaussian_moment(half_degree: int, gamma: Fraction) -> Fraction:
     return gamma**half_degree * (math.factorial(2 * half_degree) // math.factorial(half_degree))
 
 
-def _expectation(roots: list[int], gamma: Fraction) -> Fraction:
-    """E[Π (X² − root)]."""
+def _coefficients(roots: list[int]) -> list[int]:
+    """Of E[Π (X² − root)] as a polynomial in γ, from the lowest power."""
     coefficients = [1]
     for root in roots:
         coefficients = [low - root * same for low, same in zip([0, *coefficients], [*coefficients, 0], strict=True)]
-    return sum((c * gaussian_moment(k, gamma) for k, c in enumerate(coefficients)), Fraction(0))
+    return [c * int(gaussian_moment(k, Fraction(1))) for k, c in enumerate(coefficients)]
+
+
+def _expectation(roots: list[int], gamma: Fraction) -> Fraction:
+    return sum((c * gamma**k for k, c in enumerate(_coefficients(roots))), Fraction(0))
 
 
 @functools.cache
@@ -32,15 +37,23 @@ def calibrated_gamma(radius: int) -> Fraction:
     return simple if simple and _expectation(squares, simple) == 0 else low
 
 
-@functools.lru_cache(maxsize=256)
-def matched_weights(radius: int, gamma: Fraction) -> tuple[Fraction, ...]:
-    """The weights at offsets 0 to `radius` that meet (2.11a): moments up to degree 2·radius.
-
-    Each is the expectation of a Lagrange polynomial in X², which inverts the Vandermonde system.
-    """
-    weights = []
+@functools.cache
+def _weight_polynomials(radius: int) -> list[tuple[list[int], int]]:
+    """Each is the expectation of a Lagrange polynomial in X², which inverts the Vandermonde system, with its divisor."""
+    polynomials = []
     for offset in range(radius + 1):
         others = [n * n for n in range(radius + 1) if n != offset]
-        weight = _expectation(others, gamma) / math.prod(offset * offset - other for other in others)
-        weights.append(weight / 2 if offset else weight)
-    return tuple(weights)
+        divisor = math.prod(offset * offset - other for other in others) * (2 if offset else 1)
+        polynomials.append(([c if divisor > 0 else -c for c in _coefficients(others)], abs(divisor)))
+    return polynomials
+
+
+def matched_ratios(radius: int, above: int, below: int) -> list[tuple[int, int]]:
+    """`matched_weights` at γ = above/below, as pairs of integers. Fractions are too slow for every output time."""
+    powers = [above**k * below ** (radius - k) for k in range(radius + 1)]
+    return [(sum(map(operator.mul, own, powers)), divisor * powers[0]) for own, divisor in _weight_polynomials(radius)]
+
+
+def matched_weights(radius: int, gamma: Fraction) -> tuple[Fraction, ...]:
+    """The weights at offsets 0 to `radius` that meet (2.11a): moments up to degree 2·radius."""
+    return tuple(Fraction(*ratio) for ratio in matched_ratios(radius, *gamma.as_integer_ratio()))

@@ -79,10 +79,10 @@ class Space:
             numbers[resistance(self.field_of[species.name])] = lattice.spacing / (diffusion or 1.0)
         return numbers
 
-    def fluxes_for(self, fraction: float) -> Fluxes:
-        """Those that take a step of `fraction` times Δt."""
+    def fluxes_for(self, is_whole: bool) -> Fluxes:
+        """Those that take a whole step of Δt, or a part of one."""
         fluxes = cast(Fluxes, self._fluxes)
-        return fluxes if fraction == 1 else tuple(tuple(flux.for_part_step() for flux in own) for own in fluxes)
+        return fluxes if is_whole else tuple(tuple(flux.for_part_step() for flux in own) for own in fluxes)
 
     @property
     def rate_fluxes(self) -> tuple[tuple[RateFlux, ...], ...]:
@@ -92,7 +92,7 @@ class Space:
         """All that space needs for a step of `fraction` times Δt that begins `wall_offset` after START."""
         middle = wall_offset + fraction * self._calibration.step / 2
         numbers = self.constants | {VALUE_OFFSET: wall_offset, FLUX_OFFSET: middle}
-        for own in self.fluxes_for(fraction):
+        for own in self.fluxes_for(fraction == 1):
             for flux in own:
                 numbers |= flux.numbers(fraction)
         return numbers

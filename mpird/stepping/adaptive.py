@@ -19,6 +19,7 @@ from mpird.model import switches
 from mpird.model.sampling import SLAB_CELLS, place
 from mpird.model.schedule import just_after
 from mpird.parallel.agreement import largest_of
+from mpird.parallel.grid import ProcessGrid
 from mpird.parallel.world import Communicator
 from mpird.stepping import state
 from mpird.stepping.health import risks_of
@@ -53,8 +54,10 @@ class AdaptiveSolver(Solver):
     method: Adaptive
     clock: Standing
 
-    def __init__(self, method: Adaptive, communicator: Communicator, threads: int, tiling: Tiling | None) -> None:
-        super().__init__(method, communicator, threads, tiling)
+    def __init__(
+        self, method: Adaptive, grid: ProcessGrid, communicator: Communicator, threads: int, tiling: Tiling | None
+    ) -> None:
+        super().__init__(method, grid, communicator, threads, tiling)
         system, lattice = self.plan.system, self.plan.lattice
         parts = switches.forcing((graph for own in system.ongoing.values() for graph in own), system)
         self._jumps = switches.Timeline(switches.jumps(parts), system, lattice, _FOLLOWED_CELLS)

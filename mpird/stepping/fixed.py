@@ -1,5 +1,6 @@
 """The time loop of the methods with a fixed step."""
 
+import functools
 import math
 from dataclasses import dataclass, replace
 from typing import Any, Protocol
@@ -11,6 +12,7 @@ from mpird.lattice.layout import Fields
 from mpird.methods.fixed import FixedStep
 from mpird.methods.method import Leg
 from mpird.model.sampling import SLAB_CELLS
+from mpird.parallel.grid import ProcessGrid
 from mpird.parallel.world import Communicator
 from mpird.space.numbers import NEXT, START
 from mpird.stepping import state
@@ -62,12 +64,19 @@ def _steps_to_steady_check(steps: int) -> int:
     return max(4, (steps // unit + 1) * unit) - 1 - steps
 
 
+@functools.cache
+def _in_order(stages: int) -> np.ndarray:
+    return np.arange(stages)[None]
+
+
 class FixedSolver(Solver):
     method: FixedStep
     clock: Clock
 
-    def __init__(self, method: FixedStep, communicator: Communicator, threads: int, tiling: Tiling | None) -> None:
-        super().__init__(method, communicator, threads, tiling)
+    def __init__(
+        self, method: FixedStep, grid: ProcessGrid, communicator: Communicator, threads: int, tiling: Tiling | None
+    ) -> None:
+        super().__init__(method, grid, communicator, threads, tiling)
         self.clock = Clock()
         self.observer: Observer | None = None
         self._stride = method.stride * self.plan.step
@@ -116,7 +125,7 @@ class FixedSolver(Solver):
         def on_failure(steps: int, fields: Fields) -> None:
             self.watch.note_failure(self.time + steps * self._stride, fields)
 
-        stages = np.array([range(len(leg.stages)) if stage is None else [stage]])
+        stages = _in_order(len(leg.stages)) if stage is None else _in_order(stage + 1)[:, stage:]
         buffers = self.stepper.march(leg, stages, (source, target), self.step, count, has_ghosts, on_failure)
         self.watch.note_extremes(self.stepper.engine.extremes())
         return buffers

@@ -14,6 +14,7 @@ from mpird.methods.method import Method
 from mpird.model.sampling import SLAB_CELLS, place, sample
 from mpird.model.scope import Scope
 from mpird.model.system import Species
+from mpird.parallel.agreement import any_of
 from mpird.parallel.world import Communicator
 
 _RISKY = {"divide": "a division by zero", "log": "the log of a value ≤ 0"}
@@ -70,8 +71,8 @@ class Watch:
 
     def agree(self, fields: Mapping[str, np.ndarray], time: float, work: int) -> None:
         """Raise on every rank if any has seen a value that is not finite. For the methods with a fixed step."""
-        failure, self._failure = self.communicator.allreduce(self._failure, op=_earlier), None
-        if failure:
+        if any_of(self.communicator, self._failure is not None):
+            failure, self._failure = self.communicator.allreduce(self._failure, op=_earlier), None
             plan, (self.failed_by, _, name, spot) = self.method.plan, failure
             cause = f"kinetics too stiff for Δt = {plan.step:.6g}, or a solution that truly blows up"
             mend = f"{use_adaptive(plan)}, or a smaller time.step"

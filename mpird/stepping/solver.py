@@ -10,7 +10,7 @@ from mpird.errors import InputError, MpirdError
 from mpird.kernels.tiling import Tiling
 from mpird.lattice.layout import Fields
 from mpird.methods.method import Method
-from mpird.parallel.grid import choose_grid
+from mpird.parallel.grid import ProcessGrid
 from mpird.parallel.nodes import place_on_node
 from mpird.parallel.world import Communicator
 from mpird.stepping import health, state
@@ -31,12 +31,13 @@ class Solver:
     clock: Any
     """A dataclass of plain data that says where the trajectory stands. With `state`, it is all that a restart needs."""
 
-    def __init__(self, method: Method, communicator: Communicator, threads: int, tiling: Tiling | None) -> None:
+    def __init__(
+        self, method: Method, grid: ProcessGrid, communicator: Communicator, threads: int, tiling: Tiling | None
+    ) -> None:
         if threads < 1:
             raise InputError(f"--threads: must be at least 1, not {threads}.")
         plan, space = method.plan, method.space
-        self.plan, self.method = plan, method
-        self.grid = choose_grid(plan.lattice, space.halo, communicator.size, plan.config.lattice.process_grid)
+        self.plan, self.method, self.grid = plan, method, grid
         node_rank, self.ranks_on_node = place_on_node(communicator)
         refuse_if_too_large(method, self.grid, self.ranks_on_node, communicator)
         # Its own, so that the halo's messages cannot be taken for the caller's.

@@ -4,16 +4,24 @@ from mpird.kernels.tiling import Tiling
 from mpird.methods.adaptive import Adaptive
 from mpird.methods.fixed import FixedStep
 from mpird.methods.plan import Plan, make_method
+from mpird.parallel.grid import ProcessGrid, choose_grid
 from mpird.parallel.world import Communicator
 from mpird.stepping.adaptive import AdaptiveSolver
 from mpird.stepping.fixed import FixedSolver
 from mpird.stepping.solver import Solver
 
 
-def make_solver(plan: Plan, communicator: Communicator, threads: int = 1, tiling: Tiling | None = None) -> Solver:
-    """Collective."""
+def make_solver(
+    plan: Plan,
+    communicator: Communicator,
+    threads: int = 1,
+    tiling: Tiling | None = None,
+    grid: ProcessGrid | None = None,
+) -> Solver:
+    """Collective. `tiling` and `grid` replace the usual choices."""
     method = make_method(plan)
+    grid = grid or choose_grid(plan.lattice, method.space.halo, communicator.size, plan.config.lattice.process_grid)
     if isinstance(method, FixedStep):
-        return FixedSolver(method, communicator, threads, tiling)
+        return FixedSolver(method, grid, communicator, threads, tiling)
     assert isinstance(method, Adaptive)
-    return AdaptiveSolver(method, communicator, threads, tiling)
+    return AdaptiveSolver(method, grid, communicator, threads, tiling)

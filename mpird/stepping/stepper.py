@@ -1,4 +1,4 @@
-"""Applying a method's legs to one rank's block: the kernels' engine and the halo, put together."""
+"""Applying a method's legs to one rank's block: compiling them, and marching through their levels."""
 
 import time
 from collections.abc import Callable
@@ -13,14 +13,10 @@ from mpird.lattice.ghosts import cell_behind
 from mpird.lattice.layout import Fields
 from mpird.methods.method import Leg, Method
 from mpird.parallel.grid import ProcessGrid
-from mpird.parallel.halo import Halo
+from mpird.parallel.halo import exchange_once
 from mpird.parallel.nodes import in_turn
 from mpird.parallel.world import Communicator
 from mpird.space.cells import Stage
-
-
-def library_for(method: Method, grid: ProcessGrid) -> Library:
-    return Library(method.space, grid.lattice, method.plan.dtype, grid.block(0).shape)
 
 
 def load_kernel(library: Library, leg: Leg, communicator: Communicator, node_rank: int) -> Kernel:
@@ -42,15 +38,11 @@ class Stepper:
         tiling: Tiling | None = None,
     ) -> None:
         self._grid, self._communicator, self._node_rank = grid, communicator, node_rank
-        self._library, rank = library_for(method, grid), communicator.rank
-        self.block = grid.block(rank)
-        sides = [(axis, side) for axis in range(grid.lattice.dimension) for side in (0, 1)]
-        neighbours = {face: grid.has_neighbour(rank, *face) for face in sides}
+        self._library = Library(method.space, grid, method.plan.dtype, threads)
+        self.block = grid.block(communicator.rank)
         kept = method.kept_parts * len(method.plan.system.names)
-        self.engine = Engine(self._library, self.block, neighbours, method.plan.system.seed, kept, threads, tiling)
+        self.engine = Engine(self._library, grid, communicator, method.plan.system.seed, kept, threads, tiling)
         self.layout, self.static = self.engine.layout, self.engine.static
-        self._halo = Halo(communicator, grid, method.space.halo, method.space.moving_fields, self.layout.dtype)
-        self.halo_seconds = 0.0
         self.compile_seconds = 0.0
         self._ready: dict[tuple[Stage, ...], Kernel] = {}
 
@@ -74,10 +66,7 @@ class Stepper:
             view = np.moveaxis(self.static.padded, axis + 1, 0)
             for ghost in (*range(-halo, 0), *range(size, size + halo)):
                 view[halo + ghost] = view[halo + cell_behind(ghost, size, wraps)]
-        exchange = Halo(self._communicator, self._grid, halo, count, self.layout.dtype)
-        exchange.start(self.static.padded)
-        exchange.finish(self.static.padded)
-        exchange.close()
+        exchange_once(self._communicator, self._grid, halo, self.static.padded)
 
     def march(
         self,
@@ -99,32 +88,21 @@ class Stepper:
         engine.begin(self.prepare(leg), stages, leg.numbers, buffers, step, count)
         if not has_ghosts:
             engine.fill_ghosts()
-        level, levels, failed = 0, count * each, False
-        # A rank with neighbours goes on after a failure, as they wait for its messages.
-        while level < levels and not (failed and not self._halo):
-            level += self._rounds(buffers, level, min(engine.schedule.depth, levels - level), levels - level)
-            if on_failure and not failed and (level == levels or level % engine.scan_every == 0) and engine.has_failed:
-                failed = True
+        level, levels = 0, count * each
+        while level < levels:
+            depth = min(engine.schedule.depth, levels - level)
+            level += depth * engine.run(level, depth, (levels - level) // depth, bool(on_failure))
+            if on_failure and engine.has_failed:
                 on_failure(-(-level // each), buffers[level % 2])
+                on_failure = None
+                # A rank with neighbours goes on after a failure, as they wait for its messages.
+                if not engine.exchange:
+                    break
         return buffers[::-1] if levels % 2 else buffers
 
-    def _rounds(self, buffers: tuple[Fields, Fields], first: int, depth: int, left: int) -> int:
-        """Run a round, or as many as can be done without leaving compiled code. Returns the levels done."""
-        engine = self.engine
-        if not self._halo and engine.schedule.threads == 1:
-            return depth * engine.run_alone(first, depth, left // depth)
-        for number, level in enumerate(engine.schedule.round(depth), first):
-            padded = buffers[number % 2].padded
-            began = time.perf_counter()
-            self._halo.start(padded)
-            started = time.perf_counter()
-            engine.run(level.meanwhile, first)
-            waiting = time.perf_counter()
-            self._halo.finish(padded)
-            self.halo_seconds += started - began + time.perf_counter() - waiting
-            engine.run(level.afterwards, first)
-        return depth
+    @property
+    def halo_seconds(self) -> float:
+        return self.engine.exchange.seconds if self.engine.exchange else 0.0
 
     def close(self) -> None:
-        self._halo.close()
         self.engine.close()

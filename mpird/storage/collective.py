@@ -1,9 +1,10 @@
-"""Writing distributed arrays as one HDF5 file, which appears under its name only when it is whole."""
+"""Writing distributed arrays as one HDF5 file, which appears under its name only when it has been read back whole."""
 
 import itertools
 import math
 import os
 import re
+import socket
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import dataclass
@@ -13,11 +14,14 @@ import h5py
 import numpy as np
 
 from mpird.errors import RunError
+from mpird.inputs.hdf5 import open_to_read
 from mpird.lattice.geometry import Block
+from mpird.parallel.abort import stopping_if_stuck
 from mpird.parallel.agreement import on_root, together
-from mpird.parallel.world import Communicator
+from mpird.parallel.world import Alone, Communicator
 from mpird.storage import files
 from mpird.storage.checksum import MODULUS, checksum
+from mpird.storage.read_back import share_of, stored_checksums
 from mpird.storage.versions import FORMAT_VERSION
 from mpird.storage.writers import WRITERS, Target, writer_name
 
@@ -59,8 +63,8 @@ def _as_run_error(path: Path) -> Iterator[None]:
         ) from None
 
 
-def _lay_out(path: Path, arrays: Arrays, describe: Callable[[h5py.File], None]) -> dict[str, int]:
-    """Create the file with room for the arrays, and say where each begins."""
+def _lay_out(path: Path, arrays: Arrays, describe: Callable[[h5py.File], None]) -> tuple[dict[str, int], bool]:
+    """Create the file with room for the arrays. Says where each begins, and whether the disk has promised that room."""
     creation = h5py.h5p.create(h5py.h5p.DATASET_CREATE)
     creation.set_alloc_time(h5py.h5d.ALLOC_TIME_EARLY)
     creation.set_fill_time(h5py.h5d.FILL_TIME_NEVER)
@@ -74,17 +78,35 @@ def _lay_out(path: Path, arrays: Arrays, describe: Callable[[h5py.File], None]) 
             file[name] = h5py.Dataset(h5py.h5d.create(file.id, None, kind, space, creation))
         offsets = {name: file[name].id.get_offset() for name in arrays.values}
         describe(file)
-    image.save(path)
-    return offsets
+    return offsets, image.save(path)
 
 
-def _fill(target: Target, arrays: Arrays, communicator: Communicator, with_checksums: bool) -> np.ndarray:
+def _prepare(target: Target, arrays: Arrays, is_reserved: bool, communicator: Communicator) -> None:
+    """Meet with plain calls what would otherwise fail inside a collective one, from which MPI may never return."""
+    try:
+        target.path.open("r+b").close()
+    except FileNotFoundError:
+        raise RunError(
+            f"output.directory: {target.path.parent} is not the same folder on {socket.gethostname()} as on the first "
+            "node. Choose one on a file system that all nodes share."
+        ) from None
+    if not is_reserved:
+        share, size = share_of(math.prod(target.shape), communicator), arrays.dtype.itemsize
+        stretches = [range(start + share.start * size, start + share.stop * size) for start in target.offsets.values()]
+        files.occupy(target.path, stretches)
+
+
+def _fill(target: Target, arrays: Arrays, communicator: Communicator, calls: int) -> np.ndarray:
+    """Gives this rank's share of each array's checksum."""
     block, sums = arrays.block, np.zeros(len(arrays.values), object)
     slabs = list(block.slabs(arrays.slab_cells))
-    calls = communicator.allreduce(len(slabs), op=max)
     buffer = np.empty(arrays.slab_cells, arrays.dtype)
     failure = None
-    with WRITERS[writer_name(communicator)](target, communicator) as write, files.writing_behind(target.path) as flush:
+    with (
+        stopping_if_stuck(target.path, communicator) as note_progress,
+        WRITERS[writer_name(communicator)](target, communicator) as write,
+        files.writing_behind(target.path) as flush,
+    ):
         for number, (name, values) in enumerate(arrays.values.items()):
             for slab in itertools.islice(itertools.chain(slabs, itertools.repeat(None)), calls):
                 piece = buffer[: slab.cells].reshape(slab.shape) if slab else buffer[:1]
@@ -92,13 +114,13 @@ def _fill(target: Target, arrays: Arrays, communicator: Communicator, with_check
                     piece[...] = values[slab.within(block)]
                     if arrays.inside is not None:
                         piece[arrays.inside[slab.within(block)] == 0] = math.nan
-                    if with_checksums:
-                        sums[number] += checksum(piece, slab, arrays.shape)
+                    sums[number] += checksum(piece, slab, arrays.shape)
                 try:
                     write(name, slab, piece)
                 except (OSError, RuntimeError) as error:
                     # The other ranks still expect this one in every later call.
                     failure = failure or error
+                note_progress()
                 if slab:
                     first = int(np.ravel_multi_index(slab.start, arrays.shape))
                     flush(target.offsets[name] + first * piece.itemsize, piece.nbytes)
@@ -107,6 +129,22 @@ def _fill(target: Target, arrays: Arrays, communicator: Communicator, with_check
     # Each node holds its own part in memory until it is told to sync.
     files.sync(target.path)
     return sums
+
+
+def _check_structure(path: Path, small_arrays: Mapping[str, np.ndarray]) -> None:
+    """HDF5 checks the sums of its own records as it reads them."""
+    files.sync(path)
+    with path.open("rb") as plain:
+        files.forget_cached(plain.fileno(), 0, 0)
+    try:
+        with open_to_read(path) as file:
+            for owner in (file, *(file[name] for name in file)):
+                list(owner.attrs)
+            is_sound = all(file[name][:].tolist() == values.tolist() for name, values in small_arrays.items())
+    except (OSError, KeyError, RuntimeError):
+        is_sound = False
+    if not is_sound:
+        raise OSError("its header reads back wrong")
 
 
 def write_file(
@@ -129,23 +167,33 @@ def write_file(
         if checksums:
             place_of_sums = file.create_dataset(checksums, data=np.zeros(len(arrays.values), "<u8")).id.get_offset()
 
-    def begin() -> dict[str, int]:
+    def begin() -> tuple[dict[str, int], bool]:
         with _as_run_error(path):
             return _lay_out(partial, arrays, describe_all)
 
     def finish() -> None:
         with _as_run_error(path):
+            if np.any((sums - found) % MODULUS):
+                raise OSError("it reads back wrong, so part of it was lost on the way to the disk")
             if checksums:
                 with partial.open("r+b") as file:
                     file.seek(place_of_sums)
                     file.write((sums % MODULUS).astype("<u8").tobytes())
+            _check_structure(partial, {checksums: sums % MODULUS} if checksums else {})
             files.put_in_place(partial, path)
 
     try:
-        target = Target(partial, arrays.shape, arrays.block, on_root(communicator, begin))
+        offsets, is_reserved = on_root(communicator, begin)
+        target = Target(partial, arrays.shape, arrays.block, offsets)
+        calls = communicator.allreduce(sum(1 for _ in arrays.block.slabs(arrays.slab_cells)), op=max)
         with together(communicator), _as_run_error(path):
-            sums = _fill(target, arrays, communicator, bool(checksums))
-        sums = communicator.allreduce(sums)
+            # One process alone is told of every failure, and cannot be left waiting.
+            _prepare(target, arrays, is_reserved or isinstance(communicator, Alone), communicator)
+        with together(communicator), _as_run_error(path):
+            sums = _fill(target, arrays, communicator, calls)
+        with together(communicator), _as_run_error(path):
+            found = stored_checksums(target, np.empty(arrays.slab_cells, arrays.dtype), communicator)
+        sums, found = communicator.allreduce(np.array([sums, found]))
         on_root(communicator, finish)
     except RunError:
         if communicator.rank == 0:

@@ -3,10 +3,12 @@
 import contextlib
 import ctypes
 import errno
+import functools
 import io
 import os
+import random
 import secrets
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from pathlib import Path
 from typing import Any
 
@@ -33,17 +35,12 @@ def sync(path: Path) -> None:
 @contextlib.contextmanager
 def writing_behind(path: Path) -> Iterator[Callable[[int, int], None]]:
     """Yields a function that starts a range of bytes on its way to the disk, so that the final sync has little left."""
-
-    def flush(offset: int, size: int) -> None:
-        with contextlib.suppress(AttributeError, OSError):
-            os.posix_fadvise(descriptor, offset, size, os.POSIX_FADV_DONTNEED)
-
     # Only advice, so a rank that cannot open the file must still join the collective writes.
     descriptor = -1
     with contextlib.suppress(OSError):
         descriptor = os.open(path, os.O_RDONLY)
     try:
-        yield flush
+        yield functools.partial(forget_cached, descriptor)
     finally:
         with contextlib.suppress(OSError):
             os.close(descriptor)
@@ -70,16 +67,34 @@ def write_text(path: Path, text: str) -> None:
         raise OSError(error.errno, error.strerror, str(path)) from None
 
 
-def _reserve(descriptor: int, size: int) -> None:
+def _reserve(descriptor: int, size: int) -> bool:
     """Claim disk space now, so that a full disk is met by one rank and not inside a collective write.
 
-    Not `os.posix_fallocate`, which writes every block where the file system has no quick way.
+    False where the file system has no quick way. `os.posix_fallocate` would then write every block, from one rank.
     """
     fallocate = getattr(ctypes.CDLL(None, use_errno=True), "fallocate", None)
-    if fallocate and size and fallocate(descriptor, 0, ctypes.c_int64(0), ctypes.c_int64(size)):
-        code = ctypes.get_errno()
-        if code in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG):
-            raise OSError(code, os.strerror(code))
+    if fallocate and not fallocate(descriptor, 0, ctypes.c_int64(0), ctypes.c_int64(size)):
+        return True
+    if fallocate and (code := ctypes.get_errno()) in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG):
+        raise OSError(code, os.strerror(code))
+    return False
+
+
+def occupy(path: Path, stretches: Iterable[range]) -> None:
+    """Claim the space for ranges of bytes by filling them. Zeros would not do, as ZFS stores none."""
+    filler = memoryview(random.Random(0).randbytes(1 << 20))
+    with path.open("r+b") as file:
+        for stretch in stretches:
+            file.seek(stretch.start)
+            for first in stretch[:: len(filler)]:
+                file.write(filler[: stretch.stop - first])
+    sync(path)
+
+
+def forget_cached(descriptor: int, offset: int, size: int) -> None:
+    """Start a range of bytes on its way to the disk, and drop from memory what is there already. Only advice."""
+    with contextlib.suppress(AttributeError, OSError):
+        os.posix_fadvise(descriptor, offset, size, os.POSIX_FADV_DONTNEED)
 
 
 class SparseImage(io.RawIOBase):
@@ -113,10 +128,12 @@ class SparseImage(io.RawIOBase):
         self._position += len(result)
         return len(result)
 
-    def save(self, path: Path) -> None:
+    def save(self, path: Path) -> bool:
+        """Says whether the gaps have their space on the disk too."""
         with path.open("xb") as file:
-            _reserve(file.fileno(), self._size)
+            is_reserved = _reserve(file.fileno(), self._size)
             for start, data in self._pieces:
                 file.seek(start)
                 file.write(data)
             file.truncate(self._size)
+        return is_reserved

@@ -17,23 +17,28 @@ from pathlib import Path
 
 from mpird.errors import InputError
 
-LOCK_FILE = ".lock"
+# Two files, as on SMB a locked one cannot be read.
+LOCK_FILE, MARK_FILE = ".lock", ".lock-holder"
 BEAT_SECONDS = 1.0
 # How long a mark must stand still, or a killed job's lock may linger.
 PATIENCE_SECONDS = 6.0
 
 
+def _open(path: Path, stack: contextlib.ExitStack) -> int:
+    descriptor = os.open(path, os.O_RDWR | os.O_CREAT, 0o666)
+    stack.callback(os.close, descriptor)
+    return descriptor
+
+
 class Lock:
     def __init__(self, directory: Path) -> None:
-        self._path = directory / LOCK_FILE
+        self._path = directory / MARK_FILE
         self._holder = f"{socket.gethostname()} {os.getpid()}"
         self._released = threading.Event()
-        self._descriptor = os.open(self._path, os.O_RDWR | os.O_CREAT, 0o666)
-        try:
+        with contextlib.ExitStack() as stack:
+            self._locked, self._marked = (_open(directory / name, stack) for name in (LOCK_FILE, MARK_FILE))
             self._acquire()
-        except BaseException:
-            os.close(self._descriptor)
-            raise
+            self._files = stack.pop_all()
         self._beating = threading.Thread(target=self._beat, daemon=True)
         self._beating.start()
 
@@ -44,7 +49,7 @@ class Lock:
     def _try_system_lock(self) -> bool | None:
         """None where the file system has no locks."""
         try:
-            fcntl.flock(self._descriptor, fcntl.LOCK_EX | fcntl.LOCK_NB)
+            fcntl.flock(self._locked, fcntl.LOCK_EX | fcntl.LOCK_NB)
         except OSError as error:
             return False if error.errno in (errno.EAGAIN, errno.EACCES) else None
         return True
@@ -77,8 +82,8 @@ class Lock:
         )
 
     def _write(self, count: int) -> None:
-        os.pwrite(self._descriptor, f"{self._holder} {count}".ljust(320).encode(), 0)
-        os.fsync(self._descriptor)
+        os.pwrite(self._marked, f"{self._holder} {count}".ljust(320).encode(), 0)
+        os.fsync(self._marked)
 
     def _beat(self) -> None:
         for count in itertools.count(1):
@@ -91,5 +96,5 @@ class Lock:
         self._released.set()
         self._beating.join()
         with contextlib.suppress(OSError):
-            os.ftruncate(self._descriptor, 0)
-        os.close(self._descriptor)
+            os.ftruncate(self._marked, 0)
+        self._files.close()

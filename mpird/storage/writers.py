@@ -9,6 +9,7 @@ from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import dataclass
 from pathlib import Path
+from typing import Any
 
 import h5py
 import numpy as np
@@ -31,10 +32,22 @@ class Target:
 
 
 @contextmanager
+def _hints() -> Iterator[Any]:
+    """ROMIO's data sieving needs locks, which a file system may lack, and collective buffering does without."""
+    from mpi4py import MPI
+
+    hints = MPI.Info.Create({"romio_cb_write": "enable", "romio_ds_write": "disable"})
+    try:
+        yield hints
+    finally:
+        hints.Free()
+
+
+@contextmanager
 def _through_hdf5(target: Target, communicator: Communicator) -> Iterator[Write]:
     transfer = h5py.h5p.create(h5py.h5p.DATASET_XFER)
     transfer.set_dxpl_mpio(h5py.h5fd.MPIO_COLLECTIVE)
-    with h5py.File(target.path, "r+", driver="mpio", comm=communicator) as file:
+    with _hints() as hints, h5py.File(target.path, "r+", driver="mpio", comm=communicator, info=hints) as file:
         datasets = {name: file[name].id for name in target.offsets}
 
         # At this level, as h5py's own collective writes hang when a rank's selection is empty.
@@ -54,7 +67,8 @@ def _through_hdf5(target: Target, communicator: Communicator) -> Iterator[Write]
 def _through_mpi_io(target: Target, communicator: Communicator) -> Iterator[Write]:
     from mpi4py import MPI
 
-    file = MPI.File.Open(communicator, str(target.path), MPI.MODE_WRONLY)
+    with _hints() as hints:
+        file = MPI.File.Open(communicator, str(target.path), MPI.MODE_WRONLY, hints)
     block, viewed = target.block, None
 
     def write(name: str, slab: Block | None, values: np.ndarray) -> None:

@@ -19,7 +19,11 @@ PROFILES = np.array([1 + np.cos(np.pi * X / 10) * np.exp(-2 * t * (np.pi / 10) *
 
 def spot(columns=32):
     x, y = np.meshgrid((np.arange(columns) + 0.5 - columns / 2) / 2, (np.arange(32) - 15.5) / 2)
-    return np.array([1 - 3.2 / (4 + 8 * t) * np.exp(-(x**2 + y**2) / (4 + 8 * t)) for t in TIMES], "f4")
+
+    def mirrored(place, width, t):
+        return sum(np.exp(-((place + image * width) ** 2) / (4 + 8 * t)) for image in (-1, 0, 1))
+
+    return np.array([1 - 3.2 / (4 + 8 * t) * mirrored(x, columns / 2, t) * mirrored(y, 16, t) for t in TIMES], "f4")
 
 
 def config_for(data, lattice, initial=0, **more):

@@ -37,11 +37,12 @@ def test_one_rank_compiles_and_a_damaged_cache_is_rebuilt(tmp_path):
         assert result.returncode == 0, result.stderr
         return result.stdout.count("compiling")
 
-    assert [compilations(4), compilations(1)] == [1, 0]
+    kernels = compilations(4)
+    assert compilations(1) == 0
     expected = outputs(tmp_path / "case.run")
     for entry in folder.glob("__pycache__/*.nbc"):
         entry.write_bytes(entry.read_bytes()[:100])
-    assert compilations(1) == 1 and outputs(tmp_path / "case.run") == expected
+    assert compilations(1) == kernels > 0 and outputs(tmp_path / "case.run") == expected
 
 
 def test_no_writable_folder_does_not_stop_a_run(tmp_path, monkeypatch):

@@ -9,7 +9,7 @@ from hypothesis import strategies as st
 
 import mpird
 from mpird.kernels.machine import Caches
-from mpird.kernels.records import MIRROR, NEIGHBOUR, WRAP
+from mpird.kernels.records import MEET, MIRROR, NEIGHBOUR, WRAP
 from mpird.kernels.tiling import WHOLE, Geometry, Schedule, Tiling, choose_tiling
 from mpird.methods.plan import make_plan
 from mpird.parallel.world import Alone
@@ -67,7 +67,9 @@ def test_a_round_does_each_cell_once_a_level_and_finds_its_inputs(size, halo, fa
     geometry = Geometry(size, (halo,) * 3, 4, faces)
     schedule = Schedule(geometry, Tiling(depth, (3, 9, 16), grain=1), threads)
     levels = np.zeros(geometry.extent, int)
-    for sweep in schedule.in_one_table(schedule.depth):
+    tables = [np.split(table, np.flatnonzero(table["action"] == MEET)) for table in schedule.round(schedule.depth)]
+    # Between two meetings, any order of the threads must do.
+    for sweep in (sweep for phase in zip(*tables, strict=True) for own in phase[:: 1 - depth % 2 * 2] for sweep in own):
         for rise in range(sweep["levels"]):
             low, high = sweep["low"] + rise * sweep["low_slope"], sweep["high"] + rise * sweep["high_slope"]
             if np.all(low < high):

@@ -6,7 +6,7 @@ from mpird.kernels.tiling import Tiling
 from mpird.lattice.geometry import Lattice
 from mpird.parallel.agreement import on_root
 from mpird.parallel.grid import ProcessGrid
-from mpird.parallel.halo import Halo
+from mpird.parallel.halo import exchange_once
 from tests.support import brusselator, feature_cases, merged, solve
 
 pytestmark = pytest.mark.mpi(min_size=8)
@@ -58,6 +58,15 @@ def test_rims_that_are_tiled_in_time(world, first_ranks, shape, grid, name):
     assert_all(world, [truth])
 
 
+@pytest.mark.parametrize("route", ["mpi", "mpi4py"])
+@pytest.mark.parametrize(("shape", "name"), [([19, 17, 15], "medium"), ([45, 37], "adaptive"), ([9000, 8], "euler")])
+def test_every_route_of_the_halo(world, monkeypatch, route, shape, name):
+    config = brusselator(shape, time={"steps": None, "end": 0.15}, **feature_cases(len(shape))[name])
+    cut = merged(config, lattice={"process_grid": [2, 4] if len(shape) == 2 else [2, 2, 2]})
+    monkeypatch.setenv("MPIRD_EXCHANGE", route)
+    assert_all(world, [matches(cut, world, alone(world, config), threads=2)])
+
+
 def test_the_halo_brings_edges_and_corners(world):
     lattice = Lattice((7, 9, 8), 1.0, (0, 0, 0), (True,) * 3)
     grid = ProcessGrid(lattice, (2, 2, 2))
@@ -65,10 +74,7 @@ def test_the_halo_brings_edges_and_corners(world):
     numbered = np.pad(np.arange(2 * 7 * 9 * 8.0).reshape(2, 7, 9, 8), [(0, 0), *[(3, 3)] * 3], "wrap")
     expected = numbered[(slice(None), *(slice(part.start, part.stop + 6) for part in block.slices))]
     padded = np.pad(expected[:, 3:-3, 3:-3, 3:-3], [(0, 0), *[(3, 3)] * 3], constant_values=-1)
-    halo = Halo(world, grid, 3, 2, padded.dtype)
-    halo.start(padded)
-    halo.finish(padded)
-    halo.close()
+    exchange_once(world, grid, 3, padded)
     assert_all(world, [np.array_equal(padded, expected)])
 
 

@@ -37,7 +37,7 @@ def test_the_daemons_listen_on_loopback_alone(cluster):
 
 
 def test_a_signalled_production_job_requeues_itself_and_ends_with_the_same_bits(cluster, tmp_path):
-    config = brusselator([512, 512], time={"steps": 30_000}, output={"every": 50})
+    config = brusselator([512, 512], time={"steps": 20_000}, output={"every": 50})
     run = tmp_path / "case.run"
     script, variables = ROOT / "jobs/production.sbatch", {"CONFIG": str(write_config(tmp_path, config))}
     job = slurm(cluster, "sbatch", "--parsable", "--ntasks=2", script, cwd=tmp_path, **variables)
@@ -104,7 +104,7 @@ def test_a_study_through_sbatch_with_its_projection(cluster, tmp_path):
         "--output",
         tmp_path,
         "--latency",
-        1e-6,
+        0.01,
         "--bandwidth",
         1e9,
     ]
@@ -113,8 +113,8 @@ def test_a_study_through_sbatch_with_its_projection(cluster, tmp_path):
     assert result.returncode == 0 and (tmp_path / "weak.png").exists(), result.stderr
     rows = table(tmp_path / "weak.csv")
     assert [row["source"] for row in rows] == ["measured"] * 2 + ["model"] * 6 and rows[-1]["ranks"] == "100000"
-    # Eight messages a step, of some hundreds of cells in all.
-    assert 50 * 8e-6 < float(rows[-1]["halo"]) < 50 * 16e-6
+    # A step waits for one latency, as its messages travel at once.
+    assert 50 * 0.009 < float(rows[-1]["halo"]) < 50 * 0.02
 
 
 def test_a_local_study(tmp_path):

@@ -102,16 +102,6 @@ def test_an_error_is_told_once(tmp_path, words, code):
     assert result.returncode == code and len(errors) == 1 and "Traceback" not in result.stderr
 
 
-@pytest.fixture
-def small_disk(tmp_path):
-    disk = tmp_path / "disk"
-    disk.mkdir()
-    if subprocess.run(["mount", "-t", "tmpfs", "-o", "size=3m", "none", disk], capture_output=True).returncode:
-        pytest.skip("mounting a small file system needs root")
-    yield disk
-    subprocess.run(["umount", "-l", disk], check=True)
-
-
 def assert_fails_cleanly(result, directory, reason):
     assert result.returncode == 1 and result.stderr.count(reason) == 1 and "Traceback" not in result.stderr
     assert not list(directory.rglob("*.partial"))

@@ -10,13 +10,17 @@ from pathlib import Path
 
 from mpird.cli.options import count
 from mpird.kernels.machine import target, vector_bits
-from tools.benchmark import accuracy, adaptive, growth, overheads, speed
+from tools.benchmark import accuracy, adaptive, blocks, growth, overheads, speed
 
 RESULTS = Path("benchmark-results")
 PARTS = {
     "peers": speed.peers,
+    "halide": speed.halide,
     "wide": speed.wide,
     "scaling": speed.scaling,
+    "blocks": blocks.blocks,
+    "inner": blocks.inner,
+    "nodes": blocks.nodes,
     "settings": speed.settings,
     "accuracy": functools.partial(accuracy.accuracy, folder=RESULTS),
     "gradient": adaptive.gradient,

@@ -5,6 +5,7 @@ The peers get no boundaries and no finite check, which is in their favour.
 """
 
 import atexit
+import math
 import os
 import platform
 import time
@@ -12,6 +13,7 @@ from collections.abc import Callable
 
 import numpy as np
 
+from mpird.lattice.layout import allocate
 from mpird.space.stencils import derive_stencil
 from tools.benchmark.problem import SPACING, A, B, Case, updated
 
@@ -21,12 +23,14 @@ Variant = tuple[Callable[[int], float | None], Callable[[], list[np.ndarray]]]
 def mpird(case: Case) -> dict[str, Variant]:
     from mpird.config.loading import load
     from mpird.methods.plan import make_plan
+    from mpird.parallel.grid import ProcessGrid
     from mpird.parallel.world import Alone, world
     from mpird.stepping.start import make_solver
 
-    solver = make_solver(
-        make_plan(load(case.config())), Alone() if case.apart else world(), case.cores if case.threads else 1
-    )
+    plan, grid = make_plan(load(case.config())), None
+    if case.itself:
+        os.environ["MPIRD_EXCHANGE"], grid = case.itself, ProcessGrid(plan.lattice, (1,) * len(case.shape), True)
+    solver = make_solver(plan, Alone() if case.apart else world(), case.cores if case.threads else 1, grid=grid)
     solver.initialise()
     atexit.register(solver.close)
 
@@ -137,6 +141,53 @@ def pystencils(case: Case) -> dict[str, Variant]:
     return {"compiler's vectors": variant(False), "own vectors": variant(True)}
 
 
+def halide(case: Case) -> dict[str, Variant]:
+    """In 2D at N = 1. Several steps are fused, each sliding down a tile a row ahead of the next."""
+    import halide as hl
+
+    def variant(depth: int, width: int, height: int, lanes: int) -> Variant:
+        x, y, outer_x, outer_y, inner_x, inner_y = (hl.Var(name) for name in "abcdef")
+        inputs = [hl.ImageParam(hl.Float(64), 2, name) for name in "uv"]
+        steps, weight = [], hl.f64(1 / 36)
+        for _ in range(depth):
+
+            def at(field: int, dx: int, dy: int):
+                return steps[-1][x + dx, y + dy][field] if steps else inputs[field][x + dx, y + dy]
+
+            # The separable form has the fewest operations.
+            columns = [[at(n, dx, -1) + at(n, dx, 1) + 4 * at(n, dx, 0) for dx in (-1, 0, 1)] for n in (0, 1)]
+            diffused = [weight * (left + right + 4 * middle) for left, middle, right in columns]
+            following = hl.Func()
+            following[x, y] = updated(case, at(0, 0, 0), at(1, 0, 0), *diffused, number=hl.f64)
+            steps.append(following)
+        last = steps[-1].tile(x, y, outer_x, outer_y, inner_x, inner_y, width, height).vectorize(inner_x, lanes)
+        for step in steps[:-1]:
+            step.store_at(last, outer_x).compute_at(last, inner_y).fold_storage(y, 4)
+            step.align_bounds(x, 8).align_storage(x, 8).vectorize(x, lanes, hl.TailStrategy.RoundUp)
+        target = hl.get_host_target().with_feature(hl.TargetFeature.NoAsserts)
+        function = last.compile_to_callable(inputs, target.with_feature(hl.TargetFeature.NoBoundsQuery))
+        # Rows are padded to an odd number of cache lines, with room for the vectors that overhang.
+        (columns, rows), margin = case.shape, 8 * depth + 4 * lanes
+        shape = rows + 2 * depth, columns + 2 * margin + 8
+        arrays = [allocate(math.prod(shape), np.dtype(float), 576 * n).reshape(shape) for n in range(4)]
+        cells = [array[depth:-depth, margin : margin + columns] for array in arrays]
+        whole, parts = [hl.Buffer(array) for array in arrays], [hl.Buffer(part) for part in cells]
+        for buffer in whole:
+            buffer.set_min([-margin, -depth])
+        cells[0][...], cells[1][...] = case.initial()
+        order = [0, 1, 2, 3]
+
+        def advance(count: int) -> None:
+            for _ in range(count // depth):
+                function(whole[order[0]], whole[order[1]], parts[order[2]], parts[order[3]])
+                order[:] = order[2:] + order[:2]
+
+        return advance, lambda: [cells[n] for n in order[:2]]
+
+    schedules = [(8, 2048, 1024, 8), (8, 1024, 1024, 16), (8, 512, 1024, 8), (4, 4096, 512, 8), (16, 512, 2048, 8)]
+    return {"{} steps in tiles of {} × {}, by {} cells".format(*one): variant(*one) for one in schedules}
+
+
 def pde_brusselator():
     import pde
 
@@ -159,4 +210,4 @@ def py_pde(case: Case) -> dict[str, Variant]:
     return {"default": (advance, lambda: list(state.data))}
 
 
-CONTENDERS = {"mpird": mpird, "Devito": devito, "pystencils": pystencils, "py-pde": py_pde}
+CONTENDERS = {"mpird": mpird, "Devito": devito, "pystencils": pystencils, "Halide": halide, "py-pde": py_pde}

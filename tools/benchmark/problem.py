@@ -7,7 +7,7 @@ import numpy as np
 from mpird.space.stencils import derive_stencil, shell_offsets
 
 A, B, SPACING, SLOWER = 1.0, 2.3, 0.2, 0.2
-CHECK_STEPS = 4
+CHECK_STEPS = 16
 
 
 @dataclass(frozen=True)
@@ -25,6 +25,8 @@ class Case:
     """mpird uses its cores as threads, not ranks."""
     apart: bool = False
     """Each rank runs the whole lattice alone, which shows what the machine allows."""
+    itself: str = ""
+    """The route by which a lone rank of a periodic lattice exchanges its halo with itself, if it does."""
     decays: bool = False
     """Both fields decay through the subnormal range."""
 
@@ -55,7 +57,11 @@ class Case:
                 "u": {"diffusion": 1, "reaction": "A - (B + 1)*u + u^2*v", "initial": f"{scale}({A} + 0.2*{wave})"},
                 "v": {"diffusion": self.slower, "reaction": "B*u - u^2*v", "initial": f"{scale}({B} - 0.3*{wave})"},
             },
-            "lattice": {"shape": self.shape, "spacing": SPACING},
+            "lattice": {
+                "shape": self.shape,
+                "spacing": SPACING,
+                "boundary": "periodic" if self.itself else "zero-flux",
+            },
             "time": {"end": 1e9},
             "scheme": {
                 "N": self.N,
@@ -74,10 +80,10 @@ class Case:
         ]
 
 
-def updated(case: Case, u, v, diffused_u, diffused_v) -> tuple:
+def updated(case: Case, u, v, diffused_u, diffused_v, number=float) -> tuple:
     """One step, in any framework's symbols."""
-    conversion = u * u * v
+    conversion, step = u * u * v, number(case.step)
     return (
-        diffused_u + case.step * (A - (B + 1) * u + conversion),
-        v + case.slower * (diffused_v - v) + case.step * (B * u - conversion),
+        diffused_u + step * (number(A) - number(B + 1) * u + conversion),
+        v + number(case.slower) * (diffused_v - v) + step * (number(B) * u - conversion),
     )

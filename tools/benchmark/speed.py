@@ -13,6 +13,7 @@ from tools.benchmark.worker import Worker
 SMALL, PLANE, CUBE = Case((256, 256)), Case((4096, 4096)), Case((256, 256, 256))
 TINY, WIDE = Case((112, 112)), replace(CUBE, N=3)
 PEERS = ("Devito", "pystencils")
+_CHECKED = (*PEERS, "Halide")
 
 
 def race(entries: list[tuple[str, Case]], rounds: int) -> np.ndarray:
@@ -23,7 +24,7 @@ def race(entries: list[tuple[str, Case]], rounds: int) -> np.ndarray:
             case: worker.samples[0] for (name, case), worker in zip(entries, workers, strict=True) if name == "mpird"
         }
         for (name, case), worker in zip(entries, workers, strict=True):
-            if name in PEERS and not np.allclose(worker.samples, own[case], rtol=0, atol=1e-12):
+            if name in _CHECKED and not np.allclose(worker.samples, own[case], rtol=0, atol=1e-12):
                 raise SystemExit(f"{name} computes another field than mpird for {case}")
         return np.array([[worker.rate() for worker in workers] for _ in range(rounds)]).T
 
@@ -77,6 +78,12 @@ def _product_table(rates: np.ndarray) -> Iterator[str]:
 def peers(rounds: int) -> Iterator[str]:
     cases = [SMALL, PLANE, replace(PLANE, N=3), CUBE, replace(PLANE, cores=2), replace(CUBE, cores=2)]
     return _against_peers(cases, rounds)
+
+
+def halide(rounds: int) -> Iterator[str]:
+    own, other = race([("mpird", PLANE), ("Halide", PLANE)], rounds)
+    yield "| case | mpird | Halide | mpird / Halide |\n" + "| --- " * 4 + "|"
+    yield f"| {label(PLANE)} | {spread(own)} | {spread(other)} | {spread(own / other, '.2f')} |"
 
 
 def wide(rounds: int) -> Iterator[str]:

@@ -85,11 +85,11 @@ def serve(name: str, case: Case, communicator: Communicator, turns: Iterable[str
         samples.append(case.sample(fields()))
     for _ in range(3):
         for label, (advance, _) in variants.items():
-            steps = 2 * max(2, int(2e7 / np.prod(case.shape)))
+            steps = 2 * max(8 if name == "Halide" else 2, int(2e7 / np.prod(case.shape)))
             speeds[label] = min(speeds.get(label, np.inf), seconds(advance, steps) / steps)
     best = min(speeds, key=speeds.__getitem__)
     advance, fields = variants[best]
-    unit = 32 if name == "mpird" and len(case.shape) < 3 else 16 if name == "mpird" else 2
+    unit = 32 if name == "mpird" and len(case.shape) < 3 else 16 if name in ("mpird", "Halide") else 2
     steps = unit * max(1, round(BATCH_SECONDS / speeds[best] / unit))
     if len(variants) > 1:
         print(f"({name} is fastest with {best})", file=sys.stderr)

@@ -10,7 +10,7 @@ from collections import defaultdict
 from collections.abc import Callable
 from dataclasses import dataclass
 from fractions import Fraction
-from functools import partial
+from functools import cached_property, partial
 
 import numpy as np
 
@@ -18,15 +18,16 @@ from mpird.expressions.graph import ONE, Node, total
 from mpird.space.calibration import Calibration
 from mpird.space.cells import in_row, shifted, state, step_along
 from mpird.space.fluxes.flux import FieldOf, Flux, Form, Setting
-from mpird.space.moments import calibrated_gamma, matched_weights
+from mpird.space.moments import calibrated_gamma, matched_ratios, matched_weights
 from mpird.space.numbers import Numbers, number
 from mpird.space.stencils import shell_offsets, shell_size, shell_weights
 
 
-def _rounded(weight: Fraction, largest: Fraction | float, dtype: np.dtype) -> Fraction:
-    """The nearest multiple of the last bit of `largest`."""
-    unit = Fraction(2) ** (math.frexp(largest)[1] - np.finfo(dtype).nmant - 1)
-    return round(weight / unit) * unit
+def _rounded(above: int, below: int, largest: float, dtype: np.dtype) -> float:
+    """The multiple of the last bit of `largest` that is nearest to a ratio, or of two, the even one."""
+    bits = (53 if dtype.itemsize == 8 else 24) - math.frexp(largest)[1]
+    whole, rest = divmod(above << bits, below)
+    return math.ldexp(whole + (2 * rest + whole % 2 > below), -bits)
 
 
 @dataclass(frozen=True)
@@ -54,15 +55,19 @@ class Product:
         # In single precision, a small γ would be lost in the last bits of a centre weight near one.
         return self.dtype == np.float32
 
-    def _weights(self, fraction: float) -> list[Fraction]:
-        exact = matched_weights(self.radius, self.gamma * Fraction(fraction))
-        largest = 2 * sum(map(abs, exact[1:])) if self._adds_change else 0.5 + (abs(exact[0]) >= 1)
-        outer = [_rounded(weight, largest, self.dtype) for weight in exact[1:]]
-        return [Fraction(not self._adds_change) - 2 * sum(outer), *outer]
+    @cached_property
+    def _symbols(self) -> list[Node]:
+        return [self._share, *map(self._weight, range(self.radius + 1))]
 
     def numbers(self, fraction: float) -> Numbers:
-        weights = {self._weight(n): float(weight) for n, weight in enumerate(self._weights(fraction))}
-        return weights | {self._share: self.share}
+        above, below = fraction.as_integer_ratio()
+        centre, *exact = matched_ratios(self.radius, above * self.gamma.numerator, below * self.gamma.denominator)
+        largest = 0.5 + (abs(centre[0]) >= centre[1])
+        if self._adds_change:
+            largest = float(2 * sum(abs(Fraction(*ratio)) for ratio in exact))
+        outer = [_rounded(*ratio, largest, self.dtype) for ratio in exact]
+        middle = math.fsum([not self._adds_change, *(-2 * weight for weight in outer)])
+        return dict(zip(self._symbols, (self.share, middle, *outer), strict=True))
 
     def stepped(self, field: int, fields: FieldOf) -> Node:
         def one_pass(at: Callable[[int], Node]) -> Node:
@@ -119,13 +124,16 @@ class Shells:
     def radius(self) -> int:
         return math.isqrt(self.weights[-1][0])
 
-    def numbers(self, fraction: float) -> Numbers:
+    @cached_property
+    def _rounded_weights(self) -> Numbers:
         sizes = {square: shell_size(self.dimension, square) for square, _ in self.weights}
-        leaving = sum(sizes[square] * weight for square, weight in self.weights)
-        rounded = {square: _rounded(weight, leaving, self.dtype) for square, weight in self.weights}
-        rounded[0] = -sum((sizes[square] * weight for square, weight in rounded.items()), Fraction(0))
-        named = {self._weight(square): float(weight) for square, weight in rounded.items()}
-        return named | {self._scale: self.scale * fraction}
+        leaving = float(sum(sizes[square] * weight for square, weight in self.weights))
+        rounded = {square: _rounded(*weight.as_integer_ratio(), leaving, self.dtype) for square, weight in self.weights}
+        rounded[0] = -float(sum(sizes[square] * Fraction(weight) for square, weight in rounded.items()))
+        return {self._weight(square): weight for square, weight in rounded.items()}
+
+    def numbers(self, fraction: float) -> Numbers:
+        return self._rounded_weights | {self._scale: self.scale * fraction}
 
     def stepped(self, field: int, fields: FieldOf) -> Node:
         # Rows equally far from the centre row share all their weights, so they are added first.

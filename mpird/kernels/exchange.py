@@ -1,0 +1,172 @@
+"""The halo exchange of the time loop, in compiled code: packing, sending, waiting and unpacking.
+
+A small message to a rank of the same node goes through a mailbox. A large slab goes straight from one rank's array to
+the other's, with its padding, so both must have the same strides, as `Layout.room` ensures. All else is packed for MPI.
+"""
+
+import functools
+import time
+from typing import Any
+
+import numba
+import numpy as np
+
+from mpird.kernels.cache import compiled
+from mpird.kernels.intrinsics import (
+    atomic_load,
+    call_function,
+    copy_bytes,
+    library_function,
+    pause,
+    publish,
+    record_at,
+)
+from mpird.kernels.records import HALO, PARCEL, POST, SEND, offset_of
+from mpird.lattice.layout import Fields, Layout, triple
+from mpird.parallel.grid import ProcessGrid
+from mpird.parallel.halo import Message, messages
+from mpird.parallel.mailboxes import LARGEST_BYTES, LINE, Mailboxes
+from mpird.parallel.requests import Requests, route
+from mpird.parallel.world import Communicator
+
+IDENTITY = "exchange"
+_PARCEL_BYTES, _NOW = PARCEL.itemsize, offset_of(POST, "seconds_now")
+# After some microseconds, a waiting rank lets others have its core, in case there are more ranks than cores.
+_SPINS = 256
+
+
+# Inlined, or its caller would have a path for exceptions, which needs numba's runtime.
+@numba.njit(inline="always")
+def _move(parcel: Any, stride: Any, box: int, packed: int, is_packing: bool) -> None:
+    planes, rows, length = parcel.shape[0], parcel.shape[1], parcel.shape[2]
+    source_step, target_step = (stride[1], length) if is_packing else (length, stride[1])
+    for field in range(parcel.fields):
+        for z in range(planes):
+            row = box + field * parcel.field_stride + z * stride[0]
+            source, target = (row, packed) if is_packing else (packed, row)
+            packed += rows * length
+            # Rows of one double are the commonest, and too short to repay a call.
+            if length == 8:
+                for y in range(rows):
+                    copy_bytes(target + y * target_step, source + y * source_step, 8)
+            else:
+                for y in range(rows):
+                    copy_bytes(target + y * target_step, source + y * source_step, length)
+
+
+def _exchange(address: int, action: int, _: int) -> int:
+    halo = record_at(address, HALO)
+    post, is_sending = record_at(halo.post, POST), action == SEND
+    call_function(post.clock, post.clock_id, halo.post + _NOW, 0)
+    post.nanoseconds -= post.seconds_now * 10**9 + post.nanoseconds_now
+    post.count += is_sending
+    if halo.requests and not (is_sending or post.error):
+        post.error = call_function(halo.wait, halo.requests, halo.handles, halo.statuses)
+    for number in range(halo.parcel_count):
+        parcel = record_at(halo.parcels + number * _PARCEL_BYTES, PARCEL)
+        # A slot is free again two exchanges later, as its reader has sent a message since it emptied it.
+        slot = (parcel.outbox if is_sending else parcel.inbox) + (post.count & 1) * parcel.slot_bytes
+        spins = 0
+        while parcel.slot_bytes and not (is_sending or post.error) and atomic_load(slot) != post.count:
+            spins += 1
+            if spins > _SPINS:
+                call_function(post.give_way, 0, 0, 0)
+            pause()
+        box = parcel.sent if is_sending else parcel.received
+        _move(parcel, post.stride, box, slot + LINE * (parcel.slot_bytes > 0), is_sending)
+        if parcel.slot_bytes and is_sending:
+            publish(slot, post.count)
+    if halo.requests and is_sending and not post.error:
+        post.error = call_function(halo.start, halo.requests, halo.handles, 0)
+    call_function(post.clock, post.clock_id, halo.post + _NOW, 0)
+    post.nanoseconds += post.seconds_now * 10**9 + post.nanoseconds_now
+    return 0
+
+
+def load_exchange() -> int:
+    signature = numba.int32(*[numba.int64] * 3)
+    return compiled(IDENTITY, _exchange, functools.partial(numba.cfunc, signature, error_model="numpy")).address
+
+
+class Exchange:
+    """For the first `fields` fields of a rank's buffers. Making and closing it are collective."""
+
+    def __init__(self, communicator: Communicator, grid: ProcessGrid, layout: Layout, fields: int) -> None:
+        self._communicator, self._layout, self._fields, self._route = communicator, layout, fields, route()
+        cell_bytes = fields * layout.dtype.itemsize
+        self._sizes = {one: one.cells * cell_bytes for one in messages(grid, communicator.rank, layout.halo)}
+        self._mailboxes = Mailboxes(communicator, self._sizes if self._route == "shared" else {})
+        self._post = np.zeros(1, POST)
+        self._post["clock"], self._post["clock_id"] = library_function("clock_gettime"), time.CLOCK_MONOTONIC
+        self._post["give_way"] = library_function("sched_yield")
+        self._post["stride"] = np.multiply(layout.strides, layout.dtype.itemsize)
+        self._halos: dict[tuple[int, int], int] = {}
+        self._packed: dict[Message, np.ndarray] = {}
+        self._requests: list[Requests] = []
+        self._datatypes: list[Any] = []
+        # The records hold only the addresses of these.
+        self._alive: list[object] = []
+
+    @property
+    def seconds(self) -> float:
+        return 1e-9 * int(self._post["nanoseconds"][0])
+
+    def check(self) -> None:
+        if code := int(self._post["error"][0]):
+            raise next((one for one in self._requests if one.failure), self._requests[0]).error(code)
+
+    def _in_place(self, slab: np.ndarray) -> list:
+        """MPI's description of a slab, with the padding between its rows."""
+        from mpi4py import MPI
+
+        reaches = [(count - 1) * step // slab.itemsize for count, step in zip(slab.shape, slab.strides, strict=True)]
+        number = MPI.DOUBLE if slab.dtype == np.float64 else MPI.FLOAT
+        self._datatypes.append(number.Create_hvector(len(slab), sum(reaches[1:]) + 1, slab.strides[0]).Commit())
+        return [np.lib.stride_tricks.as_strided(slab, (sum(reaches) + 1,), (slab.itemsize,)), 1, self._datatypes[-1]]
+
+    def _parcel(self, message: Message, fields: np.ndarray, boxes: tuple[int, ...]) -> tuple:
+        places = (fields[:, *part].ctypes.data for part in (message.sent, message.received))
+        shape = np.multiply(triple(message.shape, 1), (1, 1, fields.itemsize))
+        return (*places, *boxes, len(fields), fields.strides[0], shape)
+
+    def halo_of(self, buffer: Fields, axes_crossed: int) -> int:
+        """The address of a buffer's `HALO`, with only the messages that such a stencil needs.
+
+        Between SEND and RECEIVE, a slab that is sent must not change, ghosts included, and one that is received is
+        undefined. A vector that overhangs a row may reach into the latter, but those lanes are never used.
+        """
+        key = buffer.address, axes_crossed
+        if key not in self._halos:
+            wanted = [one for one in self._sizes if one.axes_crossed <= axes_crossed]
+            self._halos[key] = self._new_halo(buffer.padded[: self._fields], wanted)
+        return self._halos[key]
+
+    def _new_halo(self, fields: np.ndarray, wanted: list[Message]) -> int:
+        parcels, receives, sends = [], [], []
+        for message in wanted:
+            if mailbox := self._mailboxes.by_tag.get(message.tag):
+                parcels.append(self._parcel(message, fields, mailbox))
+                continue
+            if message.is_slab and self._sizes[message] > LARGEST_BYTES:
+                # Its edges and corners may be stale. Their own messages replace them when they are unpacked.
+                outbox, inbox = (self._in_place(fields[:, part[0]]) for part in (message.sent, message.received))
+            else:
+                outbox, inbox = packed = self._packed.setdefault(message, np.empty((2, self._sizes[message]), np.uint8))
+                parcels.append(self._parcel(message, fields, (packed[0].ctypes.data, packed[1].ctypes.data, 0)))
+            receives.append(self._communicator.Recv_init(inbox, message.rank, message.reply_tag))
+            sends.append(self._communicator.Send_init(outbox, message.rank, message.tag))
+        table, requests = np.array(parcels, PARCEL), Requests([*receives, *sends], self._route != "mpi4py")
+        calls = requests.start, requests.wait, len(requests.handles)
+        places = requests.handles.ctypes.data, requests.statuses.ctypes.data
+        halo = np.array([(self._post.ctypes.data, table.ctypes.data, len(table), *calls, *places)], HALO)
+        self._requests.append(requests)
+        self._alive += [fields, table, halo]
+        return halo.ctypes.data
+
+    def close(self) -> None:
+        for requests in self._requests:
+            requests.free()
+        for datatype in self._datatypes:
+            datatype.Free()
+        self._requests, self._datatypes, self._halos = [], [], {}
+        self._mailboxes.close()

@@ -1,0 +1,43 @@
+"""A rank that exchanges with itself has all its neighbours, and must match one that wraps around by itself."""
+
+import numpy as np
+import pytest
+
+import mpird
+from mpird.methods.plan import make_method, make_plan
+from mpird.parallel.grid import ProcessGrid
+from mpird.parallel.halo import messages
+from mpird.parallel.world import world
+from mpird.stepping.start import make_solver
+from tests.support import brusselator, solve
+
+SCHEMES = {
+    "classic": ({"stencil": "classic"}, 6),
+    "shells": ({}, 18),
+    "product": ({"stencil": "product"}, 26),
+    "adaptive N=2": ({"method": "adaptive", "N": 2}, 6),
+    "single": ({"precision": "single"}, 18),
+}
+
+
+@pytest.mark.parametrize("route", ["shared", "mpi", "mpi4py"])
+@pytest.mark.parametrize("name", SCHEMES)
+def test_only_the_messages_that_the_stencil_needs_are_sent(name, route, monkeypatch):
+    monkeypatch.setenv("MPIRD_EXCHANGE", route)
+    scheme, count = SCHEMES[name]
+    config = brusselator([70, 67, 9], scheme=scheme, time={"steps": None, "end": 0.1}, lattice={"boundary": "periodic"})
+    plan = make_plan(mpird.load(config))
+    grid = ProcessGrid(plan.lattice, (1, 1, 1), talks_to_itself=True)
+    with make_solver(plan, world(), 2, grid=grid) as solver:
+        solver.initialise()
+        assert np.array(list(solver.solve(0.1).values())).tobytes() == solve(config)[1].tobytes()
+        kernel = solver.stepper.prepare(make_method(plan).usual_legs()[0])
+        assert solver.stepper.halo_seconds > 0
+    assert len(messages(grid, 0, 1, max(kernel.axes_crossed))) == count
+
+
+def test_an_unknown_route_is_refused(monkeypatch):
+    monkeypatch.setenv("MPIRD_EXCHANGE", "pigeon")
+    plan = make_plan(mpird.load(brusselator([16], lattice={"boundary": "periodic"})))
+    with pytest.raises(mpird.InputError, match=r"MPIRD_EXCHANGE.*shared, mpi, mpi4py"):
+        make_solver(plan, world(), grid=ProcessGrid(plan.lattice, (1,), talks_to_itself=True))

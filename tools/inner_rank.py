@@ -1,0 +1,101 @@
+"""What a step costs a rank that has all its neighbours, measured by letting it exchange its halo with itself.
+
+    mpirun -n RANKS python tools/inner_rank.py CONFIG RESULT.json BLOCKS
+
+BLOCKS is JSON: a list of [shape, cut], where `cut` says along which of x, y and z there are neighbours. Every rank
+measures at once, so that they share the memory as in a real run. `scaling.py` calls this, and makes its model from it.
+"""
+
+import json
+import os
+import sys
+import time
+from dataclasses import asdict, dataclass
+from pathlib import Path
+
+import numpy as np
+
+from mpird.config.loading import load
+from mpird.config.schema import Config
+from mpird.kernels.records import COMPUTE, RECEIVE, SEND
+from mpird.kernels.tiling import Schedule
+from mpird.lattice.geometry import AXES
+from mpird.methods.plan import make_plan
+from mpird.parallel.grid import ProcessGrid
+from mpird.parallel.halo import messages
+from mpird.parallel.requests import route
+from mpird.parallel.world import Communicator, world
+from mpird.stepping.start import make_solver
+
+_BATCH_SECONDS, _BATCHES = 0.05, 5
+
+
+@dataclass(frozen=True)
+class Cost:
+    seconds: float
+    """Of a step, or a stage, with messages that take no time on their way."""
+    halo_seconds: float
+    """The part of that in packing and in MPI."""
+    message_bytes: int
+    overlaps: list[float]
+    """For each level of a round, the steps' worth of work that is done while its messages travel."""
+
+    def waiting(self, latency: float, bandwidth: float) -> float:
+        """The seconds that a network adds to a step. All messages travel at once, and share the bandwidth."""
+        flight = latency + self.message_bytes / bandwidth if self.message_bytes else 0.0
+        return float(np.mean(np.maximum(0, flight - np.array(self.overlaps) * (self.seconds - self.halo_seconds))))
+
+
+def _overlaps(schedule: Schedule) -> list[float]:
+    overlaps, is_travelling = [], False
+    for sweep in schedule.round(schedule.depth)[0]:
+        if sweep["action"] in (SEND, RECEIVE):
+            is_travelling = sweep["action"] == SEND
+            overlaps += [0.0] * int(is_travelling)
+        elif sweep["action"] == COMPUTE and is_travelling:
+            growth = np.arange(sweep["levels"])[:, None] * (sweep["high_slope"] - sweep["low_slope"])
+            sides = np.maximum(sweep["high"] - sweep["low"] + growth, 0)
+            overlaps[-1] += float(sides.prod(axis=1).sum() / schedule.geometry.extent.prod())
+    return overlaps or [0.0]
+
+
+def measure(config: Config, shape: list[int], cut: list[bool], everyone: Communicator) -> Cost:
+    """Of a block that is full of the config's equations. Its walls, mask and events are left out."""
+    from mpi4py import MPI
+
+    plain = dict.fromkeys(("sources", "stimuli", "lattice.mask", "lattice.process_grid", "time.until"))
+    plain |= {f"species.{name}.boundary": None for name in config.species}
+    walls = {axis: "periodic" if is_cut else "zero-flux" for axis, is_cut in zip(AXES, cut, strict=False)}
+    plan = make_plan(
+        load(load(config, plain | {"lattice.boundary": None}), {"lattice.shape": shape, "lattice.boundary": walls})
+    )
+    grid = ProcessGrid(plan.lattice, (1,) * len(shape), talks_to_itself=True)
+    with make_solver(plan, MPI.COMM_SELF, grid=grid) as solver:
+        solver.initialise()
+        stepper, space = solver.stepper, solver.method.space
+        steps, batches = stepper.engine.schedule.depth, []
+        while len(batches) < _BATCHES:
+            everyone.Barrier()
+            began, work, halo = time.perf_counter(), solver.work, stepper.halo_seconds
+            while solver.work < work + steps:
+                solver.approach(
+                    1e300 if not plan.is_calibrated else solver.time + 2 * steps * plan.step, work + steps - solver.work
+                )
+            seconds = everyone.allreduce(time.perf_counter() - began, op=max)
+            if seconds < _BATCH_SECONDS:
+                steps *= 2
+            else:
+                batches.append(np.array([seconds, stepper.halo_seconds - halo]) / (solver.work - work))
+        crossed = max(stepper.prepare(solver.method.usual_legs()[0]).axes_crossed)
+        cells = sum(message.cells for message in messages(grid, 0, space.halo, crossed))
+        size = cells * space.moving_fields * plan.dtype.itemsize
+        return Cost(*np.median(batches, axis=0).tolist(), size, _overlaps(stepper.engine.schedule))
+
+
+if __name__ == "__main__":
+    ranks = world()
+    # As between nodes.
+    os.environ["MPIRD_EXCHANGE"] = "mpi" if route() == "shared" else route()
+    costs = [asdict(measure(load(sys.argv[1]), *block, ranks)) for block in json.loads(sys.argv[3])]
+    if ranks.rank == 0:
+        Path(sys.argv[2]).write_text(json.dumps(costs))
