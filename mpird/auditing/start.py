@@ -37,7 +37,7 @@ def stiffness_warning(
     count, step = len(system.names), min(plan.step, plan.end / method.stride or plan.step)
     damping = np.zeros(count)
     if method.reacts_beside_diffusion:
-        damping[:] = [sum(1 - flux.most_damped for flux in own) for own in method.space.fluxes_for(1)]
+        damping[:] = [sum(1 - flux.most_damped for flux in own) for own in method.space.fluxes_for(True)]
         damping *= step / plan.step
     graphs = entries if system.mask is None else [where(system.mask, entry, 0) for entry in entries]
     worst = (0.0, 0.0)

@@ -23,7 +23,7 @@ COMMANDS = {
     "init": "list the examples, or copy one here",
     "check": "validate a config and say what running it would take",
     "stencil": "print a stencil's weights",
-    "doctor": "say which MPI, launcher, HDF5 writer and vector width are in use",
+    "doctor": "say which MPI, launcher, halo exchange, HDF5 writer and vector width are in use",
     "plot": "draw pictures and movies of a run",
     "measure": "measure front speed, roundness, period, wavelength or spiral tips",
     "verify": "estimate a config's discretisation error",

@@ -39,7 +39,7 @@ def calibrated_gamma(radius: int) -> Fraction:
 
 @functools.cache
 def _weight_polynomials(radius: int) -> list[tuple[list[int], int]]:
-    """Each is the expectation of a Lagrange polynomial in X², which inverts the Vandermonde system, with its divisor."""
+    """Each is the expectation of a Lagrange polynomial in X², with its divisor. That inverts the system."""
     polynomials = []
     for offset in range(radius + 1):
         others = [n * n for n in range(radius + 1) if n != offset]

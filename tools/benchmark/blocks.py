@@ -75,5 +75,7 @@ def nodes(rounds: int) -> Iterator[str]:
         with local_nodes(2, delay) as pair:
             network = json.loads(subprocess.check_output([*pair.mpirun(2), sys.executable, "-c", _PING_PONG]))
         for block in (Case((128, 128)), Case((1024, 1024))):
-            real, model = 1e6 * np.array(_measured_and_modelled(_doubled(block), delay, network))
-            yield f"| {label(block)} | {1e6 * network[0]:.0f} | {real:.0f} | {model:.0f} | {model / real:.2f} |"
+            pairs = [_measured_and_modelled(_doubled(block), delay, network) for _ in range(1 + rounds // 4)]
+            real, model = 1e6 * np.array(pairs).T
+            cells = label(block), f"{1e6 * network[0]:.0f}", spread(real), spread(model), spread(model / real, ".2f")
+            yield f"| {' | '.join(cells)} |"

@@ -74,7 +74,7 @@ class Case:
 
     def sample(self, fields) -> list[float]:
         """A line of cells that no wall has reached after `CHECK_STEPS`, and that rank 0 holds."""
-        margin = CHECK_STEPS * self.N + 1
+        margin = min(CHECK_STEPS * self.N + 1, min(self.shape) - 1)
         return [
             float(v) for field in fields for v in field[(*[margin] * (len(self.shape) - 1), slice(margin, margin + 40))]
         ]
