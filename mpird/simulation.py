@@ -91,7 +91,7 @@ class Simulation:
     def __getitem__(self, species: str) -> np.ndarray:
         if species not in self._fields:
             raise KeyError(f"'{species}' is not a species. {suggest(species, self._fields)}")
-        inside, values = self._solver.inside, self._fields[species]
+        inside, values = self._solver.ground.shown(species), self._fields[species]
         values = values.astype(self._solver.plan.stored_dtype)
         return values if inside is None else np.where(inside, values, np.nan)
 

@@ -168,6 +168,22 @@ def feature_cases(dimension):
             "scheme": {"kinetics": "implicit"},
             "species": {"v": {"reaction": "9*x^4*(u - v^2)"}},
         },
+        "compartments": {
+            "lattice": {"domain": f"sin(0.9*x + 0.4*{last}) + cos(0.7*{last}) < 1", "boundary": {"wall": {"value": "1 + x"}}},
+            "species": {"u": {"domain": "sin(1.1*x) < 0.3"}, "v": {"domain": "sin(1.1*x) > 0.3", "boundary": {"flux": "1 - v^2"}}},
+            "membranes": [{"from": "u", "to": "v", "flux": "3*(u - v)"}],
+        },
+        "corner shape": {
+            "scheme": {"method": "adaptive", "tolerance": 0.01},
+            "lattice": {"domain": f"hypot(x, {last}) < 3.1", "boundary": {last: "periodic"}},
+        },
+        "transport": {
+            "lattice": {"boundary": {"x_low": {"value": 1}, f"{last}_high": "outflow"}},
+            "species": {
+                "u": {"diffusion": "u*(1 + 30*t)", "cross_diffusion": {"v": "-0.3*u"}},
+                "v": {"diffusion": {"along": 1, "across": 0.2, "direction": ["cos(x)", "1", "1"][:dimension]}},
+            },
+        },
         "events": {
             "species": {"u": {"noise": "0.01*u"}},
             "holds": [{"species": "v", "region": "abs(x - 1 - t) < 0.3", "value": "2 + t"}],

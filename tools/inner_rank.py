@@ -63,8 +63,19 @@ def measure(config: Config, shape: list[int], cut: list[bool], everyone: Communi
     """Of a block that is full of the config's equations. Its walls, mask and events are left out."""
     from mpi4py import MPI
 
-    plain = dict.fromkeys(("sources", "stimuli", "lattice.mask", "lattice.process_grid", "time.until"))
-    plain |= {f"species.{name}.boundary": None for name in config.species}
+    plain = dict.fromkeys(
+        (
+            "sources",
+            "stimuli",
+            "membranes",
+            "lattice.mask",
+            "lattice.domain",
+            "lattice.symmetry",
+            "lattice.process_grid",
+            "time.until",
+        )
+    )
+    plain |= {f"species.{name}.{word}": None for name in config.species for word in ("boundary", "domain")}
     walls = {axis: "periodic" if is_cut else "zero-flux" for axis, is_cut in zip(AXES, cut, strict=False)}
     plan = make_plan(
         load(load(config, plain | {"lattice.boundary": None}), {"lattice.shape": shape, "lattice.boundary": walls})

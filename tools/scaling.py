@@ -67,7 +67,7 @@ def run_all(arguments: argparse.Namespace, config: Config, method: Method) -> li
     }
     for ranks, folder in folders.items():
         keys = {"lattice.shape": shape_for(arguments.kind, config.lattice.shape, ranks), "output.directory": folder}
-        keys |= {"lattice.spacing": plan.lattice.spacing, "lattice.process_grid": None}
+        keys |= {"lattice.spacing": plan.lattice.spacing_key(), "lattice.process_grid": None}
         path = folder.with_suffix(".toml")
         text, summary = to_text(load(config, keys)), folder / "summary.json"
         if summary.exists() and path.read_text() == text and json.loads(summary.read_text())["status"] == "finished":

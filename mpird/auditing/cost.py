@@ -7,7 +7,6 @@ import numpy as np
 
 from mpird.auditing.pulses import shortest_pulse
 from mpird.expressions.derivative import derivatives
-from mpird.expressions.graph import where
 from mpird.lattice.geometry import Block
 from mpird.methods.advice import use_adaptive
 from mpird.methods.plan import Plan
@@ -24,7 +23,7 @@ def kinetic_pace(plan: Plan, block: Block, fields: Mapping[str, np.ndarray]) -> 
     """The fastest rate at which a species acts on itself."""
     system = plan.system
     graphs = [derivatives([species.reaction], species.name)[0] for species in system.species]
-    graphs = graphs if system.mask is None else [where(system.mask, graph, 0) for graph in graphs]
+    graphs = system.only_inside(graphs)
     slabs = sample(graphs, system, plan.lattice, block, fields)
     return max(float(np.nan_to_num(np.abs(values), posinf=0).max()) for _, values in slabs)
 

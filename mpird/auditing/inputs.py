@@ -1,7 +1,7 @@
 """Warnings about what a config lays on its lattice: files, regions, walls and narrow features."""
 
 from mpird.auditing.narrow import narrow_features
-from mpird.expressions.graph import Node, symbols
+from mpird.expressions.graph import ONE, Node, symbols
 from mpird.inputs.fit_to_lattice import scale_warnings
 from mpird.lattice.geometry import Block
 from mpird.methods.plan import Plan
@@ -33,10 +33,10 @@ def holds_somewhere(graph: Node, plan: Plan, block: Block, communicator: Communi
 def _idle_regions(plan: Plan, block: Block, communicator: Communicator) -> dict[str, str]:
     system, warnings, has_cells = plan.system, {}, {}
     for change in (change for change in (*system.holds, *system.stimuli) if "t" not in symbols(change.region)):
-        if change.region not in has_cells:
-            region = change.region if system.mask is None else change.region * system.mask
-            has_cells[change.region] = holds_somewhere(region, plan, block, communicator)
-        if not has_cells[change.region]:
+        region = change.region * (system.inside_of(change.species) or ONE)
+        if region not in has_cells:
+            has_cells[region] = holds_somewhere(region, plan, block, communicator)
+        if not has_cells[region]:
             key = f"{change.key}.region"
             warnings[key] = f"{key} holds no cell centre, so it does nothing. Widen it, or refine."
     return warnings
@@ -45,20 +45,26 @@ def _idle_regions(plan: Plan, block: Block, communicator: Communicator) -> dict[
 def _idle_walls(plan: Plan, block: Block, communicator: Communicator) -> list[str]:
     system, lattice = plan.system, plan.lattice
     touches: dict[str, bool] = {}
-    for species in system.species:
+    for species in (species for species in system.species if species.moves):
+        inside = system.inside_of(species.name)
+        if not species.wall.is_plain:
+            touches[species.wall.key] = True
         for (name, side), condition in species.boundary.items():
-            if species.diffuses and not condition.is_plain and system.mask is not None:
+            if not condition.is_plain and inside is None:
+                touches[condition.key] = True
+            elif not condition.is_plain and inside is not None:
                 axis, start, shape = lattice.axes.index(name), list(lattice.whole.start), list(lattice.shape)
                 start[axis], shape[axis] = side * (shape[axis] - 1), 1
                 face = Block(tuple(start), tuple(shape)).overlap(block)
-                is_touched = holds_somewhere(system.mask, plan, face, communicator)
+                is_touched = holds_somewhere(inside, plan, face, communicator)
                 touches[condition.key] = touches.get(condition.key, False) or is_touched
-    return [
-        f"{key} acts on no cell, as lattice.mask does not reach that wall of the lattice. A mask's own edge has zero "
-        "flux. Let the mask reach the wall, or fix a value along its edge with [[holds]]."
-        for key, is_touched in touches.items()
-        if not is_touched
-    ]
+    why = (
+        "the domain does not reach that wall of the lattice. The domain's own is called `wall`."
+        if system.domain_keys
+        else "lattice.mask does not reach that wall of the lattice. A mask's own edge has zero flux. Use lattice.domain, "
+        "whose wall takes any condition."
+    )
+    return [f"{key} acts on no cell, as {why}" for key, is_touched in touches.items() if not is_touched]
 
 
 def input_warnings(plan: Plan, block: Block | None, communicator: Communicator) -> list[str]:

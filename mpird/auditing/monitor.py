@@ -15,7 +15,6 @@ import numpy as np
 from mpird.auditing.poles import crossed_pole
 from mpird.auditing.trial import AIM, how_far, scale_of
 from mpird.expressions.derivative import jacobian
-from mpird.expressions.graph import where
 from mpird.lattice.geometry import Block
 from mpird.methods.advice import mend
 from mpird.model.sampling import sample
@@ -58,8 +57,10 @@ class Monitor:
         system = solver.plan.system
         slopes = [entry for row in jacobian([one.reaction for one in system.species], system.names) for entry in row]
         graphs = [*(one.reaction for one in system.species), *slopes]
-        self._graphs = graphs if system.mask is None else [where(system.mask, graph, 0) for graph in graphs]
-        self._period = max(_STEPS_BETWEEN, int(_WORK_BETWEEN / (solver.grid.block(0).cells * len(system.names))))
+        self._graphs = system.only_inside(graphs)
+        self._period = max(
+            _STEPS_BETWEEN, int(_WORK_BETWEEN / (math.prod(solver.grid.largest_shape) * len(system.names)))
+        )
         self._next_step, self._seen_at, self._origin = solver.step + 2, 0.0, 0.0
         self._patch: Block = solver.block
         self._states: list[np.ndarray] = []
@@ -80,10 +81,14 @@ class Monitor:
     def _thinned(self, fields: Mapping[str, np.ndarray]) -> np.ndarray:
         return np.array([field[self._rows] for field in fields.values()])
 
+    def _shown(self, values: np.ndarray, part: tuple[slice, ...]) -> np.ndarray:
+        """With NaN where a species does not live."""
+        pairs = zip(values, map(self._solver.ground.shown, self._plan.system.names), strict=True)
+        return np.array([own if cells is None else np.where(cells[part], own, math.nan) for own, cells in pairs])
+
     def _range(self, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        inside = self._solver.inside
-        cells = values.reshape(len(values), -1) if inside is None else values[:, inside[self._rows] != 0]
-        own = np.array([-cells.min(axis=1, initial=math.inf), cells.max(axis=1, initial=-math.inf)], float)
+        cells = self._shown(values, self._rows).reshape(len(values), -1)
+        own = np.array([np.fmax.reduce(sign * cells, axis=1, initial=-math.inf) for sign in (-1, 1)], float)
         deepest, highest = self._solver.communicator.allreduce(own, op=np.maximum)
         return -deepest, highest
 
@@ -117,7 +122,7 @@ class Monitor:
             with np.errstate(all="ignore"):
                 warning = self._judge()
             # A look's single steps cannot be tiled in time, which matters on a block that outgrows the caches.
-            soonest = _STEPS_BETWEEN // 2 * (solver.grid.block(0).cells > _CELLS_IN_CACHE)
+            soonest = _STEPS_BETWEEN // 2 * (math.prod(solver.grid.largest_shape) > _CELLS_IN_CACHE)
             self._states, self._next_step = [], solver.step + min(self._period, max(3 * solver.step, soonest))
             if warning:
                 solver.observer = None
@@ -165,9 +170,8 @@ class Monitor:
 
     def _diffused(self, values: np.ndarray) -> np.ndarray:
         """About how far one step of diffusion moves the patch's inner cells."""
-        plan, result, inside = self._plan, np.zeros_like(values), self._solver.inside
-        if inside is not None:
-            values = np.where(inside[self._patch.within(self._solver.block)] != 0, values, math.nan)
+        plan, result = self._plan, np.zeros_like(values)
+        values = self._shown(values, self._patch.within(self._solver.block))
         for axis in range(1, values.ndim):
             inner = (*[slice(None)] * axis, slice(1, -1))
             result[inner] += np.diff(values, 2, axis) if values.shape[axis] > 2 else 0

@@ -59,7 +59,10 @@ def _integrate(graph: Node, axes: list[str], plan: Plan) -> _Feature | None:
     """Halving the boxes whose bounds are widest finds a feature however narrow it is. None if that does not settle."""
     lattice, constants = plan.lattice, plan.system.scope.constants
     numbers = [lattice.axes.index(axis) for axis in axes]
-    origin, sides = np.take(lattice.origin, numbers), lattice.spacing * np.take(lattice.shape, numbers)
+    origin, sides = (
+        np.take(lattice.origin, numbers),
+        np.take(lattice.spacings, numbers) * np.take(lattice.shape, numbers),
+    )
     count = round(1000 ** (1 / len(axes)))
     low = origin + sides / count * np.indices([count] * len(axes)).reshape(len(axes), -1).T
     high, background = low + sides / count, None
@@ -91,17 +94,20 @@ def _misjudged(graph: Node, plan: Plan) -> float | None:
     with np.errstate(all="ignore"):
         feature = _integrate(graph, axes, plan)
     # Wider than a few cells in any direction, or a tail of something that lies outside the lattice.
-    widest = lattice.spacing ** len(axes) * 8 * max(lattice.shape) ** (len(axes) - 1)
+    volume = math.prod(lattice.spacings[lattice.axes.index(axis)] for axis in axes)
+    widest = volume * 8 * max(lattice.shape) ** (len(axes) - 1)
     if not feature or feature.total > widest * feature.height or (graph.operation == "exp" and feature.height < 1e-6):
         return None
     start, shape = [0] * lattice.dimension, [1] * lattice.dimension
     for axis, low, high in zip(map(lattice.axes.index, axes), feature.low, feature.high, strict=True):
-        start[axis] = max(0, math.floor((low - lattice.origin[axis]) / lattice.spacing))
-        shape[axis] = min(lattice.shape[axis], math.ceil((high - lattice.origin[axis]) / lattice.spacing)) - start[axis]
+        start[axis] = max(0, math.floor((low - lattice.origin[axis]) / lattice.spacings[axis]))
+        shape[axis] = (
+            min(lattice.shape[axis], math.ceil((high - lattice.origin[axis]) / lattice.spacings[axis])) - start[axis]
+        )
     if math.prod(shape) > _MOST_CELLS:
         return None
     slabs = sample([Node("abs", graph - feature.background)], plan.system, lattice, Block(tuple(start), tuple(shape)))
-    share = sum(float(values.sum()) for _, (values,) in slabs) * lattice.spacing ** len(axes) / feature.total
+    share = sum(float(values.sum()) for _, (values,) in slabs) * volume / feature.total
     return share if abs(share - 1) > _ALLOWED else None
 
 

@@ -6,7 +6,7 @@ from collections.abc import Mapping
 import numpy as np
 
 from mpird.expressions.derivative import jacobian
-from mpird.expressions.graph import ZERO, where
+from mpird.expressions.graph import ZERO
 from mpird.lattice.geometry import Block
 from mpird.methods.advice import mend
 from mpird.methods.fixed import FixedStep
@@ -39,7 +39,7 @@ def stiffness_warning(
     if method.reacts_beside_diffusion:
         damping[:] = [sum(1 - flux.most_damped for flux in own) for own in method.space.fluxes_for(True)]
         damping *= step / plan.step
-    graphs = entries if system.mask is None else [where(system.mask, entry, 0) for entry in entries]
+    graphs = system.only_inside(entries)
     worst = (0.0, 0.0)
     for _, values in sample(graphs, system, plan.lattice, block, fields, cells=SLAB_CELLS // count):
         rows = (sum(map(np.abs, values[n * count : (n + 1) * count])) * step + damping[n] for n in range(count))

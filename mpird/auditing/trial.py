@@ -10,7 +10,7 @@ import numpy as np
 
 from mpird.auditing.poles import crossed_pole
 from mpird.config.loading import load
-from mpird.errors import InputError, NotFiniteError
+from mpird.errors import InputError, RunError
 from mpird.expressions.graph import symbols
 from mpird.methods.advice import mend
 from mpird.methods.plan import Plan, make_method, make_plan
@@ -39,7 +39,7 @@ def work_of(plan: Plan, step: float | None = None) -> float:
 
 def restepped(plan: Plan, step: float, more: dict[str, Any] | None = None) -> Plan:
     """The same problem with another step, in double precision unless `more` says otherwise."""
-    changes = {"lattice.spacing": plan.lattice.spacing, "lattice.process_grid": None, "scheme.gamma": None}
+    changes = {"lattice.spacing": plan.lattice.spacing_key(), "lattice.process_grid": None, "scheme.gamma": None}
     changes |= {"time.step": step, "time.end": plan.end, "time.until": None}
     return make_plan(load(plan.config, {**changes, "scheme.precision": "double", **(more or {})}))
 
@@ -66,8 +66,14 @@ def _solutions(plan: Plan, times: Sequence[float]) -> np.ndarray:
     """With axes (time, species, cell), from t = 0 on."""
     with make_solver(plan, Alone()) as solver:
         solver.initialise()
-        inside = np.ones(plan.lattice.shape, bool) if solver.inside is None else solver.inside != 0
-        return np.array([[field[inside] for field in solver.solve(time).values()] for time in (0.0, *times)], float)
+        # A species that has fewer cells than another repeats them.
+        shown = (
+            np.ones(plan.lattice.shape) if own is None else own for own in map(solver.ground.shown, plan.system.names)
+        )
+        cells = [np.flatnonzero(own) for own in shown]
+        cells = [np.resize(own, max(map(len, cells))) for own in cells]
+        fields = (zip(solver.solve(time).values(), cells, strict=True) for time in (0.0, *times))
+        return np.array([[field.flat[own] for field, own in pairs] for pairs in fields], float)
 
 
 def _difference(
@@ -116,7 +122,7 @@ class Trial:
             try:
                 own = self._solved(step)
                 error = 1.0 if self._crossed(own) else self._error(own, self._solved(step / 2), 2).share
-            except NotFiniteError:
+            except RunError:
                 error = 1.0
             if error <= AIM:
                 return step
@@ -144,14 +150,14 @@ class Trial:
             own = _solutions(
                 restepped(plan, plan.step, {"scheme.precision": plan.config.scheme.precision}), self._times
             )
-        except NotFiniteError:
+        except RunError:
             # The run itself will say so, with the time and the place.
             return None
         if crossed := self._crossed(own):
             return f"{crossed} {mend(self._advised, self._mending_step(step, 1.0))}"
         try:
             error = self._error(own, self._solved(finer_step), step / finer_step)
-        except NotFiniteError as failure:
+        except RunError as failure:
             return f"Δt = {plan.step:.3g} hides a failure. With a shorter step, {failure}"
         if error.share <= GROSS or error.share - self._from_diffusion(finer_step, error.time) <= GROSS:
             return None
@@ -171,7 +177,7 @@ def reduced(plan: Plan, budget: float) -> Plan | None:
     cells = min(max(budget / work_of(plan) * lattice.whole.cells, 1024), budget / steps + 1024, 1 << 16)
     factor = max(1.0, (lattice.whole.cells / cells) ** (1 / lattice.dimension))
     shape = [max(1, math.floor(count / factor)) for count in plan.config.lattice.shape]
-    spacing = lattice.spacing * max(plan.config.lattice.shape) / max(shape)
+    spacing = lattice.spacing_key(max(shape) / max(plan.config.lattice.shape))
     # A file or a mask may not suit the coarser lattice.
     with contextlib.suppress(InputError):
         more = {"lattice.shape": shape, "lattice.spacing": spacing, "scheme.precision": plan.config.scheme.precision}

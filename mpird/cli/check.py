@@ -19,14 +19,15 @@ from mpird.inputs.opening import remembering_files
 from mpird.lattice.geometry import Block
 from mpird.methods.method import Method
 from mpird.methods.plan import Plan, make_method, make_plan
-from mpird.parallel.grid import choose_grid
 from mpird.parallel.nodes import memory_present
 from mpird.parallel.world import Alone
 from mpird.running.describe import describe, file_lines
 from mpird.running.outputs import OutputPlan, plan_outputs
 from mpird.stepping.footprint import bytes_per_rank, in_words
+from mpird.stepping.ground import nowhere
 from mpird.stepping.regions import Region
-from mpird.stepping.state import empty_mask, set_initial
+from mpird.stepping.state import Setter
+from mpird.stepping.work import grid_for
 
 _SLAB_CELLS = 1 << 16
 _MOST_SLABS = 64
@@ -46,7 +47,7 @@ def _try_initial_state(method: Method) -> tuple[str | None, float]:
     plan, warning, pace = method.plan, None, 0.0
     for _, slab in zip(range(_MOST_SLABS), plan.lattice.whole.slabs(_SLAB_CELLS), strict=False):
         fields = {name: np.zeros(slab.shape, plan.dtype) for name in plan.system.names}
-        set_initial(plan, slab, fields, Alone())
+        Setter(plan, slab, Alone()).start(fields)
         warning = warning or stiffness_warning(method, slab, fields, Alone())
         pace = max(pace, kinetic_pace(plan, slab, fields))
     return warning, pace
@@ -59,10 +60,11 @@ def _small_enough(plan: Plan) -> Block | None:
 
 def _refuse_empty(plan: Plan, outputs: OutputPlan) -> None:
     if whole := _small_enough(plan):
-        if plan.system.mask is not None and not holds_somewhere(plan.system.mask, plan, whole, Alone()):
-            raise empty_mask(plan)
+        for inside, name in {plan.system.inside_of(name): name for name in reversed(plan.system.names)}.items():
+            if inside is not None and not holds_somewhere(inside, plan, whole, Alone()):
+                raise nowhere(plan, name)
         for name, graph in outputs.regions.items():
-            Region(graph, f"series.regions.{name}", plan.system, plan.lattice, whole).size(Alone())
+            Region(graph, f"series.regions.{name}", plan.system, plan.lattice, whole, plan.system.inside).size(Alone())
 
 
 def _fit_data(config: Config) -> tuple[Plan, list[str], list[str]]:
@@ -84,7 +86,7 @@ def execute(arguments: argparse.Namespace) -> int:
     plan = plan if plan.end else fitted
     method = make_method(plan)
     ranks = arguments.ranks or math.prod(config.lattice.process_grid or [1])
-    grid = choose_grid(plan.lattice, method.space.halo, ranks, config.lattice.process_grid)
+    grid = grid_for(method, ranks)
     outputs = plan_outputs(plan)
     _refuse_empty(plan, outputs)
     stiff, pace = _try_initial_state(method)

@@ -8,6 +8,8 @@ import dataclasses
 import json
 from typing import Any
 
+import numpy as np
+
 from mpird.cli import options
 from mpird.inputs.opening import remembering_files
 from mpird.methods.advice import mend_time
@@ -50,9 +52,10 @@ def _words(result: Verification, plan: Plan, tolerance: float | None, needed: di
             'scheme.method = "adaptive" or an earlier time.end.'
         )
     elif needed:
+        spacing = " × ".join(f"{own:.6g}" for own in np.ravel(needed["spacing"]))
         keys = "".join(f" and {key} = {value:.6g}" for key, value in needed["keys"].items())
         lines.append(
-            f"An error of {tolerance:g} needs spacing {needed['spacing']:.6g}, with shape {needed['shape']}{keys}: "
+            f"An error of {tolerance:g} needs spacing {spacing}, with shape {needed['shape']}{keys}: "
             f"{needed['cost']:.3g} times the cost, or about {clock_words(needed['seconds'])} here."
         )
         lines.append(f"On the order: {plan.order_advice}.")

@@ -5,7 +5,7 @@ import typing
 from collections.abc import Mapping
 from typing import Any
 
-from mpird.config.schema import Config, Section, Source, TableOptions, Wall
+from mpird.config.schema import FIBRE_KEYS, Config, Section, Source, TableOptions, Tensor, Wall, is_source
 from mpird.config.values import shown
 from mpird.errors import InputError, suggest
 
@@ -74,9 +74,13 @@ def respell(value: Any, annotation: Any = Config, path: str = "") -> Any:
         return [respell(item, listed, f"{path[:-1]}[{n}].") for n, item in enumerate(value, 1)]
     if not isinstance(value, Mapping):
         return value
+    if _section(listed) is Source:
+        raise InputError(f"{path[:-1]}: is a list, with an entry for each axis. Put it in [brackets].")
     if _section(listed):
         raise InputError(f"{path[:-1]}: is a list of tables. Write its header as [[{path[:-1]}]].")
     section, named = _section(annotation), _items(annotation, dict)
+    if Tensor in _forms(annotation) and not is_source(value):
+        section = Tensor
     result: dict[str, Any] = {}
     for word, item in value.items():
         key = _spell(str(word), section, path) if section else str(word).strip()
@@ -95,7 +99,9 @@ def respell(value: Any, annotation: Any = Config, path: str = "") -> Any:
 def _replaces(old: dict[str, Any], new: dict[str, Any]) -> bool:
     """Whether `new` is a whole value that only looks like a table."""
     sources = TableOptions.model_fields.keys() | Source.model_fields.keys()
-    walls = Wall.model_fields.keys()
+    walls, tensors = Wall.model_fields.keys(), Tensor.model_fields.keys()
+    if old.keys() <= sources | tensors and new.keys() <= sources | tensors and (old.keys() | new.keys()) & tensors:
+        return any(bool(old.keys() & form) != bool(new.keys() & form) for form in (sources, FIBRE_KEYS))
     return ("file" in new and old.keys() <= sources) or (bool(new) and new.keys() <= walls and old.keys() <= walls)
 
 

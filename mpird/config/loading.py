@@ -152,7 +152,7 @@ def _with_absolute_paths(value: Any, folder: Path, key: str = "") -> Any:
         return [_with_absolute_paths(item, folder, key) for item in value]
     if isinstance(value, dict):
         # Keys in these tables are the user's own names, though a table below one may name a file.
-        own = key in ("parameters", "columns", "probes", "regions")
+        own = key in ("parameters", "columns", "probes", "regions", "cross_diffusion")
         return {
             name: item if own and isinstance(item, str) else _with_absolute_paths(item, folder, name)
             for name, item in value.items()

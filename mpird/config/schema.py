@@ -3,9 +3,11 @@
 import math
 from typing import Annotated, Any, Self
 
-from pydantic import BaseModel, BeforeValidator, ConfigDict, WrapValidator, model_validator
+from pydantic import BaseModel, BeforeValidator, ConfigDict, WrapValidator, create_model, model_validator
 
 from mpird.config.values import Count, FilePath, Formula, Formulas, Listed, choose, formula, whole_number
+
+FIBRE_KEYS = {"along", "across", "direction"}
 
 
 class Section(BaseModel):
@@ -39,6 +41,10 @@ class Source(TableOptions):
     interpolation: Annotated[str, BeforeValidator(choose("linear", "smooth"))] | None = None
 
 
+def is_source(table: Any) -> bool:
+    return any(str(key).strip().lower() in Source.model_fields for key in table)
+
+
 class Wall(Section):
     value: Formula | None = None
     flux: Formula | None = None
@@ -53,7 +59,7 @@ def _table_or(section: type[Section], otherwise: Any) -> WrapValidator:
     return WrapValidator(lambda value, _: section(**value) if isinstance(value, dict) else otherwise(value))
 
 
-_PLAIN_WALLS = choose("zero-flux", "periodic")
+_PLAIN_WALLS = choose("zero-flux", "periodic", "outflow")
 Spatial = Annotated[float | str | Source, _table_or(Source, formula)]
 Face = Annotated[str | Wall, _table_or(Wall, _PLAIN_WALLS)]
 
@@ -70,6 +76,7 @@ class Faces(Wall):
     y_high: Face | None = None
     z_low: Face | None = None
     z_high: Face | None = None
+    wall: Annotated[str | Wall, _table_or(Wall, choose("zero-flux"))] | None = None
 
     @model_validator(mode="after")
     def _check(self) -> Self:
@@ -79,8 +86,44 @@ class Faces(Wall):
 Boundary = Annotated[str | Faces, _table_or(Faces, _PLAIN_WALLS)]
 
 
+class Tensor(Section):
+    """Either a fibre's three keys, or entries."""
+
+    along: Spatial | None = None
+    across: Spatial | None = None
+    direction: Annotated[list[Spatial], Listed] | None = None
+    xx: Spatial | None = None
+    yy: Spatial | None = None
+    zz: Spatial | None = None
+    xy: Spatial | None = None
+    xz: Spatial | None = None
+    yz: Spatial | None = None
+
+    @model_validator(mode="after")
+    def _check(self) -> Self:
+        given = self.model_dump(exclude_none=True).keys()
+        if not given or (given & FIBRE_KEYS and given != FIBRE_KEYS):
+            raise ValueError("give `along`, `across` and `direction`, or else entries such as `xx` and `xy`.")
+        return self
+
+
+def _diffusion(value: Any, _: Any) -> float | str | Source | Tensor:
+    return (Source if is_source(value) else Tensor)(**value) if isinstance(value, dict) else formula(value)
+
+
+def _one_or_each(value: Any, _: Any) -> float | str | list[float | str]:
+    return (
+        [formula(item) for item in value]
+        if isinstance(value, list | tuple) or getattr(value, "ndim", 0)
+        else formula(value)
+    )
+
+
 class SpeciesSection(Section):
-    diffusion: Spatial = 0.0
+    diffusion: Annotated[float | str | Source | Tensor, WrapValidator(_diffusion)] = 0.0
+    cross_diffusion: dict[str, Spatial] | None = None
+    velocity: Annotated[list[Spatial], Listed] | None = None
+    domain: Spatial | None = None
     reaction: Formula = 0.0
     initial: Spatial = 0.0
     noise: Formula | None = None
@@ -121,13 +164,20 @@ class PointSource(Section):
     rate: Formula
 
 
+# A class statement cannot have a field called `from`.
+_MEMBRANE_KEYS: dict[str, Any] = {"from": (str, ...), "to": (str, ...), "flux": (Formula, ...)}
+Membrane: Any = create_model("Membrane", __base__=Section, __module__=__name__, **_MEMBRANE_KEYS)
+
+
 class LatticeSection(Section):
     shape: Annotated[list[Annotated[int, whole_number(1, 2**40)]], Listed]
-    spacing: Formula | None = None
+    spacing: Annotated[float | str | list[float | str], WrapValidator(_one_or_each)] | None = None
     size: Formulas | None = None
     origin: Formulas | None = None
     boundary: Boundary = "zero-flux"
     mask: Spatial | None = None
+    domain: Spatial | None = None
+    symmetry: Annotated[str, BeforeValidator(choose("spherical", "cylindrical"))] | None = None
     process_grid: Annotated[list[Count], Listed] | None = None
 
     @model_validator(mode="after")
@@ -136,9 +186,9 @@ class LatticeSection(Section):
             raise ValueError(f"`shape` takes one to three counts of cells (x, y, z), not {len(self.shape)}.")
         if math.prod(self.shape) > 2**60:
             raise ValueError("`shape` makes more cells than any machine's memory holds. Use fewer.")
-        for key in ("size", "origin", "process_grid"):
+        for key in ("spacing", "size", "origin", "process_grid"):
             given = getattr(self, key)
-            if given is not None and len(given) != len(self.shape):
+            if isinstance(given, list) and len(given) != len(self.shape):
                 raise ValueError(f"`{key}` needs {len(self.shape)} value(s), as `shape` has, not {len(given)}.")
         return self._one_of("spacing", "size")
 
@@ -230,6 +280,7 @@ class Config(Section):
     holds: list[Hold] | None = None
     stimuli: list[Stimulus] | None = None
     sources: list[PointSource] | None = None
+    membranes: list[Membrane] | None = None
     lattice: LatticeSection
     time: TimeSection
     scheme: SchemeSection

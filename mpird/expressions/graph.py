@@ -111,6 +111,15 @@ def where(condition: Node, chosen: Operand, otherwise: Operand) -> Node:
     return chosen if chosen is otherwise else Node("where", condition, chosen, otherwise)
 
 
+def smaller(one: Operand, other: Operand) -> Node:
+    """One instruction, unlike `minimum`, as it does not promise to keep a NaN."""
+    return where(as_node(one) < other, one, other)
+
+
+def larger(one: Operand, other: Operand) -> Node:
+    return where(as_node(one) > other, one, other)
+
+
 def total(terms: Iterable[Node]) -> Node:
     return sum(terms, ZERO)
 

@@ -141,8 +141,10 @@ def _from_pictures(section: DataSection, key: str, scope: Scope, lattice: Lattic
             if grid.axes != lattice.axes:
                 raise InputError(f"{key}: the pictures have axes {grid.axes}, and the lattice {lattice.axes}.")
             covering = (
-                low + (np.arange(count) + 0.5) * (cells * lattice.spacing / count)
-                for low, cells, count in zip(lattice.origin, lattice.shape, grid.shape, strict=True)
+                low + (np.arange(count) + 0.5) * (cells * spacing / count)
+                for low, cells, spacing, count in zip(
+                    lattice.origin, lattice.shape, lattice.spacings, grid.shape, strict=True
+                )
             )
             ticks = zip(map(grid.positions.get, grid.axes), covering, strict=True)
             places = np.meshgrid(*(even if own is None else own for own, even in ticks), indexing="ij")
@@ -164,7 +166,7 @@ def read_points(section: DataSection, key: str, scope: Scope, lattice: Lattice) 
     if not len(points.values):
         raise InputError(f"{key}: {Path(section.file).name} holds no measurement.")
     for name, low, count, places in zip(lattice.axes, lattice.origin, lattice.shape, points.positions.T, strict=False):
-        high, slack = low + count * lattice.spacing, 1e-6 * lattice.spacing
+        high, slack = low + count * lattice.spacings[lattice.axes.index(name)], 1e-6 * lattice.spacing
         for place in places[(places < low - slack) | (places > high + slack)][:1]:
             raise InputError(
                 f"{key}: has a point at {name} = {place:g}, outside the lattice, which spans {low:g} to {high:g}. "
@@ -236,15 +238,17 @@ def usable(points: Points, section: DataSection, key: str, plan: Plan) -> Points
             f"{label}, line {line}: its {word} must be positive. Mend it, or give one number for `{word}`."
         )
     points = points.only(points.weights > 0)
-    if system.mask is None or section.region is not None:
+    if system.inside is None or section.region is not None:
         return points
     cells, weights = surroundings(lattice, points.positions, 2)
     inside = np.zeros(cells.shape)
-    for slab, (mask,) in sample([system.mask], system, lattice, lattice.whole):
+    for slab, (mask,) in sample([system.inside], system, lattice, lattice.whole):
         offsets = cells - np.ravel_multi_index(slab.start, lattice.shape)
         is_here = (offsets >= 0) & (offsets < slab.cells)
         inside[is_here] = mask.flat[offsets[is_here]]
     share = (weights * inside).sum(axis=1)
     for line in points.lines[(share == 0) & is_table(section)]:
-        raise InputError(f"{label}, line {line}: the point lies outside lattice.mask. Remove it, or widen the mask.")
+        raise InputError(
+            f"{label}, line {line}: the point lies outside lattice.mask or the domain. Remove it, or widen that."
+        )
     return points.only(share > (0 if is_table(section) else 0.5))

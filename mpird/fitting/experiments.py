@@ -16,7 +16,9 @@ from mpird.fitting.data import initial_overrides, read_points, smoothly_started,
 from mpird.fitting.points import OBSERVED, Points
 from mpird.methods.plan import Plan, make_plan
 from mpird.model.scope import INDICES, Scope
+from mpird.model.system import System
 from mpird.parallel.world import Alone, Communicator
+from mpird.space.shapes.shape import Shape
 from mpird.stepping.adaptive import AdaptiveSolver, Steps
 from mpird.stepping.probes import Probes
 from mpird.stepping.regions import Region
@@ -67,7 +69,7 @@ class Experiment:
         result = np.empty(len(points.times))
         with make_solver(plan, communicator, threads) as solver:
             solver.initialise()
-            region = self._region_on(solver)
+            region = self._region_on(solver, species)
             if isinstance(solver, AdaptiveSolver):
                 taken = solver.record([] if values == anchor else self._steps[key])
             for time, first, stop in zip(times, firsts, [*firsts[1:], len(result)], strict=True):
@@ -83,25 +85,39 @@ class Experiment:
                 self._steps = {key: taken}
         return result
 
-    def _region_on(self, solver: Solver) -> Region | None:
+    def _region_on(self, solver: Solver, species: list[str]) -> Region | None:
         if self.region is None:
             return None
         system, lattice, key = solver.plan.system, solver.plan.lattice, f"{self.key}.region"
         graph = system.scope.region(self.region, key)
         # It is found again only if a fitted parameter moves it.
-        used = symbols(graph, *filter(None, [system.mask])) & system.scope.constants.keys()
+        inside = _seen_in(species, system)
+        used = symbols(graph, *filter(None, [inside])) & system.scope.constants.keys()
         name = (solver.block, *(system.scope.constants[parameter] for parameter in sorted(used)))
         if name not in self._probes:
-            self._probes = {name: Region(graph, key, system, lattice, solver.block)}
+            self._probes = {name: Region(graph, key, system, lattice, solver.block, inside)}
         return self._probes[name]
 
     def _at_places(
         self, graphs: list[Node], known: dict[str, Any], fields: Fields, places: np.ndarray, solver: Solver
     ) -> np.ndarray:
         probes = self._probes_at(places, solver)
-        known = known | {name: probes(field, solver.inside, solver.communicator) for name, field in fields.items()}
+        found = {name: probes(field, solver.ground.shown(name), solver.communicator) for name, field in fields.items()}
+        if len({solver.plan.system.inside_of(name) for name in fields}) > 1:
+            # A microscope sees the sum of compartments, each of which is 0 outside its own.
+            found = {
+                name: np.where(self._is_within(name, places, solver), np.nan_to_num(own), 0)
+                for name, own in found.items()
+            }
+        known = known | found
         known |= dict(zip(solver.plan.lattice.axes, places.T.copy(), strict=True))
         return np.array([np.broadcast_to(values, len(places)) for values in evaluate(graphs, known)])
+
+    @staticmethod
+    def _is_within(name: str, places: np.ndarray, solver: Solver) -> np.ndarray | bool:
+        plan, domain = solver.plan, solver.plan.system.named(name).own_domain
+        cells = (places - plan.lattice.origin) / plan.lattice.spacings
+        return domain is None or Shape(domain, plan.system, plan.lattice, plan.lattice.whole).holds(cells.T)
 
     def _probes_at(self, places: np.ndarray, solver: Solver) -> Probes:
         key = (places.tobytes(), solver.block)
@@ -110,18 +126,38 @@ class Experiment:
             # At least the scheme's order, as far as memory for a picture's pixels allows.
             points = (
                 2
-                if solver.inside is not None
+                if solver.plan.system.mask is not None or solver.plan.system.domain_keys
                 else min(max(4, solver.plan.order + 2), (10, 6, 4)[lattice.dimension - 1])
             )
             self._probes[key] = Probes(lattice, solver.block, places, points)
         return self._probes[key]
 
 
+def _seen_in(species: list[str], system: System) -> Node | None:
+    """Where what is observed of these species can be."""
+    places = list(dict.fromkeys(map(system.inside_of, species)))
+    return places[0] if len(places) == 1 else system.inside
+
+
 def _means(graphs: list[Node], known: dict[str, Any], fields: Fields, region: Region, solver: Solver) -> list[float]:
     lattice = solver.plan.lattice
     known = known | {name: field[region.cells] for name, field in fields.items()}
+    lives = [solver.ground.live(name) for name in fields]
+    is_shared = len({solver.plan.system.inside_of(name) for name in fields}) == 1
+    volumes = {name: own[region.cells] for name in fields if (own := solver.ground.volumes(name)) is not None}
+    if not is_shared and len(volumes) == len(fields):
+        # Where compartments share a cell, each counts by its part of it.
+        filled = np.minimum(
+            sum(volumes.values()), lattice.measure(solver.block.start[-1] + region.cells[-1] + 0.5, True)
+        )
+        known |= {
+            name: known[name] * np.divide(own, filled, out=np.zeros(len(own)), where=filled > 0)
+            for name, own in volumes.items()
+        }
     known |= {name: lattice.centres(axis, solver.block)[region.cells[axis]] for axis, name in enumerate(lattice.axes)}
-    return [region.mean(values, solver.communicator) for values in evaluate(graphs, known)]
+    return [
+        region.mean(values, solver.communicator, lives[0] if is_shared else None) for values in evaluate(graphs, known)
+    ]
 
 
 def observables(observe: float | str | None, key: str, names: tuple[str, ...], scope: Scope) -> list[Node]:
@@ -174,7 +210,8 @@ def _prepare(config: Config, section: DataSection, key: str, fitted: set[str]) -
     for species in plan.system.species:
         if species.noise is not ZERO:
             raise InputError(f"species.{species.name}.noise: cannot be combined with a fit. Fit the mean, without it.")
-    geometry = [own.lattice.spacing, *(own.lattice.size or ()), *(own.lattice.origin or ())]
+    spacings = own.lattice.spacing if isinstance(own.lattice.spacing, list) else [own.lattice.spacing]
+    geometry = [*spacings, *(own.lattice.size or ()), *(own.lattice.origin or ())]
     for name in fitted & scope.parameters_behind(
         symbols(*(scope.graph(g, "lattice") for g in geometry if g is not None))
     ):
@@ -201,7 +238,7 @@ def _prepare(config: Config, section: DataSection, key: str, fitted: set[str]) -
     )
     if section.region is not None:
         region = scope.region(section.region, f"{key}.region")
-        Region(region, f"{key}.region", plan.system, plan.lattice, plan.lattice.whole).size(Alone())
+        Region(region, f"{key}.region", plan.system, plan.lattice, plan.lattice.whole, plan.system.inside).size(Alone())
     return Experiment(key, Path(section.file).name, own, points, section.observe, start, section.region)
 
 

@@ -9,10 +9,11 @@ from typing import Any
 
 from mpird.kernels.library import Library
 from mpird.methods.plan import Plan, make_method
-from mpird.parallel.grid import choose_grid, usable_ranks
+from mpird.parallel.grid import usable_ranks
 from mpird.parallel.nodes import patient_barrier, place_on_node
 from mpird.parallel.world import Alone, Communicator
 from mpird.stepping.stepper import load_kernel
+from mpird.stepping.work import grid_for
 
 # With fewer cells on a rank, messages cost more than they save.
 CELLS_PER_RANK = 1 << 16
@@ -33,7 +34,7 @@ def compile_for_teams(plans: Sequence[Plan], communicator: Communicator) -> None
     """Compile in turn now, or every team would do so at its first trial."""
     node_rank, size = place_on_node(communicator)[0], _team_size(plans, communicator.size)
     for method in map(make_method, plans):
-        library = Library(method.space, choose_grid(method.plan.lattice, method.space.halo, size), method.plan.dtype)
+        library = Library(method.space, grid_for(method, size), method.plan.dtype)
         for leg in method.usual_legs():
             load_kernel(library, leg, communicator, node_rank)
 

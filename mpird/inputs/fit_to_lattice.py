@@ -32,7 +32,7 @@ def check_fit(grid: Grid, lattice: Lattice, key: str) -> None:
         if points is None or len(points) == 1:
             continue
         centres = lattice.centres(lattice.axes.index(name))
-        margin = max(lattice.spacing, np.diff(points).max(initial=0))
+        margin = max(*lattice.spacings, np.diff(points).max(initial=0))
         if grid.must_cover:
             apart = centres[0] < points[0] - margin or centres[-1] > points[-1] + margin
         else:
@@ -54,17 +54,16 @@ def scale_warnings(grid: Grid, lattice: Lattice, key: str) -> list[str]:
     if grid.pixel_size is None:
         return []
     counts, cells = dict(zip(grid.axes, grid.shape, strict=True)), dict(zip(lattice.axes, lattice.shape, strict=True))
+    lengths = {axis: cells[axis] * own for axis, own in zip(lattice.axes, lattice.spacings, strict=True)}
     # Pixels are taken to be square, but nothing is assumed about the distance between slices.
     own = {axis: grid.pixel_size.get(axis, 1.0) for axis in counts if axis != "z" or axis in grid.pixel_size}
-    ratios = {
-        axis: lattice.spacing * cells[axis] / (counts[axis] * size) for axis, size in own.items() if counts[axis] > 1
-    }
+    ratios = {axis: lengths[axis] / (counts[axis] * size) for axis, size in own.items() if counts[axis] > 1}
     sides = " × ".join(f"{counts[axis] * size:.6g}" for axis, size in reversed(own.items()))
-    box = " × ".join(f"{cells[axis] * lattice.spacing:.6g}" for axis in reversed(own))
+    box = " × ".join(f"{lengths[axis]:.6g}" for axis in reversed(own))
     if ratios and max(ratios.values()) > (1 + _ALIKE) * min(ratios.values()):
         return [
             f"{key}: the picture is stretched, as it measures {sides} and is laid on a lattice of {box}. Give "
-            "lattice.shape the picture's proportions, or crop the picture."
+            "lattice.size the picture's proportions, or crop the picture."
         ]
     if grid.pixel_size and any(_differs(ratio, _LENGTH_UNITS) for ratio in ratios.values()):
         return [
@@ -93,7 +92,7 @@ def described(grid: Grid, lattice: Lattice) -> str:
     for axis, count in zip(grid.axes[::-1], grid.shape[::-1], strict=True):
         number, points = lattice.axes.index(axis), grid.positions.get(axis)
         start = lattice.origin[number]
-        ends = (start, start + lattice.shape[number] * lattice.spacing) if points is None else points[[0, -1]]
+        ends = (start, start + lattice.shape[number] * lattice.spacings[number]) if points is None else points[[0, -1]]
         extents.append(f"{count} along {axis} from {ends[0]:.6g} to {ends[1]:.6g}")
     lowest, highest, gaps, whole = math.inf, -math.inf, 0, Block((0,) * len(grid.shape), grid.shape)
     for _, slab in zip(range(_MOST_SCANNED >> 22), whole.slabs(1 << 22), strict=False):

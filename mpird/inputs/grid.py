@@ -6,6 +6,7 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 
 from mpird.errors import InputError
+from mpird.inputs.surfaces import Surface
 from mpird.lattice.geometry import AXES
 
 
@@ -22,6 +23,8 @@ class Grid:
     """By axis, as far as the file says. None if it is no picture."""
     is_smooth: bool = False
     """Whether to interpolate by polynomials."""
+    surface: Surface | None = None
+    """For a closed surface, which gives 1 inside and 0 outside, and has no array."""
     remarks: tuple[str, ...] = ()
     """What was made of the file, for `check`."""
     warnings: tuple[str, ...] = ()

@@ -18,6 +18,7 @@ from mpird.inputs.grid import Grid
 from mpird.inputs.hdf5 import open_to_read
 from mpird.inputs.pictures import holds_labels, open_stack, picture_grid
 from mpird.inputs.profiles import open_table
+from mpird.inputs.surfaces import Surface
 
 _OPTIONS = {
     "picture": {"range", "page", "channel", "label", "name"},
@@ -25,6 +26,7 @@ _OPTIONS = {
     "run": {"name", "time"},
     "HDF5 file": {"name", "page", "label"},
     ".npy file": {"page", "label"},
+    "surface": set(),
 }
 # In a larger file, a label that is absent shows in `check`'s range of values.
 _MOST_SEARCHED = 1 << 24
@@ -80,9 +82,12 @@ def kind_of(path: Path, key: str) -> str:
         raise InputError(f"{key}: there is no file {path}. Paths are relative to the config.")
     suffix = path.suffix.lower()
     kinds = {"picture": images.SUFFIXES, "table": tables.SUFFIXES, "HDF5 file": HDF5_SUFFIXES, ".npy file": (".npy",)}
+    kinds["surface"] = (".stl",)
     kind = "run" if path.is_dir() else next((kind for kind, suffixes in kinds.items() if suffix in suffixes), None)
     if kind is None:
-        raise InputError(f"{key}: cannot read '{suffix}' files. Use .npy, .h5, .nc, .csv, .xlsx, .png, .tif or a run.")
+        raise InputError(
+            f"{key}: cannot read '{suffix}' files. Use .npy, .h5, .nc, .csv, .xlsx, .png, .tif, .stl or a run."
+        )
     return kind
 
 
@@ -115,6 +120,17 @@ def _open_picture(source: Source, use: Use) -> Grid:
     return grid.mapped(lambda values: low + (high - low) * (values / stack.white), remark)
 
 
+def _open_surface(path: Path, use: Use) -> Grid:
+    if len(use.shape) != 3:
+        raise InputError(
+            f"{use.key}: an STL surface needs a 3D lattice. Give lattice.shape three counts, or use a picture."
+        )
+    surface = Surface(path, use.key)
+    box = {axis: np.array(ends) for axis, *ends in zip("zyx", surface.low, surface.high, strict=True)}
+    remark = f"1 inside a closed surface of {surface.triangle_count} triangles"
+    return Grid((2, 2, 2), (np.arange(8.0).reshape(2, 2, 2) % 2).__getitem__, box, surface=surface, remarks=(remark,))
+
+
 def _open(source: Source, use: Use) -> Grid | Curve:
     path, key = Path(source.file), use.key
     kind = kind_of(path, key)
@@ -122,6 +138,8 @@ def _open(source: Source, use: Use) -> Grid | Curve:
         raise InputError(f"{key}.{option}: has no meaning for this {kind}. Remove it.")
     if kind == "table":
         return open_table(source, key, use.default, use.time, use.species)
+    if kind == "surface":
+        return _open_surface(path, use)
     if kind == "picture":
         return _open_picture(source, use)
     if kind == ".npy file":

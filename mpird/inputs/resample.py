@@ -35,16 +35,17 @@ def _polynomial(at: np.ndarray, points: np.ndarray, lower: np.ndarray, wraps: bo
     return nearest % count, weights
 
 
-def _bracket(grid: Grid, name: str, count: int, lattice: Lattice, block: Block) -> _Bracket:
+def _bracket(grid: Grid, name: str, count: int, lattice: Lattice, block: Block, across: int | None) -> _Bracket:
     axis = lattice.axes.index(name)
     cells = np.arange(block.start[axis], block.start[axis] + block.shape[axis])
     # In units of the grid's own index.
-    place = (cells + 0.5) * (count / lattice.shape[axis]) - 0.5
+    shift, spacing = 0.5 * (axis == across), lattice.spacings[axis]
+    place = (cells + 0.5 + shift) * (count / lattice.shape[axis]) - 0.5
     wraps, at, knots = lattice.periodic[axis], place, np.arange(count, dtype=float)
     if (points := grid.positions.get(name)) is not None:
-        covering = lattice.origin[axis] + (np.arange(count) + 0.5) * lattice.spacing * lattice.shape[axis] / count
-        if not np.allclose(points, covering, rtol=0, atol=1e-9 * lattice.spacing):
-            at, knots, wraps = lattice.centres(axis, block), points, False
+        covering = lattice.origin[axis] + (np.arange(count) + 0.5) * spacing * lattice.shape[axis] / count
+        if not np.allclose(points, covering, rtol=0, atol=1e-9 * spacing):
+            at, knots, wraps = lattice.centres(axis, block) + shift * spacing, points, False
             place = np.interp(at, points, np.arange(count))
     if not wraps:
         place = np.clip(place, 0, count - 1)
@@ -87,10 +88,19 @@ def _along(values: np.ndarray, axis: int, bracket: _Bracket, indices: np.ndarray
     return np.where(np.isnan(smooth) | ((smooth < 0) & (np.min(nearest, axis=0) >= 0)), linear, smooth)
 
 
-def resample(grid: Grid, lattice: Lattice, block: Block) -> np.ndarray:
-    """Values are held constant past the grid's ends and along axes that it lacks. NaN points are passed over."""
+def resample(grid: Grid, lattice: Lattice, block: Block, across: int | None = None) -> np.ndarray:
+    """Values are held constant past the grid's ends and along axes that it lacks. NaN points are passed over.
+
+    With an axis `across`, they are taken on the face above each cell along it.
+    """
+    if grid.surface:
+        ticks = (lattice.centres(n, block) + (n == across) * lattice.spacings[n] / 2 for n in range(3))
+        points = np.reshape(np.meshgrid(*ticks, indexing="ij"), (3, -1))
+        return 1.0 * grid.surface.encloses(points, 2).reshape(block.shape)
     names = grid.axes
-    brackets = [_bracket(grid, name, count, lattice, block) for name, count in zip(names, grid.shape, strict=True)]
+    brackets = [
+        _bracket(grid, name, count, lattice, block, across) for name, count in zip(names, grid.shape, strict=True)
+    ]
     wanted = [np.unique(np.concatenate([one.lower, one.upper, *one.nearest])) for one in brackets]
     values = _read(grid, wanted)
     with np.errstate(invalid="ignore"):

@@ -21,6 +21,8 @@ class Tuning:
     prefetches: bool = False
     strides: tuple[int, ...] = ()
     """Of field, z, y and x, in place of the task's. Tying the code to one layout frees the registers for rows."""
+    skips: bool = False
+    """It passes over vectors with no live cell, and has a plain form for those that are far from any wall."""
     computes_ghosts: bool = False
     """The walls' kernel takes a cell at a time, and its cells are ghosts themselves."""
 
@@ -51,7 +53,7 @@ class Access:
             if node.operation == "scalar"
         }
         self.planes = planes_of(outputs)
-        self.plane_reach = max((abs(node.detail) for node in nodes if node.operation == "plane"), default=0)
+        self.plane_reach = max((abs(node.detail[0]) for node in nodes if node.operation == "plane"), default=0)
         # How many vectors a shift can reach across.
         self.lead = max((-(-abs(node.detail) // self.width) for node in nodes if node.operation == "shift"), default=0)
         self.z: Any = None
@@ -115,8 +117,8 @@ class Access:
             pointer = self.vector("source" if array == "state" else array, field, offset, x)
             return builder.load(pointer, align=arithmetic.dtype.itemsize if offset[2] else self.alignment)
         if node.operation == "plane":
-            pointer = self.vector("scratch", self.planes.index(node.operands[0]), (0, node.detail, 0), x)
-            return builder.load(pointer, align=self.alignment)
+            pointer = self.vector("scratch", self.planes.index(node.operands[0]), (0, *node.detail), x)
+            return builder.load(pointer, align=arithmetic.dtype.itemsize if node.detail[1] else self.alignment)
         which, (planes, rows) = node.detail
         local = self.plus(self.z, planes), self.plus(self.y, rows), x
         cell = [builder.add(*pair) for pair in zip(self.task["start"], local, strict=True)]

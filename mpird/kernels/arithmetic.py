@@ -112,6 +112,8 @@ class Arithmetic:
         if operation in ("add", "subtract") and any(part.operation == "multiply" for part in node.operands):
             return self._fused(node, value)
         arguments = [value(operand) for operand in node.operands]
+        if operation == "same":
+            return arguments[0]
         if operation in _INSTRUCTIONS:
             return getattr(builder, _INSTRUCTIONS[operation])(*arguments)
         if operation in _INTRINSICS:

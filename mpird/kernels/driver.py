@@ -132,6 +132,7 @@ def _place_box(context: Any, task: Any, boxes: Any, sweep: Any, tile: int, level
             corner += tile % tiles * size
             tile //= tiles
         first, stop = (max(corner, low + level * sweep.low_slope[axis]), min(corner + size, high + level * falling))
+        first, stop = max(first, context.live_low[axis]), min(stop, context.live_high[axis])
         has_cells &= first < stop
         boxes[0, axis] = task.low[axis] = first * context.unit[axis]
         boxes[0, 3 + axis] = task.high[axis] = min(stop * context.unit[axis], task.size[axis])

@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from mpird.kernels.activity import Activity
 from mpird.kernels.driver import load_driver
 from mpird.kernels.exchange import Exchange, load_exchange
 from mpird.kernels.kernel import Kernel
@@ -51,10 +52,11 @@ class Engine:
         space, dtype, block = library.space, library.dtype, grid.block(communicator.rank)
         self._library, self._block, self._seed = library, block, seed
         self.layout = Layout(block.shape, space.halo, dtype, library.room)
-        self.static = self.layout.allocate(len(space.statics.graphs), 3)
+        self.static = self.layout.allocate(len(space.statics.fields), 3)
         self.kept = self.layout.allocate(kept_fields, 4)
         geometry = Geometry(self.layout.size, self.layout.halos, library.width, self._faces(grid, communicator.rank))
-        cell_bytes = (2 * len(space.slots) + len(space.statics.graphs) + kept_fields) * dtype.itemsize
+        loaded = sum(not field.is_for_walls for field in space.statics.fields)
+        cell_bytes = (2 * len(space.slots) + loaded + kept_fields) * dtype.itemsize
         self.schedule = Schedule(geometry, tiling or choose_tiling(geometry, cell_bytes, caches()), threads)
         self.scan_every = -(-_SCAN_EVERY // self.schedule.depth) * self.schedule.depth
         """Values are checked after this many levels, and after the last."""
@@ -88,6 +90,7 @@ class Engine:
         context["halo"], context["reach"], context["unit"] = geometry.halo, geometry.reach, geometry.unit
         context["low_faces"], context["high_faces"] = zip(*geometry.faces, strict=True)
         context["diffusing"], context["scan_every"] = library.space.moving_fields, self.scan_every
+        context["live_high"] = geometry.extent
         context["prefetches"] = library.tuning.prefetches
         return context
 
@@ -104,6 +107,14 @@ class Engine:
         task["queue"] = queue.ctypes.data
         task["row_ends"], task["row_end_count"] = self._row_ends.ctypes.data, len(self._row_ends)
         return _Worker(self._context, task, np.zeros((27, 6), np.int64), extremes, queue)
+
+    def skip_gaps(self, activity: Activity) -> None:
+        """Needed before the first step, if the kernels are tuned to skip."""
+        self._activity = activity
+        self._context["live_low"], self._context["live_high"] = activity.low, activity.high
+        for worker in self._workers:
+            worker.task["activity"], worker.task["words"] = activity.table.ctypes.data, activity.table.shape[2]
+        self.schedule.share_out(activity.low, activity.high)
 
     def _allocate_scratch(self, planes: int) -> None:
         layout = self.layout

@@ -6,6 +6,7 @@ the other's, with its padding, so both must have the same strides, as `Layout.ro
 
 import functools
 import time
+from collections.abc import Callable
 from typing import Any
 
 import numba
@@ -110,6 +111,10 @@ class Exchange:
     @property
     def seconds(self) -> float:
         return 1e-9 * int(self._post["nanoseconds"][0])
+
+    def keep_only(self, is_needed: Callable[[Message], bool]) -> None:
+        """Before the first exchange. The two ranks of a message must agree."""
+        self._sizes = {message: size for message, size in self._sizes.items() if is_needed(message)}
 
     def check(self) -> None:
         if code := int(self._post["error"][0]):

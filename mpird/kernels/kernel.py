@@ -17,7 +17,7 @@ from mpird.kernels.loops import emit_kernel
 from mpird.kernels.sharing import axes_crossed, planes_of, with_products_shared
 from mpird.space.numbers import NEXT, START
 
-_VARIES_BY_CELL = ("load", "index", "draw", "shift", "plane", "carried", "keep", "peak")
+_VARIES_BY_CELL = ("load", "index", "draw", "shift", "plane", "carried", "keep", "peak", "inner")
 # Each kernel is `_entry` with an intrinsic of its own in this name's place.
 _body: Any = None
 
@@ -40,7 +40,7 @@ class Kernel:
         slots = {node: Node("scalar", detail=slot) for slot, node in enumerate(self.scalars)}
         self._stages = [replace(stage, slots) for stage in stages]
         self.planes = max(len(planes_of(stage)) for stage in self._stages)
-        self.peaks = sum(node.operation == "peak" for node in outputs)
+        self.peaks = len({node.detail for node in outputs if node.operation == "peak"})
         self.axes_crossed = [axes_crossed(stage) for stage in stages]
         self.uses_time = not {START, NEXT}.isdisjoint(walk(self.scalars))
         self.identity = repr((dtype.name, width, tuning, [fingerprint(stage) for stage in self._stages]))

@@ -33,7 +33,9 @@ class Library:
         self.width = vector_bits() // (8 * dtype.itemsize)
         layout, cells = Layout(room, space.halo, dtype), lattice.whole.cells
         is_tied = lattice.dimension == 3 and cells >= CELLS_WORTH_A_KERNEL
-        self.tuning = Tuning(cells > CELLS_NEAR_AT_HAND, (layout.field_stride, *layout.strides) if is_tied else ())
+        self.tuning = Tuning(
+            cells > CELLS_NEAR_AT_HAND, (layout.field_stride, *layout.strides) if is_tied else (), space.has_forms
+        )
         walls = tuple(space.walls.values())
         self.walls = kernel_for(walls, dtype, 1, Tuning(computes_ghosts=True)) if walls else None
 

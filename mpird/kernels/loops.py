@@ -3,15 +3,18 @@
 A partly filled last vector runs the same instructions as the others, and only its store is masked.
 """
 
+import itertools
 from collections.abc import Callable, Sequence
 from typing import Any
 
 from mpird.expressions.graph import Node
 from mpird.kernels.access import Access, Tuning, read_task
 from mpird.kernels.arithmetic import INT64, Arithmetic
+from mpird.kernels.forms import general_form, plain_form, without_shifts
+from mpird.kernels.runs import Marks, runs
 from mpird.kernels.sharing import bundle_shape
 from mpird.kernels.sliding import Bundle, Slider, emit_values
-from mpird.space.cells import HERE, fields_in, rows_on
+from mpird.space.cells import HERE, fields_in, moved
 
 
 def emit_kernel(arithmetic: Arithmetic, task: Any, stages: Sequence[Sequence[Node]], tuning: Tuning) -> None:
@@ -21,14 +24,22 @@ def emit_kernel(arithmetic: Arithmetic, task: Any, stages: Sequence[Sequence[Nod
     chosen = read_task(builder, task)["variant"]
     for variant, outputs in enumerate(stages):
         with builder.if_then(builder.icmp_signed("==", chosen, INT64(variant))):
-            _box(Access(arithmetic, task, tuning, outputs), outputs)
+            access = Access(arithmetic, task, tuning, outputs)
+            if tuning.skips:
+                _box_with_gaps(access, plain_form(outputs), without_shifts(general_form(outputs)))
+            else:
+                _box(access, general_form(outputs))
+
+
+def _bundle(outputs: Sequence[Node], planes: int, rows: int) -> Bundle:
+    return {(dz, dy): moved(outputs, (dz, dy, 0)) for dz in range(planes) for dy in range(rows)}
 
 
 def _box(access: Access, outputs: Sequence[Node]) -> None:
     """Whole bundles first, and then the rows that they leave, one by one."""
     builder, low, high = access.builder, access.task["low"], access.task["high"]
     planes, rows = bundle_shape(outputs)
-    bundle = {(dz, dy): rows_on(outputs, dz, dy) for dz in range(planes) for dy in range(rows)}
+    bundle = _bundle(outputs, planes, rows)
     even = builder.sub(high[1], builder.urem(builder.sub(high[1], low[1]), INT64(rows)))
     with access.loop(low[0], high[0], step=planes) as (first, _):
         access.z, fits = first, builder.icmp_signed("<=", access.plus(first, planes), high[0])
@@ -41,6 +52,45 @@ def _box(access: Access, outputs: Sequence[Node]) -> None:
             stop = builder.select(fits, access.plus(first, planes), high[0])
             with access.loop(first, stop) as (access.z, _), access.loop(spare, high[1]) as (access.y, _):
                 _rows(access, {(0, 0): outputs})
+
+
+def _box_with_gaps(access: Access, plain: Sequence[Node], general: Sequence[Node]) -> None:
+    """In each bundle, the runs that are plain in all its rows go first. Each row then does what it has left."""
+    builder, low, high = access.builder, access.task["low"], access.task["high"]
+    (planes, rows), marks = bundle_shape(plain), Marks(access)
+
+    def slide(bits: Any, word: Any, bundle: Bundle, prefetch: Callable[[Any], None] | None = None) -> None:
+        with runs(access, bits, word) as (first, stop):
+            slider = Slider(access, bundle, first)
+            with access.loop(first, stop, step=access.width) as (x, _):
+                if prefetch:
+                    prefetch(x)
+                slider.advance(x)
+
+    with access.loop(low[0], high[0], step=planes) as (z, _):
+        access.z, z_stop = z, marks.least(access.plus(z, planes), high[0])
+        if access.planes:
+            _fill_planes(access)
+        with access.loop(low[1], high[1], step=rows) as (y, _):
+            access.y, y_stop = y, marks.least(access.plus(y, rows), high[1])
+            prefetch = _prefetcher(access, fields_in(plain)) if access.tuning.prefetches else None
+            count = builder.mul(builder.sub(z_stop, z), builder.sub(y_stop, y))
+            is_whole = builder.sext(builder.icmp_signed("==", count, INT64(planes * rows)), INT64)
+            with marks.words() as (word, window):
+                access.z, access.y, shared = z, y, builder.and_(window, is_whole)
+                for dz, dy in itertools.product(range(planes), range(rows)):
+                    shared = builder.and_(shared, marks.bits(word, dz, dy)[0])
+                slide(shared, word, _bundle(plain, planes, rows), prefetch)
+                with access.loop(z, z_stop) as (access.z, _), access.loop(y, y_stop) as (access.y, _):
+                    are_plain, are_live = (builder.and_(bits, window) for bits in marks.bits(word))
+                    if planes * rows > 1:
+                        slide(builder.xor(are_plain, shared), word, {(0, 0): plain})
+                    with runs(access, builder.xor(are_live, are_plain), word) as (first, stop):
+                        slider = Slider(access, {(0, 0): general}, first)
+                        with access.loop(first, stop, step=access.width) as (x, _):
+                            slider.advance(x, access.within_box(x))
+                    with builder.if_then(marks.reaches_an_end(word)):
+                        _copy_row_ends(access, {(0, 0): plain})
 
 
 def _fill_planes(access: Access) -> None:
@@ -56,7 +106,7 @@ def _rows(access: Access, bundle: Bundle) -> None:
     """The whole vectors in a loop of one basic block, and then what is left of the rows."""
     builder, width = access.builder, access.width
     first, stop = access.task["low"][2], access.task["high"][2]
-    slider = Slider(access, bundle)
+    slider = Slider(access, bundle, first)
     prefetch = _prefetcher(access, fields_in(bundle[0, 0])) if access.tuning.prefetches else None
     left = builder.urem(builder.sub(stop, first), INT64(width))
     last = builder.sub(stop, left)

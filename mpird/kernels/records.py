@@ -18,9 +18,10 @@ def offset_of(record: np.dtype, name: str) -> int:
 # count, followed by that many addresses of rows. The kernel prefetches them, from the last, and lowers the count.
 # `peaks` holds a vector for each of a stage's peaks, with the largest value that each lane has seen.
 # `row_ends` is the address of pairs along x: a ghost, and the cell that the kernel copies into it.
+# `activity` is the address of each row's `words` pairs of bit sets: the vectors that are plain, and those that are live.
 TASK = _record(
     "source target static kept scratch scalars peaks variant seed step field_stride scratch_stride queue row_ends "
-    "row_end_count",
+    "row_end_count activity words",
     "stride low high size start count",
 )
 
@@ -32,12 +33,13 @@ COMPUTE, SEND, RECEIVE, MEET = range(4)
 
 # What the driver needs besides. `even` and `odd` hold the levels with such numbers. A table of
 # scalars has a row for each step, `row` bytes apart. `variants` is the address of each step's `stages` variants,
-# `variant_row` entries apart. `faces` holds what is behind each side. `exchange` is the function that sends and
+# `variant_row` entries apart. `faces` holds what is behind each side. No cell is live outside the box from `live_low`
+# to `live_high`. `exchange` is the function that sends and
 # receives a buffer's `HALO`, or 0.
 CONTEXT = _record(
     "even odd static item_size fields diffusing step stages variants variant_row last_level scan_every prefetches "
     "kernel scalars row walls wall_scalars wall_row exchange even_halo odd_halo",
-    "halo reach unit low_faces high_faces",
+    "halo reach unit low_faces high_faces live_low live_high",
 )
 # Values from 0 up are variants of the walls' kernel.
 NEIGHBOUR, MIRROR, WRAP = -1, -2, -3

@@ -25,7 +25,7 @@ def axes_crossed(outputs: Sequence[Node]) -> int:
         elif node.operation == "shift":
             offsets = {(dz, dy, dx + node.detail) for dz, dy, dx in offsets}
         elif node.operation == "plane":
-            offsets = {(dz, dy + node.detail, dx) for dz, dy, dx in offsets}
+            offsets = {(dz, dy + node.detail[0], dx) for dz, dy, dx in offsets}
         reached[node] = offsets
     return max((3 - offset.count(0) for output in outputs for offset in reached[output]), default=0)
 

@@ -83,8 +83,8 @@ def _emit_loop(access: Access, loop: Node, x: Any, known: dict[Node, Any], windo
 class Slider:
     """Making one emits what the rows need before their first vector."""
 
-    def __init__(self, access: Access, bundle: Bundle) -> None:
-        builder, vector, first = access.builder, access.arithmetic.vector, access.task["low"][2]
+    def __init__(self, access: Access, bundle: Bundle, first: Any) -> None:
+        builder, vector = access.builder, access.arithmetic.vector
         self._access, self._bundle = access, bundle
         outputs = [output for row in bundle.values() for output in row]
         sums, early = shifted_sums(outputs), known_early(outputs)

@@ -143,7 +143,12 @@ class Schedule:
             self.depth = min(self.depth, max(1, int(extent[axis] // reach[axis]) // 4))
         if self.threads > 1 and reach[self.axis]:
             self.depth = min(self.depth, max(1, int(lengths[self.axis]) // self.threads // 4))
+        self._busy = 0, int(extent[self.axis])
         self._has_neighbours = bool(((faces == NEIGHBOUR) & (reach > 0)).any())
+
+    def share_out(self, low: np.ndarray, high: np.ndarray) -> None:
+        """Have the threads share this box evenly, as the rest is empty."""
+        self._busy = int(low[self.axis]), int(high[self.axis])
 
     def _interior(self, level: int) -> Box:
         """The cells that can be brought through a level of the round, counted from 0, with no ghost of an open side."""
@@ -158,6 +163,9 @@ class Schedule:
         (low, high), reach, axis = self._interior(0), self.geometry.reach, self.axis
         rising, falling = self.open[0] * reach, -(self.open[1] * reach)
         cuts = np.linspace(low[axis], max(low[axis], high[axis]), self.threads + 1).astype(int)
+        first, stop = max(cuts[0], self._busy[0]), min(cuts[-1], self._busy[1])
+        if stop - first >= 4 * depth * reach[axis] * self.threads:
+            cuts[1:-1] = np.linspace(first, stop, self.threads + 1)[1:-1]
         slabs, wedges = [], []
         for thread in range(self.threads):
             box = _with(low, axis, cuts[thread]), _with(high, axis, cuts[thread + 1])

@@ -17,8 +17,8 @@ import numpy as np
 from mpird.config.schema import Config
 from mpird.errors import InputError
 from mpird.expressions.graph import ONE, ZERO, Node, symbols, total, where
+from mpird.expressions.linear import Shifted
 from mpird.methods.chebyshev import coefficients
-from mpird.methods.kinetics.linear import Shifted
 from mpird.methods.kinetics.rates import Vector, moved, size
 from mpird.methods.method import Leg, Method
 from mpird.methods.plan import Plan
@@ -57,12 +57,17 @@ class Findings(NamedTuple):
     stiffness: list[float]
     """An estimate of the kinetics' fastest rate."""
     pole_approach: float
+    emptying: float
+    crossing: float
+    negative: float
+    largest: float
+    """These four are the `Loads`, over all species."""
 
     @classmethod
     def of(cls, peaks: list[float]) -> "Findings":
-        count = len(peaks) // 6
+        count = (len(peaks) - 5) // 6
         errors, highest, deepest, rates, changes, stiffness = (peaks[n * count : (n + 1) * count] for n in range(6))
-        return cls(errors, highest, deepest, rates, changes, stiffness, peaks[-1])
+        return cls(errors, highest, deepest, rates, changes, stiffness, *peaks[-5:])
 
 
 @functools.lru_cache(maxsize=256)
@@ -76,7 +81,7 @@ class Adaptive(Method):
 
     def __init__(self, plan: Plan) -> None:
         super().__init__(plan)
-        self.fastest_fluxes = [sum(flux.fastest for flux in own) for own in self.space.rate_fluxes]
+        self.fastest_fluxes = self.space.fastest_rates
         self._numbers = self.space.rate_numbers() | {START: 0.0, NEXT: 0.0, _SHARE: 0.0}
         self._numbers |= {self._fastest(n): rate for n, rate in enumerate(self.fastest_fluxes)}
         self.uses_time = any("t" in symbols(*graphs) for graphs in plan.system.ongoing.values())
@@ -127,6 +132,7 @@ class Adaptive(Method):
     def _last_stage(self, slopes: Vector, is_stiff: bool) -> Stage:
         values, starts = self.space.before(), [*map(kept, self._kept(START_PART))]
         jacobian, inside = self.kinetics.jacobian(values, START), self.space.inside
+        loads = self.space.loads or (ZERO,) * 4
         changes = [value - start for value, start in zip(values, starts, strict=True)]
         first, last = (
             self._free([_LENGTH * slope - change for slope, change in zip(own, changes, strict=True)])
@@ -137,22 +143,24 @@ class Adaptive(Method):
             # The estimate is not held to less than the rounding in the terms of the slope.
             terms = total(size(entry * other) for entry, other in zip(row, values, strict=True))
             terms = terms / (1 + _LAG * size(row[n])) if is_stiff else terms
-            terms = terms + self._fastest(n) * size(value) if fluxes else terms
+            terms = terms + (self._fastest(n) + 2 * loads[0]) * size(value) if fluxes else terms
             errors.append(0.4 * size(first[n] + last[n]) - _ROUNDING * (_LENGTH * terms + size(value)))
             # Only products of opposite entries are free of the species' units.
             pairs = (entry * jacobian[m][n] for m, entry in enumerate(row) if m != n)
             stiffness.append(size(row[n]) + total(Node("sqrt", size(pair)) for pair in pairs if pair is not ZERO))
-
-        def in_mask(graph: Node) -> Node:
-            return graph if inside is ONE else where(inside, graph, -math.inf)
-
+        named, pole = (
+            list(zip(self.kinetics.names, values, strict=True)),
+            self.kinetics.pole_approach(starts, values, START, START),
+        )
         findings = [
             *self._free(errors),
-            *map(in_mask, [*values, *(-value for value in values)]),
+            *(self.space.within(name, value, -math.inf) for name, value in named),
+            *(self.space.within(name, -value, -math.inf) for name, value in named),
             *self._free([*map(size, slopes)]),
             *map(size, changes),
             *self._free(stiffness),
-            in_mask(self.kinetics.pole_approach(starts, values, START, START)),
+            pole if inside is ONE else where(inside, pole, -math.inf),
+            *loads,
         ]
         bends = zip((*self._kept(FIRST_BEND), *self._kept(LAST_BEND)), (*first, *last), strict=True)
         return (*self.space.stage(values), *(keep(*bend) for bend in bends), *map(peak, range(len(findings)), findings))

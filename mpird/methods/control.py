@@ -18,6 +18,8 @@ _KINETIC_MARGIN = 1.2
 # About how many explicit stages a stiff one costs.
 _STIFF_COST = 3
 _MOST_POLE_APPROACH = 0.75
+# However many stages a step has, a flow that diffusion does not smooth is stable for only about a cell.
+_CELLS_CROSSED = 1.0
 
 
 @dataclass(frozen=True)
@@ -41,6 +43,9 @@ class Standing:
     sizes: tuple[float, ...] = ()
     """Each species' largest magnitude now."""
     stiffness: tuple[float, ...] = ()
+    emptying: float = 0.0
+    crossing: float = 0.0
+    """As in `Loads`."""
     settling: dict[str, Any] | None = None
 
     @property
@@ -56,6 +61,8 @@ def _updated(standing: Standing, found: Findings) -> dict[str, Any]:
         "lowest": tuple(map(min, standing.lowest or lowest, lowest)),
         "sizes": tuple(map(max, found.highest, found.deepest)),
         "stiffness": tuple(found.stiffness),
+        "emptying": found.emptying,
+        "crossing": found.crossing,
     }
 
 
@@ -72,11 +79,16 @@ class Controller:
         self._most_stages = int(min(max(math.sqrt(self._allowed / 1e-15), 1000), 50_000))
 
     def _fastest(self, standing: Standing, margin: float = _KINETIC_MARGIN) -> float:
-        return max(flux + margin * rate for flux, rate in zip(self._fluxes, standing.stiffness, strict=True))
+        pairs = zip(self._fluxes, standing.stiffness, strict=True)
+        return max(max(flux, 2 * margin * standing.emptying) + margin * rate for flux, rate in pairs)
+
+    def _transport(self, standing: Standing) -> float:
+        return max(*self._fluxes, 2 * _KINETIC_MARGIN * standing.emptying)
 
     def step(self, standing: Standing, length: float) -> Step:
         """With enough stages to be stable, or shorter if that would take too many."""
-        fastest, fluxes, reach = self._fastest(standing), max(self._fluxes), reach_of(self._most_stages)
+        fastest, fluxes, reach = self._fastest(standing), self._transport(standing), reach_of(self._most_stages)
+        length = min(length, _CELLS_CROSSED / standing.crossing) if standing.crossing else length
         fastest, fluxes = self.spare * fastest, self.spare * fluxes
         slowed = _KINETIC_MARGIN * self._lags_in_a_step
         if stages_for(length * fastest) <= _STIFF_COST * stages_for(length * fluxes + slowed):
@@ -87,7 +99,7 @@ class Controller:
 
     def step_like(self, model: Step, standing: Standing, length: float) -> Step:
         """As another run's step, for slightly different parameters. It changes only as far as stability needs."""
-        fastest = length * (max(self._fluxes) if model.lag else self._fastest(standing, 1.0))
+        fastest = length * (self._transport(standing) if model.lag else self._fastest(standing, 1.0))
         fastest += length / model.lag if model.lag else 0.0
         return Step(length, max(model.stages, stages_for(fastest)), model.lag)
 
@@ -107,7 +119,7 @@ class Controller:
             high, deep = max(standing.highest[n], found.highest[n]), max(-standing.lowest[n], found.deepest[n])
             peak, size = max(high, deep), max(standing.sizes[n], found.highest[n], found.deepest[n])
             scale = max(min(size, max(high + deep, FAINTEST_RIPPLE * peak)), _FAINTEST_REMNANT * peak, _NOTHING)
-            if not math.isfinite(error + found.highest[n] + found.deepest[n] + found.stiffness[n]):
+            if not math.isfinite(error + found.highest[n] + found.deepest[n] + found.stiffness[n] + found.emptying):
                 shares.append(math.inf)
             elif error <= 0 or (self._is_absent(standing, n) and step.length <= 2 * self._unchecked(standing)):
                 shares.append(0.0)

@@ -1,37 +1,32 @@
 """The paper's method, (2.24) and (2.43): u' = u + (D_s/D_max)(E u − u) + Δt f(u), with Euler-Maruyama noise."""
 
-import math
-from dataclasses import replace
-
 from mpird.config.schema import Config
-from mpird.expressions.graph import ZERO
+from mpird.expressions.graph import ONE, ZERO, Node
 from mpird.expressions.parser import box_muller, stream_of
 from mpird.methods.fixed import SPAN, TIME, FixedStep
-from mpird.methods.kinetics.rates import moved
-from mpird.methods.kinetics.rosenbrock import rosenbrock
+from mpird.methods.kinetics.rates import Vector, moved
 from mpird.methods.method import Leg
 from mpird.methods.plan import Plan
 from mpird.model.system import System
 from mpird.space.calibration import Calibration
-from mpird.space.cells import Stage, draw
+from mpird.space.cells import Stage, draw, previous
 from mpird.space.fluxes.flux import Form
 from mpird.space.limits import RECALIBRATE, OrderLimit, stencil_orders
-from mpird.space.numbers import number
+from mpird.space.numbers import CELL_VOLUME
 from mpird.space.space import Fluxes
 
-# The size of white noise over one step and one cell.
-_NOISE = number("noise")
 _BETTER = 'scheme.method = "strang" gives order 4, and "lawson" 8'
 
 
 class Euler(FixedStep):
     copies = 2
+    divides_kinetics = True
     form = Form.SHARED_STEP
     reacts_beside_diffusion = True
 
     def __init__(self, plan: Plan) -> None:
         super().__init__(plan)
-        self._noises = self.space.statics.for_kernel([species.noise for species in plan.system.species])
+        self._noises = self.space.in_kernel([species.noise for species in plan.system.species])
 
     @classmethod
     def refuse(cls, config: Config, system: System) -> None:
@@ -48,21 +43,32 @@ class Euler(FixedStep):
             limits.append((2 * calibration.N if calibration.lattice.dimension == 1 else 2, RECALIBRATE))
         return [*limits, *stencil_orders(system, calibration.N, calibration.excess)]
 
-    def stages(self, fluxes: Fluxes) -> tuple[Stage, ...]:
-        before, diffused = self.space.before(), self.space.transported(fluxes)
-        if self.is_implicit:
-            after = rosenbrock(self.kinetics, diffused, TIME, SPAN, self.space.inside)
-        else:
-            after = moved(diffused, SPAN, self.kinetics(before, TIME))
-        for n, amplitude in enumerate(self.kinetics.at(self._noises, before, TIME)):
+    def _with_noise(self, values: Vector, before: Vector) -> Vector:
+        result = list(values)
+        for n, (name, amplitude) in enumerate(
+            zip(self.kinetics.names, self.kinetics.at(self._noises, before, TIME), strict=True)
+        ):
             if amplitude is not ZERO:
-                stream = stream_of(f"species.{self.kinetics.names[n]}.noise")
-                after[n] = after[n] + _NOISE * amplitude * box_muller(draw(stream, 0), draw(stream, 1))
-        return (self.space.stage(self.space.constrained(after, TIME + SPAN)),)
+                stream, per_volume = stream_of(f"species.{name}.noise"), self.space.bodies[name].per_volume
+                size = Node("sqrt", SPAN / CELL_VOLUME) * (
+                    per_volume if per_volume is ONE else Node("sqrt", per_volume)
+                )
+                result[n] = result[n] + size * amplitude * box_muller(draw(stream, 0), draw(stream, 1))
+        return result
+
+    def stages(self, fluxes: Fluxes) -> tuple[Stage, ...]:
+        before, diffused, end = self.space.before(), self.space.transported(fluxes), TIME + SPAN
+        is_explicit = self.plan.config.scheme.kinetics == "explicit"
+        first = moved(diffused, SPAN, self.kinetics(before, TIME)) if is_explicit else diffused
+        last = first
+        if self.drifts:
+            last = self.averaged(moved(diffused, SPAN, self.kinetics(before, end)) if is_explicit else diffused)
+            before = [*map(previous, self.space.field_of.values())]
+        last = self._with_noise(last if is_explicit else self.reacted(last), before)
+        return tuple(self.finished(values, end) for values in ([first] * self.drifts + [last]))
 
     def _step_of(self, span: float) -> Leg:
-        leg, lattice = self.leg(span / self.plan.step, span), self.plan.lattice
-        return replace(leg, numbers=leg.numbers | {_NOISE: math.sqrt(span / lattice.spacing**lattice.dimension)})
+        return self.leg(span / self.plan.step, span)
 
     def whole_step(self, steps: int) -> Leg:
         return self._step_of(self.plan.step)

@@ -4,14 +4,19 @@ import functools
 import math
 from typing import TYPE_CHECKING
 
+import numpy as np
+
 from mpird.config.schema import Config
 from mpird.errors import InputError
-from mpird.methods.kinetics.rosenbrock import TOLERANCE
+from mpird.expressions.graph import Node
+from mpird.methods.kinetics.midpoint import midpoint
+from mpird.methods.kinetics.rates import Vector
+from mpird.methods.kinetics.rosenbrock import TOLERANCE, rosenbrock
 from mpird.methods.method import Leg, Method
 from mpird.model.system import System
-from mpird.space.cells import Stage
+from mpird.space.cells import Stage, peak, previous
 from mpird.space.moments import calibrated_gamma
-from mpird.space.numbers import START, number
+from mpird.space.numbers import END_OFFSET, FLUX_OFFSET, START, VALUE_OFFSET, number
 from mpird.space.space import Fluxes
 
 if TYPE_CHECKING:
@@ -37,6 +42,8 @@ class FixedStep(Method):
     kinetic_limit = 2.0
     """The largest stable Δt × rate for explicit kinetics."""
     first_step_differs = False
+    divides_kinetics = False
+    """Whether a step that is taken in turns has kinetics in each, or only in the last."""
     reacts_beside_diffusion = False
     """Explicit kinetics and diffusion start from the same values, and so share one limit of stability."""
 
@@ -79,7 +86,49 @@ class FixedStep(Method):
         """Fluxes for `fraction` of Δt from `wall_offset`, and kinetics for `span` from `offset`."""
         tolerance = max(self.plan.tolerance, _FINEST_IN_SINGLE * (self.plan.dtype.itemsize == 4))
         numbers = self._numbers_for(fraction, wall_offset) | {SPAN: span, OFFSET: offset, TOLERANCE: tolerance}
-        return Leg(self._stages_for(fraction == 1), numbers)
+        return Leg(self._stages_for(fraction == 1), numbers, (fraction, span, offset, wall_offset))
+
+    def divided(self, leg: Leg, turns: int) -> Leg:
+        """The same leg with its fluxes taken in several shorter turns, for transport that has outgrown Δt."""
+        fraction, span, offset, wall_offset = leg.timing
+        short, length = self.leg(fraction / turns, span), fraction * self.plan.step / turns
+        turn, stage = np.divmod(np.arange(turns * len(short.stages)), len(short.stages))
+        # The second stage of a turn looks from its end.
+        begins = wall_offset + (turn + stage) * length
+        numbers = {
+            VALUE_OFFSET: begins,
+            FLUX_OFFSET: begins + length / 2 * (not self.drifts),
+            END_OFFSET: begins + length,
+        }
+        if self.divides_kinetics:
+            numbers |= {SPAN: np.full(len(turn), span / turns), OFFSET: offset + turn * (span / turns)}
+        else:
+            numbers |= {SPAN: span * (turn == turns - 1), OFFSET: np.full(len(turn), offset)}
+        return Leg(short.stages, short.numbers | numbers, leg.timing, stage)
+
+    @property
+    def drifts(self) -> bool:
+        """A flow's step is not short enough for one stage, whose error would undo some diffusion. It takes Heun's two."""
+        return any(species.transport.drifts for species in self.plan.system.species)
+
+    def averaged(self, values: Vector) -> Vector:
+        """For Heun's second stage: the mean with the values before the first."""
+        return [
+            0.5 * (previous(field) + value) for field, value in zip(self.space.field_of.values(), values, strict=True)
+        ]
+
+    def finished(self, values: Vector, time: Node) -> Stage:
+        """The stage that stores these values, and measures the transport if that may outgrow the step."""
+        stage, loads = self.space.stage(self.space.constrained(values, time)), self.space.loads
+        if loads is None:
+            return stage
+        return (*stage, *(peak(*entry) for entry in enumerate((loads.emptying, loads.negative, loads.largest))))
+
+    def reacted(self, values: Vector) -> Vector:
+        """After kinetics of second order, from TIME for SPAN."""
+        if self.is_implicit:
+            return rosenbrock(self.kinetics, values, TIME, SPAN, self.space.inside)
+        return midpoint(self.kinetics, values, TIME, SPAN)
 
     def usual_legs(self) -> list[Leg]:
         return [self.whole_step(1), *filter(None, [self.priming()]), *self.part_step(1, self.plan.step / 2)]

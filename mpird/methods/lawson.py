@@ -23,8 +23,12 @@ class Lawson(FixedStep):
     @classmethod
     def refuse(cls, config: Config, system: System) -> None:
         super().refuse(config, system)
-        rough = [*uneven_media(system), *(wall.key for wall in system.walls), *(hold.key for hold in system.holds)]
-        for key in [*rough, *["scheme.kinetics"] * (config.scheme.kinetics == "implicit")]:
+        rough = [
+            *uneven_media(config, system),
+            *(wall.key for wall in system.walls),
+            *(hold.key for hold in system.holds),
+        ]
+        for key in [*rough, *["scheme.kinetics"] * (config.scheme.kinetics != "explicit")]:
             raise InputError(
                 f"{key}: cannot be combined with lawson, which needs explicit kinetics, a uniform medium and "
                 'zero-flux or periodic walls. Use scheme.method = "strang" with N = 1.'

@@ -3,6 +3,8 @@
 from dataclasses import dataclass
 from typing import TYPE_CHECKING
 
+import numpy as np
+
 from mpird.config.schema import Config
 from mpird.errors import InputError
 from mpird.methods.kinetics.rates import Kinetics
@@ -24,6 +26,10 @@ class Leg:
 
     stages: tuple[Stage, ...]
     numbers: Numbers
+    timing: tuple[float, ...] = ()
+    """The arguments of `FixedStep.leg` that made it."""
+    order: np.ndarray | None = None
+    """For a leg in several turns: the stage of each level. A number may then be an array with an entry for each."""
 
 
 class Method:
@@ -38,7 +44,7 @@ class Method:
     def __init__(self, plan: "Plan") -> None:
         self.plan = plan
         self.space = Space(plan, self.parts, self.form)
-        rates = self.space.statics.for_kernel([species.reaction for species in plan.system.species])
+        rates = self.space.in_kernel([species.reaction for species in plan.system.species])
         self.kinetics = Kinetics(plan.system.names, tuple(rates))
 
     @classmethod

@@ -62,7 +62,7 @@ def _order(calibration: Calibration) -> OrderLimit:
     noise = (2, "with noise, this is the order of averages over many seeds, not of one run")
     limits = [
         *[noise] * bool(system.noise_keys),
-        *geometry_orders(scheme, system, calibration.lattice.dimension, calibration.excess),
+        *geometry_orders(scheme, system, calibration.lattice, calibration.excess),
         *_method_class(calibration.config).order_limits(calibration),
     ]
     return min(limits, key=lambda limit: limit[0])
@@ -76,7 +76,7 @@ def make_plan(config: Config, communicator: Communicator | None = None) -> Plan:
     is_calibrated = _method_class(config).form is not Form.RATE
     check_stencil(config.scheme, len(config.lattice.shape), is_calibrated)
     _method_class(config).refuse(config, system)
-    refuse_wide_stencil(config.scheme, system)
+    refuse_wide_stencil(config, system)
     calibration = calibrate(config, system, communicator, is_calibrated)
     order, advice = _order(calibration)
     return Plan(

@@ -5,12 +5,11 @@ at t_n and later is reached without ever running the kinetics backwards.
 """
 
 from mpird.methods.fixed import SPAN, TIME, FixedStep
-from mpird.methods.kinetics.midpoint import midpoint
-from mpird.methods.kinetics.rosenbrock import rosenbrock
 from mpird.methods.method import Leg
 from mpird.space.calibration import Calibration
 from mpird.space.cells import Stage
 from mpird.space.limits import OrderLimit, stencil_orders
+from mpird.space.numbers import END_OFFSET, START
 from mpird.space.space import Fluxes
 
 
@@ -27,11 +26,12 @@ class Strang(FixedStep):
         return [*own, *stencil_orders(calibration.system, calibration.N, calibration.excess)]
 
     def stages(self, fluxes: Fluxes) -> tuple[Stage, ...]:
-        if self.is_implicit:
-            after = rosenbrock(self.kinetics, self.space.transported(fluxes), TIME, SPAN, self.space.inside)
-        else:
-            after = midpoint(self.kinetics, self.space.transported(fluxes), TIME, SPAN)
-        return (self.space.stage(self.space.constrained(after, TIME + SPAN)),)
+        moved = self.space.transported(fluxes)
+        if self.drifts:
+            return self.finished(moved, START + END_OFFSET), self.finished(
+                self.reacted(self.averaged(moved)), TIME + SPAN
+            )
+        return (self.finished(self.reacted(moved), TIME + SPAN),)
 
     def _catch_up(self, steps: int, ahead: float) -> Leg:
         """Diffusion up to t_n, and the kinetics to `ahead` past it."""

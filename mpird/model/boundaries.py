@@ -8,6 +8,7 @@ from mpird.errors import InputError
 from mpird.expressions.graph import ZERO, Node
 from mpird.lattice.geometry import AXES
 from mpird.model.scope import Scope
+from mpird.model.singularities import with_roots_guarded
 
 SIDES = ("low", "high")
 Face = tuple[str, int]
@@ -16,7 +17,7 @@ Face = tuple[str, int]
 @dataclass(frozen=True)
 class Condition:
     kind: str
-    """zero-flux, periodic, value or flux."""
+    """zero-flux, periodic, outflow, value or flux."""
     key: str
     text: str
     """As the config has it."""
@@ -24,7 +25,8 @@ class Condition:
 
     @property
     def is_plain(self) -> bool:
-        return self.kind in ("zero-flux", "periodic")
+        """Whether its ghosts only repeat a cell."""
+        return self.kind not in ("value", "flux")
 
 
 def _condition(given: str | Wall, key: str, scope: Scope) -> Condition:
@@ -32,7 +34,8 @@ def _condition(given: str | Wall, key: str, scope: Scope) -> Condition:
         return Condition(given, key, given)
     kind = kind_of(given)
     amount = getattr(given, kind)
-    return Condition(kind, key, f"{kind} {amount}", scope.graph(amount, f"{key}.{kind}", space=True, time=True))
+    graph = scope.graph(amount, f"{key}.{kind}", space=True, time=True, species=kind == "flux")
+    return Condition(kind, key, f"{kind} {amount}", with_roots_guarded(graph, scope.species))
 
 
 def kind_of(given: str | Wall) -> str:
@@ -63,6 +66,32 @@ def given_faces(config: Config, species: str) -> dict[Face, tuple[str | Wall, st
         (config.species[species].boundary, f"species.{species}.boundary"),
     ]
     return {face: given for layer in layers for face, given in _named_faces(*layer, len(config.lattice.shape)).items()}
+
+
+def curved_wall(config: Config, species: str, scope: Scope) -> Condition:
+    """What holds on a domain's wall. The lattice's key speaks of the lattice's domain, and a species' of all its edge."""
+    section, found = config.species[species], Condition("zero-flux", "lattice.boundary", "zero-flux")
+    layers = (
+        (config.lattice.boundary, "lattice.boundary", config.lattice.domain),
+        (
+            section.boundary,
+            f"species.{species}.boundary",
+            config.lattice.domain if section.domain is None else section.domain,
+        ),
+    )
+    for boundary, key, domain in layers:
+        named = getattr(boundary, "wall", None)
+        if named is not None and domain is None:
+            raise InputError(
+                f"{key}.wall: there is no lattice.domain for it to bound. Add one, or put the key under a species that "
+                "has a `domain`. A mask's edge always has zero flux."
+            )
+        is_general = isinstance(boundary, Faces) and (boundary.value, boundary.flux) != (None, None)
+        if named is not None:
+            found = _condition(named, f"{key}.wall", scope)
+        elif domain is not None and boundary and (is_general or boundary == "zero-flux"):
+            found = _condition(boundary, key, scope)
+    return found
 
 
 def species_boundaries(config: Config, scope: Scope) -> dict[str, dict[Face, Condition]]:

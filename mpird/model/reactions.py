@@ -1,7 +1,9 @@
 """Reaction networks under mass action."""
 
+import math
 import re
 from collections import Counter
+from collections.abc import Mapping
 
 from mpird.config.schema import Reaction
 from mpird.errors import InputError, suggest
@@ -33,7 +35,9 @@ def _speed(rate: float | str, reactants: dict[str, float], key: str, rate_key: s
     return speed
 
 
-def mass_action(reactions: list[Reaction], scope: Scope, parameters: list[str]) -> tuple[dict[str, Node], list[str]]:
+def mass_action(
+    reactions: list[Reaction], scope: Scope, parameters: list[str], domains: Mapping[str, Node | None]
+) -> tuple[dict[str, Node], list[str]]:
     """Each species' rate of change, and a note on each product that nothing tracks."""
     rates = dict.fromkeys(scope.species, ZERO)
     notes = []
@@ -48,6 +52,9 @@ def mass_action(reactions: list[Reaction], scope: Scope, parameters: list[str]) 
         speed = _speed(reaction.rate, left, key, "rate", scope)
         if reaction.reverse_rate is not None:
             speed = speed - _speed(reaction.reverse_rate, right, key, "reverse_rate", scope)
+        # It takes place only where all that take part live.
+        places = dict.fromkeys(domains[name] for name in (*left, *right) if name in domains)
+        speed = math.prod(filter(None, places), start=speed) if len(places) > 1 else speed
         for name in right:
             if name not in (*scope.species, *parameters):
                 advice = suggest(name, scope.species)

@@ -11,6 +11,9 @@ from mpird.lattice.geometry import Lattice
 from mpird.model.sampling import sample_at
 from mpird.model.system import PointSource, System
 
+# A whole cell's volume over that of the cell in hand. It is 1, but for a kernel on a shape, which knows better.
+PER_VOLUME = symbol("per volume")
+
 
 def _density(source: PointSource, system: System, lattice: Lattice) -> Node:
     def constant(word: str, value: float) -> Node:
@@ -21,7 +24,10 @@ def _density(source: PointSource, system: System, lattice: Lattice) -> Node:
     share, nearest = ONE, []
     for axis, (name, position, count) in enumerate(zip(lattice.axes, source.position, lattice.shape, strict=True)):
         lattice.cell_at(axis, position, f"{source.key}.at")
-        place, wraps = (position - lattice.origin[axis]) / lattice.spacing - 0.5, lattice.periodic[axis] and count > 1
+        place, wraps = (
+            (position - lattice.origin[axis]) / lattice.spacings[axis] - 0.5,
+            lattice.periodic[axis] and count > 1,
+        )
         place = place if wraps else min(max(place, 0), count - 1)
         apart = Node("abs", symbol(f"i{name}") - constant(name, place))
         if wraps:
@@ -29,11 +35,13 @@ def _density(source: PointSource, system: System, lattice: Lattice) -> Node:
         share = share * Node("maximum", 1 - apart, 0)
         nearest.append({math.floor(place) % count, math.ceil(place) % count})
     # What would fall outside a mask goes to the cells inside.
-    kept = share if system.mask is None else share * system.mask
+    home = system.inside_of(source.species)
+    kept = share if home is None else share * home
     inside = sum(sample_at(kept, system, lattice, cell) for cell in itertools.product(*map(sorted, nearest)))
     if not inside:
-        raise InputError(f"{source.key}.at: lies outside lattice.mask. Move it, or widen the mask.")
-    return share * constant("scale", 1 / (inside * lattice.spacing**lattice.dimension))
+        raise InputError(f"{source.key}.at: lies outside lattice.mask or the species' domain. Move it, or widen that.")
+    system.scope.constants[PER_VOLUME.detail] = 1.0
+    return kept * constant("scale", 1 / (inside * lattice.cell_volume))
 
 
 def with_sources(system: System, lattice: Lattice) -> System:
@@ -45,7 +53,10 @@ def with_sources(system: System, lattice: Lattice) -> System:
     for source in sources:
         densities[source.species][source.rate].append(source.density)
     species = [
-        replace(one, reaction=one.reaction + total(rate * total(own) for rate, own in densities[one.name].items()))
+        replace(
+            one,
+            reaction=one.reaction + PER_VOLUME * total(rate * total(own) for rate, own in densities[one.name].items()),
+        )
         for one in system.species
     ]
     return replace(system, species=tuple(species), sources=sources)

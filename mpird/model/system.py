@@ -1,20 +1,23 @@
-"""The whole experiment as graphs: ∂u/∂t = ∇·(D∇u) + f(u, x, t), with its domain and its events."""
+"""The whole experiment as graphs: each species' transport and reactions, with its domain and its events."""
 
 import dataclasses
 import functools
+import itertools
 import math
 import re
 from dataclasses import dataclass
 
 from mpird.config import schema
 from mpird.errors import InputError, suggest
-from mpird.expressions.graph import JUMPS, ZERO, Node, symbol, symbols, walk
+from mpird.expressions.graph import JUMPS, ZERO, Node, symbol, symbols, walk, where
 from mpird.expressions.parser import CALLS_PER_KEY, NAME, stream_of
-from mpird.model.boundaries import Condition, Face, species_boundaries
+from mpird.model.boundaries import Condition, Face, curved_wall, species_boundaries
+from mpird.model.compartments import Membrane, both, read_domain, read_membranes
 from mpird.model.reactions import mass_action
 from mpird.model.schedule import Agenda, Times, just_after, read_times
 from mpird.model.scope import Scope
 from mpird.model.singularities import guarded_roots, with_roots_guarded
+from mpird.model.transport import Transport, read_transport
 
 _MOST_NAMED = 10
 
@@ -22,18 +25,30 @@ _MOST_NAMED = 10
 @dataclass(frozen=True)
 class Species:
     name: str
-    diffusion: float | Node
-    """A number, or a graph if it varies in space."""
+    transport: Transport
     reaction: Node
     initial: Node
     noise: Node
     boundary: dict[Face, Condition]
     roots: tuple[tuple[Node, Node], ...]
     """The argument of each root in its reaction and noise, and the condition that this has been taken as 0."""
+    own_domain: Node | None
+    domain: Node | None
+    """Its own, within the lattice's."""
+    wall: Condition
+    """On that domain's edge."""
+
+    @property
+    def diffusion(self) -> float | Node:
+        return self.transport.diffusion
 
     @property
     def diffuses(self) -> bool:
         return self.diffusion != 0
+
+    @property
+    def moves(self) -> bool:
+        return self.diffuses or self.transport.drifts
 
 
 @dataclass(frozen=True)
@@ -64,6 +79,8 @@ class System:
     scope: Scope
     seed: int
     mask: Node | None
+    domain: Node | None
+    membranes: tuple[Membrane, ...]
     holds: tuple[Change, ...]
     stimuli: tuple[Change, ...]
     sources: tuple[PointSource, ...]
@@ -73,6 +90,33 @@ class System:
     @property
     def names(self) -> tuple[str, ...]:
         return self.scope.species
+
+    def named(self, name: str) -> Species:
+        return self.species[self.names.index(name)]
+
+    @property
+    def domain_keys(self) -> list[str]:
+        own = [f"species.{species.name}.domain" for species in self.species if species.own_domain is not None]
+        return ["lattice.domain"] * (self.domain is not None) + own
+
+    @functools.cached_property
+    def inside(self) -> Node | None:
+        """1 at the points where any species lives, or None if that is everywhere."""
+        own = list(dict.fromkeys(species.own_domain for species in self.species))
+        some = None if None in own else functools.reduce(functools.partial(Node, "maximum"), filter(None, own))
+        return both(self.mask, both(self.domain, some))
+
+    def only_inside(self, graphs: list[Node]) -> list[Node]:
+        return graphs if self.inside is None else [where(self.inside, graph, 0) for graph in graphs]
+
+    def inside_of(self, name: str) -> Node | None:
+        return both(self.mask, self.named(name).domain)
+
+    @functools.cached_property
+    def transport_keys(self) -> list[str]:
+        """Those that call for more than links of fixed strength."""
+        general = (species for species in self.species if species.transport.is_general)
+        return [f"species.{species.name}.{word}" for species in general for word in reversed(species.transport.graphs)]
 
     @property
     def diffusions(self) -> set[float | Node]:
@@ -93,6 +137,9 @@ class System:
         graphs = {f"{source.key}.rate": [source.rate] for source in self.sources}
         graphs |= {f"species.{species.name}.reaction": [species.reaction] for species in self.species}
         graphs |= {wall.key: [wall.amount] for wall in self.walls}
+        graphs |= {f"{membrane.key}.flux": [membrane.flux] for membrane in self.membranes}
+        for species in (species for species in self.species if species.transport.is_general):
+            graphs |= {f"species.{species.name}.{word}": own for word, own in species.transport.graphs.items()}
         return graphs | {hold.key: [hold.region, hold.value] for hold in self.holds}
 
     @functools.cached_property
@@ -121,18 +168,10 @@ class System:
     @property
     def walls(self) -> list[Condition]:
         """The fixed values and fluxes in force."""
-        conditions = (c for species in self.species if species.diffuses for c in species.boundary.values())
+        conditions = (
+            c for species in self.species if species.moves for c in (*species.boundary.values(), species.wall)
+        )
         return [condition for condition in conditions if not condition.is_plain]
-
-
-def _diffusion(given: float | str | schema.Source, key: str, scope: Scope) -> float | Node:
-    graph = scope.graph(given, key, space=True, random=True)
-    if not scope.is_constant(graph):
-        return graph
-    value = scope.value(graph, key)
-    if value < 0:
-        raise InputError(f"{key}: is {value:g}, but cannot be negative. Use 0 for a species that stays put.")
-    return value
 
 
 def _hold(hold: schema.Hold, key: str, scope: Scope) -> Change:
@@ -191,7 +230,9 @@ def _unused_parameters(config: schema.Config) -> list[str]:
 
 def build_system(config: schema.Config) -> System:
     scope = Scope(config)
-    network, notes = mass_action(config.reactions or [], scope, list(config.parameters))
+    domain = read_domain(config.lattice.domain, "lattice.domain", scope)
+    domains = {name: read_domain(one.domain, f"species.{name}.domain", scope) for name, one in config.species.items()}
+    network, notes = mass_action(config.reactions or [], scope, list(config.parameters), domains)
     boundaries = species_boundaries(config, scope)
     species = []
     for name, section in config.species.items():
@@ -201,18 +242,25 @@ def build_system(config: schema.Config) -> System:
             for word in ("reaction", "noise")
         )
         initial = scope.graph(section.initial, f"{key}.initial", space=True, time=True, random=True)
-        diffusion = _diffusion(section.diffusion, f"{key}.diffusion", scope)
+        transport, wall = read_transport(section, name, scope), curved_wall(config, name, scope)
         if noise is not ZERO and scope.is_constant(noise) and scope.value(noise, f"{key}.noise") == 0:
             noise = ZERO
         written = (reaction + network[name], noise)
         roots = tuple(root for graph in written for root in guarded_roots(graph, scope.species))
         reaction, noise = (with_roots_guarded(graph, scope.species) for graph in written)
-        species.append(Species(name, diffusion, reaction, initial, noise, boundaries[name], roots))
-        own = [c for c in boundaries[name].values() if not c.is_plain and c.key.startswith("species")]
-        if diffusion == 0 and own:
+        places = domains[name], both(domain, domains[name]), wall
+        species.append(Species(name, transport, reaction, initial, noise, boundaries[name], roots, *places))
+        own = [c for c in (*boundaries[name].values(), wall) if not c.is_plain and c.key.startswith("species")]
+        if own and not species[-1].moves:
             raise InputError(
                 f"{own[0].key}: {name} does not diffuse, so a wall cannot reach it. Give it a `diffusion`, "
                 "or use [[holds]]."
+            )
+    membranes = read_membranes(config, domains, scope)
+    for membrane, one in itertools.product(membranes, species):
+        if one.name in (membrane.giver, membrane.taker) and not one.moves:
+            raise InputError(
+                f"{membrane.key}: {one.name} does not diffuse, so a wall cannot reach it. Give it a `diffusion`."
             )
     timed = {f"species.{one.name}.reaction": one.reaction for one in species}
     sources = tuple(_source(one, f"sources[{n}]", scope) for n, one in enumerate(config.sources or [], 1))
@@ -228,6 +276,8 @@ def build_system(config: schema.Config) -> System:
         scope=scope,
         seed=config.seed,
         mask=None if config.lattice.mask is None else scope.region(config.lattice.mask, "lattice.mask"),
+        domain=domain,
+        membranes=membranes,
         holds=tuple(_hold(hold, f"holds[{n}]", scope) for n, hold in enumerate(config.holds or [], 1)),
         stimuli=tuple(_stimulus(one, f"stimuli[{n}]", scope) for n, one in enumerate(config.stimuli or [], 1)),
         sources=sources,

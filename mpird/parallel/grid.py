@@ -8,9 +8,11 @@ import numpy as np
 
 from mpird.errors import InputError
 from mpird.lattice.geometry import Block, Lattice
+from mpird.parallel.balance import even_cuts, most_work
 
-# A cut across x costs more than others: its faces are strided, and its rim is a whole vector thick.
-_ROW_CUT_COST = 8
+# A cut across x costs more than others: its faces are strided, and its rim is a whole vector thick. In a block
+# that outgrows the caches, every row's ends then come from memory at every step.
+_ROW_CUT_COST, _ROW_CUT_COST_BEYOND_CACHE, _CELLS_IN_CACHE = 16, 100, 1 << 17
 
 
 @dataclass(frozen=True)
@@ -19,12 +21,17 @@ class ProcessGrid:
     counts: tuple[int, ...]
     talks_to_itself: bool = False
     """A periodic axis that a rank has whole is wrapped by messages, so that one rank can be timed as an inner one."""
+    cuts: tuple[tuple[int, ...], ...] = ()
+    """Where the blocks along each axis begin, and the last ends, if they are not equal."""
 
     def _place(self, rank: int) -> list[int]:
         return [int(index) for index in np.unravel_index(rank, self.counts)]
 
     def block(self, rank: int) -> Block:
         """The first blocks along an axis take one spare cell each, so rank 0's is the largest."""
+        if self.cuts:
+            ends = [own[index : index + 2] for own, index in zip(self.cuts, self._place(rank), strict=True)]
+            return Block(tuple(first for first, _ in ends), tuple(stop - first for first, stop in ends))
         parts = [
             (index, *divmod(cells, count))
             for index, cells, count in zip(self._place(rank), self.lattice.shape, self.counts, strict=True)
@@ -36,7 +43,8 @@ class ProcessGrid:
 
     @property
     def largest_shape(self) -> tuple[int, ...]:
-        return self.block(0).shape
+        """Along each axis by itself."""
+        return tuple(int(np.diff(own).max()) for own in self.cuts) or self.block(0).shape
 
     def neighbour(self, rank: int, direction: Sequence[int]) -> int | None:
         """The rank in a direction. None across a wall, or along an axis that this rank has whole."""
@@ -63,14 +71,18 @@ def _grids(ranks: int, most: Sequence[int]) -> Iterator[tuple[int, ...]]:
             yield from ((count, *rest) for rest in _grids(ranks // count, most[1:]))
 
 
+def _largest(lattice: Lattice, counts: tuple[int, ...]) -> list[int]:
+    return [-(-cells // count) for cells, count in zip(lattice.shape, counts, strict=True)]
+
+
 def _cost(lattice: Lattice, counts: tuple[int, ...], halo: int) -> float:
     """The largest block's cells, and its halo's at twice the price."""
-    shape = [-(-cells // count) for cells, count in zip(lattice.shape, counts, strict=True)]
+    shape = _largest(lattice, counts)
     faces = [
         (2 if periodic and count > 1 else min(2, count - 1))
         for count, periodic in zip(counts, lattice.periodic, strict=True)
     ]
-    faces[-1] *= _ROW_CUT_COST
+    faces[-1] *= _ROW_CUT_COST if math.prod(shape) <= _CELLS_IN_CACHE else _ROW_CUT_COST_BEYOND_CACHE
     return math.prod(shape) * (
         1 + 2 * max(halo, 1) * sum(face / cells for face, cells in zip(faces, shape, strict=True))
     )
@@ -86,8 +98,10 @@ def usable_ranks(lattice: Lattice, halo: int, ranks: int) -> int:
     return next(count for count in range(min(ranks, math.prod(most)), 0, -1) if any(_grids(count, most)))
 
 
-def choose_grid(lattice: Lattice, halo: int, ranks: int, asked: Sequence[int] | None = None) -> ProcessGrid:
-    """`asked` is the config's own grid, as x, y, z."""
+def choose_grid(
+    lattice: Lattice, halo: int, ranks: int, asked: Sequence[int] | None = None, work: np.ndarray | None = None
+) -> ProcessGrid:
+    """`asked` is the config's own grid, as x, y, z. `work` is a coarse map of the cost of a cell, if that varies."""
     most = _most_blocks(lattice, halo)
     thin = f"a block thinner than the halo of {max(halo, 1)} cell(s)"
     if asked is not None and math.prod(asked) != ranks:
@@ -106,6 +120,13 @@ def choose_grid(lattice: Lattice, halo: int, ranks: int, asked: Sequence[int] | 
             f"lattice.process_grid: {list(asked)} leaves {thin}. Use at most {most[::-1]}, or remove the key: "
             f"{ranks} ranks work without it."
         )
-    return ProcessGrid(
-        lattice, tuple(asked[::-1]) if asked else min(grids, key=lambda grid: _cost(lattice, grid, halo))
+    grids = [tuple(asked[::-1])] if asked else grids
+    if work is None:
+        return ProcessGrid(lattice, min(grids, key=lambda grid: _cost(lattice, grid, halo)))
+    cut = (ProcessGrid(lattice, grid, cuts=even_cuts(work, lattice.shape, grid, max(halo, 1))) for grid in grids)
+    return min(
+        cut,
+        key=lambda grid: (
+            most_work(work, grid.cuts) * _cost(lattice, grid.counts, halo) / math.prod(_largest(lattice, grid.counts))
+        ),
     )

@@ -4,10 +4,7 @@ import itertools
 import math
 from dataclasses import dataclass, field
 
-import numpy as np
-
 from mpird.parallel.grid import ProcessGrid
-from mpird.parallel.world import Communicator
 
 
 def _regions(direction: tuple[int, ...], grid: ProcessGrid, rank: int, halo: int) -> tuple[tuple[slice, ...], ...]:
@@ -67,16 +64,3 @@ def messages(grid: ProcessGrid, rank: int, halo: int, axes_crossed: int = 3) -> 
         for tag, other in enumerate(others)
         if other is not None
     ]
-
-
-def exchange_once(communicator: Communicator, grid: ProcessGrid, halo: int, padded: np.ndarray) -> None:
-    """Fill the halo of an array with axes (field, *the lattice's). For set-up: the time loop has a faster way."""
-    listed = messages(grid, communicator.rank, halo)
-    boxes = [(padded[:, *one.sent].copy(), np.empty((len(padded), *one.shape), padded.dtype)) for one in listed]
-    requests = []
-    for one, (outbox, inbox) in zip(listed, boxes, strict=True):
-        requests += [communicator.Irecv(inbox, one.rank, one.reply_tag), communicator.Isend(outbox, one.rank, one.tag)]
-    if requests:
-        requests[0].Waitall(requests)
-    for one, (_, inbox) in zip(listed, boxes, strict=True):
-        padded[:, *one.received] = inbox

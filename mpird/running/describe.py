@@ -19,13 +19,16 @@ def _by(counts: tuple[int, ...]) -> str:
 def _walls(plan: Plan) -> str:
     """The condition on each face, for each group of species that have the same."""
     groups: dict[str, list[str]] = defaultdict(list)
-    for species in (species for species in plan.system.species if species.diffuses):
+    for species in (species for species in plan.system.species if species.moves):
         faces: dict[str, list[str]] = defaultdict(list)
         for (axis, side), condition in species.boundary.items():
             faces[condition.text].append(f"{axis}_{SIDES[side]}")
+        if species.domain is not None:
+            faces[species.wall.text].append("the domain's wall")
         parts = [text if len(faces) == 1 else f"{text} at {', '.join(names)}" for text, names in faces.items()]
         groups["; ".join(parts)].append(species.name)
     edge = ["zero-flux at the mask's edge"] if plan.system.mask is not None and groups else []
+    edge += [f"a membrane from {one.giver} to {one.taker}" for one in plan.system.membranes]
     return f"\n{'':13}".join([*(f"{', '.join(names)}: {text}" for text, names in groups.items()), *edge]) or "none act"
 
 
@@ -47,13 +50,14 @@ def describe(method: Method, grid: ProcessGrid, outputs: OutputPlan) -> str:
     # A new checkpoint is whole before the oldest goes.
     disk = frame * outputs.frame_count + checkpoint * (plan.config.checkpoint.keep + 1)
     rows = {
-        "lattice": f"{_by(lattice.shape)} cells of {', '.join(plan.system.names)}",
-        "Δx (dx)": f"{lattice.spacing:.9g}",
+        "lattice": f"{_by(lattice.shape)} cells of {', '.join(plan.system.names)}"
+        + f", {lattice.symmetry}" * bool(lattice.symmetry),
+        "Δx (dx)": " × ".join(f"{own:.9g}" for own in lattice.unequal[::-1] or [lattice.spacing]),
         **method.described(),
         "walls": _walls(plan),
         "order": f"{plan.order} in Δx: {plan.order_advice}",
         "halo": f"{method.space.halo} cell(s)",
-        "process grid": f"{_by(grid.counts)}, in blocks of up to {_by(grid.block(0).shape)}",
+        "process grid": f"{_by(grid.counts)}, in blocks of up to {_by(grid.largest_shape)}",
         "memory": f"{in_words(bytes_per_rank(method, grid))} per rank, besides Python's own",
         "disk": (
             f"{in_words(disk)}: {outputs.frame_count} frames of {in_words(frame)}, checkpoints of "

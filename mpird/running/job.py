@@ -209,7 +209,7 @@ class Job:
             "status": status,
             "steps": self._reached[1],
             "time": self._reached[0],
-            "dx": plan.lattice.spacing,
+            "dx": plan.lattice.spacing_key(),
             **solver.step_facts(),
             **({"steady": solver.is_steady, "end": plan.end} if plan.config.time.until else {}),
             "order": plan.order,

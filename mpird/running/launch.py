@@ -112,7 +112,7 @@ def _begin(directory: RunDirectory, solver: Solver, outputs: Outputs, reporter: 
         # The summary goes first, so that a crash cannot leave "finished" beside frames that were cut back.
         (directory.path / "summary.json").unlink(missing_ok=True)
         plan = solver.plan
-        directory.write_config(f"# dx = {plan.lattice.spacing!r}, dt = {plan.step!r}\n\n{to_text(plan.config)}")
+        directory.write_config(f"# dx = {plan.lattice.spacing_key()!r}, dt = {plan.step!r}\n\n{to_text(plan.config)}")
         return directory.cut_back(outputs.frames, outputs.series_bytes)
 
     stored = on_root(communicator, lambda: len(frame_paths(directory.path)))

@@ -1,5 +1,6 @@
 """What a run writes as it goes: frames, and rows of series.csv."""
 
+import itertools
 import math
 import re
 import time as clock
@@ -19,7 +20,7 @@ from mpird.parallel.agreement import on_root, together
 from mpird.stepping.probes import Probes
 from mpird.stepping.regions import Region
 from mpird.stepping.solver import Solver
-from mpird.stepping.totals import exact_sum, extremes
+from mpird.stepping.totals import amount, extremes
 from mpird.stepping.wall_probes import towards_walls
 from mpird.storage import files
 from mpird.storage.frames import MOST_FRAMES, Selection, frame_path, select, write_frame
@@ -96,11 +97,21 @@ class Outputs:
         positions = np.array(list(plan.probes.values())).reshape(-1, solver.plan.lattice.dimension)
         self._probes = Probes(solver.plan.lattice, solver.block, positions, 2)
         system, lattice = solver.plan.system, solver.plan.lattice
-        self._regions: dict[str, Region] = {}
-        for name, graph in plan.regions.items():
+        # For each region, and each place where species live.
+        self._regions: dict[tuple[str, Node | None], Region] = {}
+        for (name, graph), inside in itertools.product(
+            plan.regions.items(), dict.fromkeys(map(system.inside_of, system.names))
+        ):
             with together(solver.communicator):
-                self._regions[name] = Region(graph, f"series.regions.{name}", system, lattice, solver.block)
-            self._regions[name].size(solver.communicator)
+                self._regions[name, inside] = Region(
+                    graph, f"series.regions.{name}", system, lattice, solver.block, inside
+                )
+        for name, graph in plan.regions.items():
+            key = f"series.regions.{name}"
+            (
+                self._regions.get((name, system.inside))
+                or Region(graph, key, system, lattice, solver.block, system.inside)
+            ).size(solver.communicator)
         self.done = {"frames": -1.0, "series": -1.0}
         self.frames = self.series_bytes = 0
         self.frame_times: dict[str, float] = {}
@@ -136,7 +147,7 @@ class Outputs:
         attributes = {"step": solver.step_at(time), "config": self._config}
         fields = {name: field.astype(solver.plan.stored_dtype, copy=False) for name, field in fields.items()}
         write_frame(
-            path, self._plan.selection, solver.block, fields, solver.inside, time, attributes, solver.communicator
+            path, self._plan.selection, solver.block, fields, solver.ground.shown, time, attributes, solver.communicator
         )
         self.frame_times[path.name] = time
         # The index is rewritten whole, so not after every one of many frames.
@@ -153,17 +164,22 @@ class Outputs:
 
     def _write_row(self, time: float, fields: Mapping[str, np.ndarray]) -> int:
         solver, row = self._solver, {"time": time}
-        volume = solver.plan.lattice.spacing**solver.plan.lattice.dimension
-        for species, (name, field) in zip(solver.plan.system.species, fields.items(), strict=True):
-            lowest, highest = extremes(field, solver.inside, solver.communicator)
-            amount = volume * exact_sum(field, max(-lowest, highest), solver.communicator)
-            row |= {f"{name}.total": amount, f"{name}.min": lowest, f"{name}.max": highest}
-            if self._plan.probes:
-                values = self._probes(field, solver.inside, solver.communicator)
-                for (probe, position), value in zip(self._plan.probes.items(), values.tolist(), strict=True):
-                    row[f"{name}@{probe}"] = towards_walls(value, species, position, time, solver.plan)
-            for label, region in self._regions.items():
-                row[f"{name}@{label}"] = region.mean(field[region.cells], solver.communicator)
+        ground, communicator, system = solver.ground, solver.communicator, solver.plan.system
+        probed = {
+            name: self._probes(field, ground.shown(name), communicator)
+            for name, field in fields.items()
+            if self._plan.probes
+        }
+        for species, (name, field) in zip(system.species, fields.items(), strict=True):
+            lowest, highest = extremes(field, ground.shown(name), communicator)
+            total = solver.plan.lattice.cell_volume * amount(field, ground.volumes(name), communicator)
+            row |= {f"{name}.total": total, f"{name}.min": lowest, f"{name}.max": highest}
+            for number, (probe, position) in enumerate(self._plan.probes.items()):
+                there = {other: float(values[number]) for other, values in probed.items()}
+                row[f"{name}@{probe}"] = towards_walls(there, species, position, time, solver.plan)
+            for label in self._plan.regions:
+                region = self._regions[label, system.inside_of(name)]
+                row[f"{name}@{label}"] = region.mean(field[region.cells], communicator, ground.live(name))
 
         def append() -> int:
             with (self._directory / "series.csv").open("ab") as file:

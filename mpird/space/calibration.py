@@ -1,5 +1,6 @@
 """Δx, Δt and γ = D Δt/Δx², of which a config gives any two."""
 
+import functools
 import math
 from dataclasses import dataclass
 from fractions import Fraction
@@ -8,15 +9,19 @@ import numpy as np
 
 from mpird.config.schema import Config
 from mpird.errors import InputError
-from mpird.expressions.graph import Node, where
+from mpird.expressions.derivative import derivatives
+from mpird.expressions.graph import ZERO, Node, larger, substitute, total, where
+from mpird.expressions.linear import Factors
 from mpird.inputs.fit_to_lattice import check_fit
 from mpird.lattice.geometry import Block, Lattice
 from mpird.model.sampling import place, sample
 from mpird.model.sources import with_sources
 from mpird.model.system import Species, System
-from mpird.parallel.agreement import together
+from mpird.model.transport import Transport, negative_diffusion
+from mpird.parallel.agreement import largest_of, together
 from mpird.parallel.nodes import memory_present
 from mpird.parallel.world import Communicator
+from mpird.space import pace
 from mpird.space.limits import gamma_limit
 from mpird.space.moments import calibrated_gamma
 
@@ -34,8 +39,13 @@ class Calibration:
     gamma: Fraction
     """D_max Δt / Δx², or 0 for such a method."""
     largest_diffusion: float
+    """Along any axis, scaled to the least spacing. For a D that changes, at the start."""
     is_calibrated: bool
     """Whether the step is fixed, and tied to Δx and γ."""
+    transport_rate: float
+    """How fast transport can empty a cell at the start, where it needs more than links of fixed strength."""
+    is_guarded: bool
+    """Whether transport may outgrow a step, so that each step must measure it."""
 
     @property
     def N(self) -> int:
@@ -56,68 +66,130 @@ class Calibration:
         return np.dtype(np.float64 if self.config.scheme.precision == "double" else np.float32)
 
 
-def masked_diffusion(species: Species, system: System) -> Node:
-    """A varying diffusion coefficient, zero outside the mask."""
-    assert isinstance(species.diffusion, Node)
-    return species.diffusion if system.mask is None else where(system.mask, species.diffusion, 0)
+def _given_spacings(config: Config, system: System) -> tuple[float, ...] | None:
+    """In array order."""
+    section, scope = config.lattice, system.scope
+    if section.size is not None:
+        spacings = [
+            scope.positive(size, "lattice.size") / count
+            for size, count in zip(section.size, section.shape, strict=True)
+        ]
+    elif section.spacing is not None:
+        given = section.spacing if isinstance(section.spacing, list) else [section.spacing] * len(section.shape)
+        spacings = [scope.positive(one, "lattice.spacing") for one in given]
+    else:
+        return None
+    # Those that differ by rounding alone are one.
+    return tuple(next(first for first in spacings if math.isclose(first, own, rel_tol=1e-9)) for own in spacings[::-1])
 
 
-def _given_spacing(config: Config, system: System) -> float | None:
-    section = config.lattice
-    if section.size is None:
-        return None if section.spacing is None else system.scope.positive(section.spacing, "lattice.spacing")
-    sizes = [system.scope.positive(size, "lattice.size") for size in section.size]
-    spacings = [size / count for size, count in zip(sizes, section.shape, strict=True)]
-    if not all(math.isclose(spacing, spacings[0], rel_tol=1e-9) for spacing in spacings):
-        fitting = ", ".join(f"{spacings[0] * count:.12g}" for count in section.shape)
-        raise InputError(
-            f"lattice.size: cells are square, but size/shape gives spacings of "
-            f"{', '.join(f'{s:g}' for s in spacings)}. Change the shape, or use size = [{fitting}]."
-        )
-    return spacings[0]
-
-
-def _lattice(config: Config, system: System, spacing: float) -> Lattice:
-    shape = tuple(config.lattice.shape[::-1])
+def _lattice(config: Config, system: System, spacings: tuple[float, ...]) -> Lattice:
+    shape, symmetry = tuple(config.lattice.shape[::-1]), config.lattice.symmetry
     origin = system.scope.numbers(config.lattice.origin or [0.0] * len(shape), "lattice.origin")
     periodic = [system.species[0].boundary[axis, 0].kind == "periodic" for axis in "xyz"[: len(shape)]]
-    return Lattice(shape, spacing, tuple(origin[::-1]), tuple(periodic[::-1]))
+    if symmetry and len(shape) > (most := 1 + (symmetry == "cylindrical")):
+        raise InputError(
+            f"lattice.symmetry: a {symmetry} lattice has at most {most} axis(es), with x as the radius. Remove one."
+        )
+    if symmetry and (origin[0] < 0 or periodic[0]):
+        raise InputError(
+            "lattice.symmetry: x is a radius, so lattice.origin cannot be negative in x, nor x be periodic."
+        )
+    unequal = spacings if len(set(spacings)) > 1 else ()
+    return Lattice(shape, min(spacings), tuple(origin[::-1]), tuple(periodic[::-1]), unequal, symmetry)
 
 
-def _largest_on(species: Species, system: System, lattice: Lattice, communicator: Communicator) -> float:
+def _largest_of(
+    graphs: list[Node],
+    least: Node,
+    key: str,
+    inside: Node | None,
+    system: System,
+    lattice: Lattice,
+    communicator: Communicator,
+) -> list[float]:
+    """Over the cells inside, at the start. `least` must be finite there, and not negative."""
     first, stop = (lattice.shape[0] * n // communicator.size for n in (communicator.rank, communicator.rank + 1))
     share = Block((first, *lattice.whole.start[1:]), (stop - first, *lattice.shape[1:]))
-    largest = 0.0
+    graphs = substitute([least, *graphs], pace.at_start(system))
+    graphs, largest = (
+        [graph if inside is None else where(inside, graph, 0) for graph in graphs],
+        np.zeros(len(graphs) - 1),
+    )
     with together(communicator):
         # Said before the search, which would take hours.
         if 8 * share.cells > memory_present():
             raise InputError(
-                f"lattice.shape: has more cells than this machine's memory holds, and Δt needs the diffusion of "
-                f"{species.name} in all of them. Use more nodes, or check a coarser lattice."
+                f"lattice.shape: has more cells than this machine's memory holds, and Δt needs {key} in all of them. "
+                "Use more nodes, or check a coarser lattice."
             )
-        for slab, (values,) in sample([masked_diffusion(species, system)], system, lattice, share):
-            wrong = np.argwhere(~(np.isfinite(values) & (values >= 0)))
-            if len(wrong):
+        for slab, (values, *others) in sample(graphs, system, lattice, share):
+            if len(wrong := np.argwhere(~(np.isfinite(values) & (values >= 0)))):
                 raise InputError(
-                    f"species.{species.name}.diffusion: is {values[tuple(wrong[0])]:g} at "
-                    f"{place(lattice, slab, wrong[0])}. It must be finite and not negative; try max(0, …)."
+                    negative_diffusion(key, values[tuple(wrong[0])], f" at {place(lattice, slab, wrong[0])}")
                 )
-            largest = max(largest, float(values.max()))
-    return communicator.allreduce(largest, op=max)
+            largest = np.maximum(largest, [np.nan_to_num(one, nan=0, posinf=0).max() for one in others])
+    return largest_of(communicator, largest).tolist()
 
 
-def _largest_diffusion(config: Config, system: System, spacing: float | None, communicator: Communicator) -> float:
+def _least_direction(transport: Transport) -> Node:
+    """Negative, beyond rounding, if D is so in any direction."""
+    if not transport.tensor:
+        return transport.along(0)
+    size = len(transport.tensor)
+    slack = 1e-9 * Node("abs", total(transport.along(axis) for axis in range(size))) + 1e-300
+    rows = [
+        [entry + slack if a == b else entry for b, entry in enumerate(row)] for a, row in enumerate(transport.tensor)
+    ]
+    return functools.reduce(functools.partial(Node, "minimum"), Factors(rows).pivots)
+
+
+def _along_axes(species: Species, lattice: Lattice) -> Node:
+    entries = (own * own * species.transport.along(axis) for axis, own in enumerate(lattice.fineness))
+    return functools.reduce(larger, dict.fromkeys(entries))
+
+
+def _largest_diffusion(system: System, lattice: Lattice | None, communicator: Communicator) -> float:
     largest = 0.0
     for species in system.species:
+        key, transport = f"species.{species.name}.diffusion", species.transport
         if not isinstance(species.diffusion, Node):
-            largest = max(largest, species.diffusion)
-        elif spacing is None:
-            raise InputError(f"lattice.spacing: is missing, and needed as the diffusion of {species.name} varies.")
+            fineness = lattice.fineness if lattice else [1.0] * len(transport.diagonal)
+            largest = max(
+                largest, species.diffusion * max(d * f * f for d, f in zip(transport.diagonal, fineness, strict=True))
+            )
+        elif lattice:
+            found = [_along_axes(species, lattice)], _least_direction(transport), key, system.inside_of(species.name)
+            largest = max(largest, *_largest_of(*found, system, lattice, communicator))
         else:
-            lattice = _lattice(config, system, spacing)
-            _check_files(system, lattice)
-            largest = max(largest, _largest_on(species, system, lattice, communicator))
+            raise InputError(f"lattice.spacing: is missing, and needed as the diffusion of {species.name} varies.")
     return largest
+
+
+def _transport_step(
+    config: Config, system: System, lattice: Lattice, communicator: Communicator
+) -> tuple[float, float]:
+    """A step for transport that needs more than links of fixed strength, and how fast that empties a cell at first."""
+    pace.refuse_ill_posed(system, lattice)
+    gamma = 1 / 6 if config.scheme.gamma is None else system.scope.positive(config.scheme.gamma, "scheme.gamma")
+    emptying = pace.emptying_rate(system, lattice)
+    rates = [
+        emptying / pace.SAFE_SHARE,
+        *(_along_axes(one, lattice) / (gamma * lattice.spacing**2) for one in system.species),
+    ]
+    if config.scheme.kinetics == "explicit" and _may_change(system):
+        # D may be far smaller now than later, and then says nothing of the time scale.
+        is_first_order = config.scheme.method == "euler" and not any(one.transport.drifts for one in system.species)
+        slopes = (derivatives([one.reaction], one.name)[0] for one in system.species)
+        rates += [Node("abs", slope) / (0.01 if is_first_order else 0.1) for slope in slopes if slope is not ZERO]
+    rate, key = functools.reduce(larger, rates), system.transport_keys[0]
+    first, at_first = _largest_of([rate, emptying], ZERO, key, system.inside, system, lattice, communicator)
+    fastest = max(first, pace.expected_rate(rate, system, lattice))
+    return 1 / fastest if fastest else math.inf, at_first
+
+
+def _may_change(system: System) -> bool:
+    return any(species.transport.is_changing or species.transport.drifts for species in system.species)
 
 
 def _check_files(system: System, lattice: Lattice) -> None:
@@ -151,34 +223,52 @@ def _complete(config: Config, system: System, spacing: float | None, diffusion: 
     raise InputError("lattice.spacing: is missing. Give it, or lattice.size, or time.step.")
 
 
-def _check_stable(config: Config, system: System, gamma: float, step: float) -> None:
-    dimension = len(config.lattice.shape)
-    limit = gamma_limit(config.scheme, system, dimension)
+def _check_stable(config: Config, system: System, lattice: Lattice, gamma: float, step: float) -> None:
+    limit = gamma_limit(config, system, lattice)
     if gamma > limit * (1 + _SAME_GAMMA):
         key, mend = "scheme.gamma", "Lower it, or remove it to get γ_N"
         if config.scheme.gamma is None:
             key, mend = ("time.step", f"Use at most {step * limit / gamma * (1 - 1e-6):.7g}, or remove it to get γ_N")
         raise InputError(
             f"{key}: γ = D Δt/Δx² = {gamma:.6g} is unstable: the limit of the {config.scheme.stencil} stencil at "
-            f"N = {config.scheme.N} in {dimension}D is γ* = {limit:.6g}. {mend}."
+            f"N = {config.scheme.N} in {lattice.dimension}D{' in a domain' * bool(system.domain_keys)} is "
+            f"γ* = {limit:.6g}. {mend}."
         )
 
 
 def calibrate(config: Config, system: System, communicator: Communicator, is_calibrated: bool) -> Calibration:
     """Collective, as ranks share the search for the largest value of a varying diffusion coefficient."""
-    spacing = _given_spacing(config, system)
-    diffusion = _largest_diffusion(config, system, spacing, communicator)
-    if is_calibrated or spacing is None:
-        spacing, step, gamma = _complete(config, system, spacing, diffusion)
+    spacings, rate = _given_spacings(config, system), 0.0
+    lattice = _lattice(config, system, spacings) if spacings else None
+    if lattice:
+        _check_files(system, lattice)
+    elif system.transport_keys:
+        raise InputError(f"lattice.spacing: is missing, and needed for {system.transport_keys[0]}. Give it, or size.")
+    diffusion = _largest_diffusion(system, lattice, communicator)
+    step = math.inf if config.time.step is None else system.scope.positive(config.time.step, "time.step")
+    if lattice and system.transport_keys:
+        suitable, rate = _transport_step(config, with_sources(system, lattice), lattice, communicator)
+        step = suitable if is_calibrated and config.time.step is None else step
+        if is_calibrated and step == math.inf:
+            raise InputError(
+                'time.step: is missing, and nothing moves yet to derive it from. Give it, or use scheme.method = "adaptive".'
+            )
+        spacing, gamma = lattice.spacing, diffusion * step / lattice.spacing**2 if is_calibrated else 0
+    elif is_calibrated or not lattice:
+        spacing, step, gamma = _complete(config, system, lattice.spacing if lattice else None, diffusion)
     else:
-        step, gamma = math.inf if config.time.step is None else system.scope.positive(config.time.step, "time.step"), 0
+        spacing, gamma = lattice.spacing, 0
     if not (1e-100 < spacing < 1e100 and step > 1e-200 and (step < 1e200 or not is_calibrated)):
         raise InputError(f"lattice.spacing: Δx = {spacing:g} and Δt = {step:g} are out of range. Use other units.")
-    exact = Fraction(gamma)
-    if is_calibrated:
-        _check_stable(config, system, gamma, step)
-        calibrated = calibrated_gamma(config.scheme.N or 1)
-        exact = calibrated if math.isclose(gamma, calibrated, rel_tol=_SAME_GAMMA) else exact
-    lattice = _lattice(config, system, spacing)
+    lattice = lattice or _lattice(config, system, (spacing,) * len(config.lattice.shape))
     _check_files(system, lattice)
-    return Calibration(config, with_sources(system, lattice), lattice, step, exact, diffusion, is_calibrated)
+    exact, calibrated = Fraction(gamma), calibrated_gamma(config.scheme.N or 1) if is_calibrated else Fraction(0)
+    if is_calibrated and not system.transport_keys:
+        _check_stable(config, system, lattice, gamma, step)
+    exact = calibrated if math.isclose(gamma, calibrated, rel_tol=_SAME_GAMMA) else exact
+    is_guarded = bool(system.transport_keys) and (
+        _may_change(system) or bool(system.domain_keys) or (is_calibrated and step * rate > 1)
+    )
+    return Calibration(
+        config, with_sources(system, lattice), lattice, step, exact, diffusion, is_calibrated, rate, is_guarded
+    )

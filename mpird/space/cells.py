@@ -1,8 +1,8 @@
 """The graph nodes by which a stage reaches the lattice. Axes here are always three: 0 is z, 1 is y, 2 is x."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 
-from mpird.expressions.graph import Node, replace, walk
+from mpird.expressions.graph import ZERO, Node, replace, total, walk
 from mpird.lattice.geometry import AXES
 from mpird.space.numbers import ORIGIN, SPACING
 
@@ -66,7 +66,7 @@ def shifted(row_sum: Node, cells: int) -> Node:
 
 def in_row(plane: Node, rows: int) -> Node:
     """A graph's value some rows along y. Kernels compute its whole plane first."""
-    return Node("plane", plane, detail=rows)
+    return Node("plane", plane, detail=(rows, 0))
 
 
 def index(name: str) -> Node:
@@ -75,7 +75,7 @@ def index(name: str) -> Node:
 
 
 def centre(name: str, cell: Node) -> Node:
-    return ORIGIN[name] + (cell + 0.5) * SPACING
+    return ORIGIN[name] + (cell + 0.5) * SPACING[name]
 
 
 def draw(stream: int, half: int) -> Node:
@@ -83,20 +83,43 @@ def draw(stream: int, half: int) -> Node:
     return Node("draw", detail=((stream, half), (0, 0)))
 
 
-def rows_on(graphs: Sequence[Node], planes: int, rows: int) -> list[Node]:
-    """The same graphs for the cell some planes further along z, and some rows along y."""
+def inner(plain: Node, general: Node) -> Node:
+    """`general`, which is known to equal `plain` away from all walls. There, kernels compute only that."""
+    return plain if plain is general else Node("inner", plain, general)
+
+
+def moved(graphs: Sequence[Node], offset: Offset) -> list[Node]:
+    """The same graphs for the cell at an offset."""
+    planes, rows, columns = offset
 
     def move(node: Node) -> Node:
         if node.operation == "load":
             array, field, (dz, dy, dx) = node.detail
-            return Node("load", detail=(array, field, (dz + planes, dy + rows, dx)))
+            return Node("load", detail=(array, field, (dz + planes, dy + rows, dx + columns)))
         if node.operation == "plane":
             assert not planes, "scratch memory holds one plane"
-            return in_row(node.operands[0], node.detail + rows)
+            return Node("plane", *node.operands, detail=(node.detail[0] + rows, node.detail[1] + columns))
         which, (dz, dy) = node.detail
-        return Node(node.operation, detail=(which, (dz + planes, dy + rows)))
+        there = Node(node.operation, detail=(which, (dz + planes, dy + rows)))
+        return there + columns if node.operation == "index" and which == 2 else there
 
     def is_placed(node: Node) -> bool:
         return node.operation in ("load", "plane", "index", "draw")
 
     return replace(graphs, {node: move(node) for node in walk(graphs, stop=is_placed) if is_placed(node)})
+
+
+def beside(graph: Node, axis: int, cells: int = 1) -> Node:
+    return moved([graph], step_along(axis, cells))[0]
+
+
+def both_faces(on_face: Node, axis: int) -> tuple[Node, Node]:
+    """A graph that is written for the face above a cell: below it, and above it."""
+    return (shifted(on_face, -1), shifted(on_face, 0)) if axis == 2 else (beside(on_face, axis, -1), on_face)
+
+
+def divergence(inflows: Mapping[int, Node]) -> Node:
+    """What a cell gains, given what comes in through the face above it along each axis. Its neighbour loses that."""
+    return total(
+        high - low for low, high in (both_faces(one, axis) for axis, one in inflows.items() if one is not ZERO)
+    )

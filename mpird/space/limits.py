@@ -1,8 +1,9 @@
 """What the stencils can do: the combinations that are refused, the largest γ, and the order."""
 
-from mpird.config.schema import SchemeSection
+from mpird.config.schema import Config, SchemeSection
 from mpird.errors import InputError
-from mpird.expressions.graph import Node
+from mpird.expressions.graph import Node, symbols
+from mpird.lattice.geometry import Lattice
 from mpird.model.system import System
 from mpird.space.stencils import LARGEST_N, check_n, check_shells, derive_stencil
 
@@ -11,10 +12,11 @@ OrderLimit = tuple[int, str]
 RECALIBRATE = "γ is not γ_N; give only one of the spacing and time.step, and no scheme.gamma"
 
 
-def uneven_media(system: System) -> list[str]:
+def uneven_media(config: Config, system: System) -> list[str]:
     """The keys that call for the link form of the stencil."""
     varying = [f"species.{s.name}.diffusion" for s in system.species if isinstance(s.diffusion, Node)]
-    return ["lattice.mask"] * (system.mask is not None) + varying
+    shaping = [f"lattice.{word}" for word in ("mask", "symmetry") if getattr(config.lattice, word) is not None]
+    return [*shaping, *system.domain_keys, *system.transport_keys, *varying]
 
 
 def check_stencil(scheme: SchemeSection, dimension: int, is_calibrated: bool) -> None:
@@ -29,25 +31,45 @@ def check_stencil(scheme: SchemeSection, dimension: int, is_calibrated: bool) ->
         raise InputError(f'scheme.N: the classic stencil has N = 1, not {n}. Remove N, or use stencil = "shells".')
 
 
-def refuse_wide_stencil(scheme: SchemeSection, system: System) -> None:
-    if (media := uneven_media(system)) and scheme.N != 1:
-        raise InputError(f"{media[0]}: a mask or a varying diffusion coefficient needs scheme.N = 1, not {scheme.N}.")
+def refuse_wide_stencil(config: Config, system: System) -> None:
+    if (media := uneven_media(config, system)) and config.scheme.N != 1:
+        raise InputError(
+            f"{media[0]}: needs scheme.N = 1, not {config.scheme.N}. Wider stencils are for a box with a constant "
+            "diagonal D."
+        )
+    if system.domain_keys and config.scheme.stencil == "classic":
+        raise InputError(
+            f"{system.domain_keys[0]}: cannot be combined with the classic stencil. Remove scheme.stencil."
+        )
 
 
-def gamma_limit(scheme: SchemeSection, system: System, dimension: int) -> float:
+def gamma_limit(config: Config, system: System, lattice: Lattice) -> float:
     """γ* of (2.10), (2.35) or (2.48). A product stencil is as stable as its 1D factor."""
+    scheme = config.scheme
+    if system.domain_keys or lattice.symmetry == "spherical":
+        return 1 / 6 if system.domain_keys else 1 / 3
     if scheme.stencil == "classic":
-        return 1 / (2 * dimension)
-    separable = scheme.stencil == "product" and not uneven_media(system)
-    return derive_stencil(1 if separable else dimension, scheme.N or 1).gamma_limit
+        return 1 / (2 * lattice.dimension)
+    is_skewed = bool(lattice.unequal) or any(min(species.transport.diagonal) < 1 for species in system.species)
+    separable = (scheme.stencil == "product" or (is_skewed and scheme.N != 1)) and not uneven_media(config, system)
+    return derive_stencil(1 if separable else lattice.dimension, scheme.N or 1).gamma_limit
 
 
-def geometry_orders(scheme: SchemeSection, system: System, dimension: int, excess: float) -> list[OrderLimit]:
+def geometry_orders(scheme: SchemeSection, system: System, lattice: Lattice, excess: float) -> list[OrderLimit]:
     """What limits the order in any method: edges, media, walls and the classic stencil. `excess` is γ/γ_N."""
-    diffusions = system.diffusions
+    diffusions, dimension = system.diffusions, lattice.dimension
     limits = []
     if system.mask is not None or system.holds:
         limits.append((1, "the edge of a mask or a hold is a staircase of cells; only a finer spacing helps"))
+    for species in (species for species in system.species if species.transport.tensor or species.transport.drifts):
+        amounts = [one.amount for one in (*species.boundary.values(), species.wall) if one.kind == "flux"]
+        amounts += [one.flux for one in system.membranes if species.name in (one.giver, one.taker)]
+        if species.name in symbols(*amounts):
+            limits.append((1, "a wall's flux that uses a species is first order beside a flow or a full tensor"))
+    if system.domain_keys or lattice.symmetry or system.transport_keys:
+        limits.append((2, "shapes, symmetries, flows and tensors are second order in every method"))
+    if lattice.unequal and scheme.stencil == "shells" and scheme.N == 1:
+        limits.append((2, 'with unequal spacings, scheme.stencil = "product" keeps the full order'))
     if any(isinstance(diffusion, Node) for diffusion in diffusions):
         limits.append((2, "a diffusion coefficient that varies is second order in every method"))
     if system.walls:

@@ -1,19 +1,40 @@
 """A run's space, as the time methods see it: its fields, fluxes, walls, holds and mask."""
 
+import itertools
 import math
 from collections.abc import Sequence
 from typing import cast
 
 from mpird.expressions.derivative import derivatives
-from mpird.expressions.graph import ONE, Node, substitute, symbol, total, where
+from mpird.expressions.graph import ONE, Node, substitute, symbol, symbols, total, where
 from mpird.lattice.geometry import AXES
 from mpird.space.calibration import Calibration
-from mpird.space.cells import AXIS_OF, Stage, state, static
+from mpird.space.cells import AXIS_OF, Stage, state
 from mpird.space.fluxes import KINDS
 from mpird.space.fluxes.flux import Flux, Form, RateFlux, Setting, StepFlux
-from mpird.space.numbers import COUNT, FLUX_OFFSET, ORIGIN, SPACING, VALUE_OFFSET, Numbers, resistance
+from mpird.space.loads import LINKS, fixed_load, loads
+from mpird.space.numbers import (
+    CELL_VOLUME,
+    COUNT,
+    END_OFFSET,
+    FLUX_OFFSET,
+    LARGEST_DIFFUSION,
+    LEAST_SPACING,
+    LENGTH,
+    ORIGIN,
+    SPACING,
+    VALUE_OFFSET,
+    Numbers,
+    diffusion_of,
+    resistance,
+)
+from mpird.space.pace import links_weight
+from mpird.space.shapes.bodies import body_of
+from mpird.space.shapes.fields import BodyFields
+from mpird.space.shapes.overlaps import in_body
 from mpird.space.statics import Statics
-from mpird.space.walls import ghost
+from mpird.space.surfaces import Surfaces
+from mpird.space.walls import Ghosted, ghosts
 
 # The fluxes of each species, in the config's order. One that stays put has none.
 Fluxes = tuple[tuple[StepFlux, ...], ...]
@@ -29,9 +50,16 @@ class Space:
         system = calibration.system
         self._calibration, self._names = calibration, system.names
         self.statics = Statics(system)
+        kinds = {species.name: body_of(species, calibration) for species in system.species}
+        is_sole = len(set(kinds.values())) == 1
+        distinct = {
+            body: BodyFields(body, calibration, self.statics, is_sole) for body in dict.fromkeys(kinds.values())
+        }
+        self.bodies = {name: distinct[body] for name, body in kinds.items()}
+        """Where each species lives."""
         self._fluxes = self._find_fluxes(form)
         self.halo = max((flux.radius for own in self._fluxes for flux in own), default=0)
-        moving = [name for name, own in zip(system.names, self._fluxes, strict=True) if own]
+        moving = self._with_ghosts()
         # Fields that move come first, so that one slice is all that the halo needs.
         slots = [(name, part) for part in range(parts) for name in system.names]
         self.slots = sorted(slots, key=lambda slot: slot[0] not in moving)
@@ -39,10 +67,27 @@ class Space:
         self.moving_fields = len(moving) * parts
         self.field_of = self._fields(0)
         self._holds = [(hold.species, self.statics.for_kernel([hold.region, hold.value])) for hold in system.holds]
-        self.mask_field = None if system.mask is None else self.statics.add(system.mask)
         self.walls = self._find_walls()
         """By axis and side, the ghosts of the faces where mirroring or wrapping is not enough."""
+        self.surfaces = Surfaces(calibration, self.statics, self.bodies)
+        self.loads = (
+            loads(calibration, self._fluxes, self.field_of, self.bodies, self.statics)
+            if calibration.is_guarded
+            else None
+        )
+        self.rim = self.halo + 1 if system.transport_keys else 0
+        """The layers of cells beside the lattice's own walls that the plain form of a stage cannot compute."""
+        self.has_forms = bool(self.rim) or any(body.has_holes for body in distinct.values())
+        """Whether a stage has a plain form, and another near walls."""
         self.constants = self._find_constants()
+
+    def _with_ghosts(self) -> set[str]:
+        """The species that move, and those that are read in other cells than their own."""
+        system = self._calibration.system
+        graphs = [graph for one in system.species for own in one.transport.graphs.values() for graph in own]
+        graphs += [condition.amount for one in system.species if one.moves for condition in one.boundary.values()]
+        read = symbols(*graphs).union(*(one.transport.cross for one in system.species))
+        return {one.name for one in system.species if one.moves or one.name in read}
 
     def _fields(self, part: int) -> dict[str, int]:
         fields = {name: field for field, (name, own) in enumerate(self.slots) if own == part}
@@ -52,32 +97,52 @@ class Space:
         found: list[tuple[Flux, ...]] = []
         for species in self._calibration.system.species:
             tag = f"E{sum(map(bool, found))}"
-            setting = Setting(self._calibration, species, tag, self.statics, form)
+            setting = Setting(self._calibration, species, tag, self.statics, form, self.bodies)
             found.append(tuple(filter(None, (kind(setting) for kind in KINDS))))
         return tuple(found)
 
     def _find_walls(self) -> dict[tuple[int, int], Stage]:
-        moving = [(one, own[0]) for one, own in zip(self._calibration.system.species, self._fluxes, strict=True) if own]
-        return {
-            (AXIS_OF[axis], side): tuple(
-                ghost(species, self.field_of[species.name], flux.conductance, axis, side, self.statics)
-                for species, flux in moving
-            )
-            for axis in AXES[: self._calibration.lattice.dimension]
-            for side in (0, 1)
-            if not all(species.boundary[axis, side].is_plain for species, _ in moving)
-        }
+        system, walls = self._calibration.system, {}
+        moving = [
+            Ghosted(one, own[0].conductance, self.bodies[one.name].inside, not system.transport_keys)
+            for one, own in zip(system.species, self._fluxes, strict=True)
+            if own
+        ]
+        for axis, side in itertools.product(AXES[: self._calibration.lattice.dimension], (0, 1)):
+            if found := ghosts(moving, self.field_of, axis, side, self.statics):
+                slots = enumerate(self.slots[: self.moving_fields])
+                walls[AXIS_OF[axis], side] = tuple(found.get(name, state(field)) for field, (name, _) in slots)
+        return walls
 
     def _find_constants(self) -> Numbers:
-        calibration, lattice = self._calibration, self._calibration.lattice
+        calibration, lattice, largest = (
+            self._calibration,
+            self._calibration.lattice,
+            self._calibration.largest_diffusion,
+        )
         numbers = {symbol(name): value for name, value in calibration.system.scope.constants.items()}
-        numbers[SPACING] = lattice.spacing
-        for name, origin, count in zip(lattice.axes, lattice.origin, lattice.shape, strict=True):
-            numbers |= {ORIGIN[name]: origin, COUNT[name]: count}
-        for species in calibration.system.species:
-            diffusion = calibration.largest_diffusion if isinstance(species.diffusion, Node) else species.diffusion
-            numbers[resistance(self.field_of[species.name])] = lattice.spacing / (diffusion or 1.0)
+        links = links_weight(calibration.system, lattice) / lattice.spacing**2
+        numbers |= {
+            LEAST_SPACING: lattice.spacing,
+            CELL_VOLUME: lattice.cell_volume,
+            LARGEST_DIFFUSION: largest,
+            LINKS: links,
+        }
+        for axis, name in enumerate(lattice.axes):
+            spacing = numbers[SPACING[name]] = lattice.spacings[axis]
+            numbers |= {ORIGIN[name]: lattice.origin[axis], COUNT[name]: lattice.shape[axis]}
+            for place, species in enumerate(calibration.system.species):
+                diffusion = largest if isinstance(species.diffusion, Node) else species.diffusion
+                numbers[fixed_load(place)] = links * diffusion
+                diffusion = numbers[diffusion_of(place, axis)] = diffusion * species.transport.diagonal[axis]
+                numbers[resistance(self.field_of[species.name], name)] = spacing / (diffusion or 1.0)
         return numbers
+
+    def in_kernel(self, graphs: Sequence[Node]) -> list[Node]:
+        """Each species' own graph of the species, such as its reaction, in a kernel's terms."""
+        system = self._calibration.system
+        placed = (in_body(graph, one, system, self.bodies) for graph, one in zip(graphs, system.species, strict=True))
+        return self.statics.for_kernel(list(placed))
 
     def fluxes_for(self, is_whole: bool) -> Fluxes:
         """Those that take a whole step of Δt, or a part of one."""
@@ -90,16 +155,33 @@ class Space:
 
     def numbers(self, fraction: float, wall_offset: float) -> Numbers:
         """All that space needs for a step of `fraction` times Δt that begins `wall_offset` after START."""
-        middle = wall_offset + fraction * self._calibration.step / 2
-        numbers = self.constants | {VALUE_OFFSET: wall_offset, FLUX_OFFSET: middle}
+        length = fraction * self._calibration.step
+        offsets = {VALUE_OFFSET: wall_offset, FLUX_OFFSET: wall_offset + length / 2, END_OFFSET: wall_offset + length}
+        numbers = self.constants | offsets | {LENGTH: length}
         for own in self.fluxes_for(fraction == 1):
             for flux in own:
                 numbers |= flux.numbers(fraction)
         return numbers
 
+    @property
+    def _wall_lag(self) -> float:
+        """For rates of change, walls act as they would over a calibrated step, which keeps them no stiffer than diffusion."""
+        calibration = self._calibration
+        rate = max(6 * calibration.largest_diffusion / calibration.lattice.spacing**2, calibration.transport_rate)
+        return 1 / rate if rate else 1e-9 * calibration.step if calibration.step < math.inf else 1e-9
+
+    @property
+    def fastest_rates(self) -> list[float]:
+        """For each species, a bound on the rate at which its ripples decay, apart from the `loads`."""
+        walled = {name for surface in self.surfaces.all for name in surface.depths}
+        sums = zip(self._names, (sum(flux.fastest for flux in own) for own in self.rate_fluxes), strict=True)
+        return [max(rate, 1 / self._wall_lag) if name in walled else rate for name, rate in sums]
+
     def rate_numbers(self) -> Numbers:
         """All that `rates` needs. Walls are taken at START."""
-        numbers = self.constants | {VALUE_OFFSET: 0.0, FLUX_OFFSET: 0.0}
+        numbers = (
+            self.constants | dict.fromkeys((VALUE_OFFSET, FLUX_OFFSET, END_OFFSET), 0.0) | {LENGTH: self._wall_lag}
+        )
         for own in self._fluxes:
             for flux in own:
                 numbers |= flux.numbers(1.0)
@@ -113,42 +195,53 @@ class Space:
         """The values after one step of the fluxes. Where a species has several, their changes add up."""
         fields, results = self._fields(part), []
         for field, own in zip(fields.values(), fluxes, strict=True):
-            first, *others = [flux.stepped(field, fields) for flux in own] or [state(field)]
-            results.append(first + total(other - state(field) for other in others))
-        return results
+            first = own[0].stepped(field, fields) if own else state(field)
+            results.append(first + LENGTH * total(cast(RateFlux, flux).rate(field, fields) for flux in own[1:]))
+        return self._with_surfaces(results, is_rate=False)
+
+    def _with_surfaces(self, results: Sequence[Node], is_rate: bool) -> list[Node]:
+        values, results_by_name = (dict(zip(self._names, own, strict=True)) for own in (self.before(), results))
+        return list(self.surfaces.added(values, results_by_name, is_rate).values())
 
     def rates(self) -> list[Node]:
         """The rates at which the fluxes change each species."""
         pairs = zip(self.field_of.values(), self.rate_fluxes, strict=True)
-        return [total(flux.rate(field, self.field_of) for flux in own) for field, own in pairs]
+        return self._with_surfaces(
+            [total(flux.rate(field, self.field_of) for flux in own) for field, own in pairs], True
+        )
 
     @property
     def inside(self) -> Node:
-        """1 in the cells that the mask keeps."""
-        return ONE if self.mask_field is None else static(self.mask_field)
+        """Not 0 in the cells where any species lives."""
+        own = list(dict.fromkeys(body.inside for body in self.bodies.values()))
+        return ONE if ONE in own else own[0] if len(own) == 1 else total(Node("abs", one) for one in own)
+
+    def within(self, name: str, value: Node, otherwise: float = 0.0) -> Node:
+        """A value where a species lives."""
+        inside = self.bodies[name].inside
+        return value if inside is ONE else where(inside, value, otherwise)
 
     def where_free(self, name: str, value: Node, time: Node) -> Node:
-        """A value where a species is neither held nor masked, and 0 elsewhere."""
+        """A value where a species is neither held nor absent, and 0 elsewhere."""
         for region in (graphs[0] for held, graphs in self._holds if held == name):
             value = where(substitute([region], {"t": time})[0], 0, value)
-        return value if self.mask_field is None else where(self.inside, value, 0)
+        return self.within(name, value)
 
     def held_rate(self, name: str, rate: Node, time: Node) -> Node:
         """A rate of change where a species is free, and elsewhere that of the value which it is held at."""
         for region, value in (graphs for held, graphs in self._holds if held == name):
             region, slope = substitute([region, *derivatives([value], "t")], {"t": time})
             rate = where(region, where(Node("abs", slope) < math.inf, slope, 0), rate)
-        return rate if self.mask_field is None else where(self.inside, rate, 0)
+        return self.within(name, rate)
 
     def constrained(self, values: Sequence[Node], time: Node) -> list[Node]:
-        """The values with the holds and the mask applied."""
+        """The values with the holds applied, and 0 where a species does not live."""
         given = dict(zip(self._names, values, strict=True))
         result = dict(given)
         for name, graphs in self._holds:
             region, value = substitute(graphs, given | {"t": time})
             result[name] = where(region, value, result[name])
-        mask = self.mask_field
-        return [value if mask is None else where(static(mask), value, 0) for value in result.values()]
+        return [self.within(name, value) for name, value in result.items()]
 
     def stage(self, *parts: Sequence[Node]) -> Stage:
         """The stage that stores these values, one list for each part."""

@@ -1,26 +1,44 @@
 """The fields that do not change during a run, which are computed once and kept beside the state."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Hashable, Sequence
+from dataclasses import dataclass
+
+import numpy as np
 
 from mpird.expressions.graph import JUMPS, Node, largest_parts, replace, rewrite, substitute, symbols, walk
 from mpird.lattice.geometry import AXES
 from mpird.model.system import System
 from mpird.space.cells import centre, index, static
+from mpird.space.shapes.tile import Tile
 
 # Up to about this many simple operations, computing a value again is cheaper than loading it.
 _CHEAP = 12
 _SIMPLE = {"constant", "symbol", "add", "subtract", "multiply", "negative", "less", "not_equal", "where", "abs"}
 
 
+@dataclass(frozen=True)
+class Static:
+    compute: Callable[[Tile], np.ndarray]
+    is_for_walls: bool
+    """Whether kernels load it only near walls, or never."""
+
+
 class Statics:
     def __init__(self, system: System) -> None:
         self._system = system
-        self.graphs: list[Node] = []
+        self.fields: list[Static] = []
+        self._numbers: dict[Hashable, int] = {}
 
-    def add(self, graph: Node) -> int:
-        if graph not in self.graphs:
-            self.graphs.append(graph)
-        return self.graphs.index(graph)
+    def computed(self, name: Hashable, compute: Callable[[Tile], np.ndarray], is_for_walls: bool = False) -> int:
+        """The number of a field. Equal names must mean equal values."""
+        if name not in self._numbers:
+            self._numbers[name] = len(self.fields)
+            self.fields.append(Static(compute, is_for_walls))
+        return self._numbers[name]
+
+    def add(self, graph: Node, across: int | None = None) -> int:
+        """A graph at the cells' centres, or on their faces along one of the lattice's axes."""
+        return self.computed((graph, across), lambda tile: tile.values(graph, across))
 
     def _is_stored(self, node: Node) -> bool:
         """Files and frozen randomness, which a kernel cannot compute."""
@@ -30,17 +48,35 @@ class Statics:
         """The graph with only what must be loaded replaced by loads."""
         return replace([graph], {node: static(self.add(node)) for node in walk([graph]) if self._is_stored(node)})[0]
 
+    def _fixed_parts(self, graphs: Sequence[Node]) -> list[Node]:
+        """The largest that depend on position alone."""
+        changing = {"t", *self._system.names}
+
+        def is_fixed(node: Node) -> bool:
+            return (
+                node.detail not in changing if node.operation == "symbol" else node.operation not in ("load", "inner")
+            )
+
+        return [part for part in largest_parts(graphs, is_fixed) if not self._system.scope.is_constant(part)]
+
     def for_kernel(self, graphs: Sequence[Node]) -> list[Node]:
         """The graphs in a kernel's terms: costly functions of position are loaded, and simple ones computed."""
-        changing = {"t", *self._system.names}
         loads = {}
-        for part in largest_parts(graphs, lambda node: node.operation != "symbol" or node.detail not in changing):
+        for part in self._fixed_parts(graphs):
             uniform = set(largest_parts([part], self._system.scope.adds_no_variation))
             nodes = [node for node in walk([part], stop=uniform.__contains__) if node not in uniform]
             if len(nodes) > _CHEAP or any(self._is_stored(node) or node.operation not in _SIMPLE for node in nodes):
                 loads[part] = static(self.add(part))
         positions = {name: centre(name, index(name)) for name in AXES} | {f"i{name}": index(name) for name in AXES}
-        return substitute(replace(self._with_reciprocals(graphs), loads), positions)
+        return substitute(self._with_reciprocals(replace(graphs, loads)), positions)
+
+    def for_neighbours(self, graphs: Sequence[Node], across: int | None = None) -> list[Node]:
+        """The same with all of position loaded, so that they hold in ghosts too."""
+        loads = {part: static(self.add(part, across)) for part in self._fixed_parts(graphs)}
+        return self._with_reciprocals(replace(graphs, loads))
+
+    def _is_uniform(self, graph: Node) -> bool:
+        return self._system.scope.is_constant(graph) and not any(node.operation == "load" for node in walk([graph]))
 
     def _with_reciprocals(self, graphs: Sequence[Node]) -> list[Node]:
         """Dividing is slow, so a species over a constant becomes a product, unless its last bit decides a jump."""
@@ -50,7 +86,7 @@ class Statics:
             if node.operation != "divide" or node in deciding:
                 return node
             above, below = node.operands
-            is_safe = self._system.scope.is_constant(below) and symbols(above) & set(self._system.names)
+            is_safe = self._is_uniform(below) and symbols(above) & set(self._system.names)
             return above * (1 / below) if is_safe else node
 
         return rewrite(graphs, rule)

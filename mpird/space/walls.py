@@ -4,10 +4,14 @@ A wall lies on a cell face, and `state` here is the cell that a ghost mirrors. G
 along x, then y, then z, so a y wall also extends x's ghosts into the corners.
 """
 
-from mpird.expressions.graph import ONE, Node, constant, substitute, where
+from collections.abc import Mapping, Sequence
+from typing import NamedTuple
+
+from mpird.expressions.graph import ONE, ZERO, Node, constant, substitute, symbols, where
 from mpird.lattice.geometry import AXES
 from mpird.model.system import Species
 from mpird.space.cells import centre, index, state
+from mpird.space.exchanges import crossing, wall_exchanges
 from mpird.space.numbers import COUNT, FLUX_OFFSET, ORIGIN, SPACING, START, VALUE_OFFSET, resistance
 from mpird.space.statics import Statics
 
@@ -32,23 +36,47 @@ def _beside(graph: Node, axis: str, species: Species, extrapolate: bool) -> Node
     return 2 * _at_index(graph, axis, pivot) - mirrored
 
 
-def ghost(species: Species, field: int, conductance: Node, axis: str, side: int, statics: Statics) -> Node:
-    condition = species.boundary[axis, side]
-    if condition.is_plain:
-        return state(field)
-    count = COUNT[axis]
-    wall = ORIGIN[axis] + side * count * SPACING
+def _amount(species: Species, axis: str, side: int, statics: Statics) -> Node:
+    condition, count = species.boundary[axis, side], COUNT[axis]
+    wall = ORIGIN[axis] + side * count * SPACING[axis]
     time = START + (VALUE_OFFSET if condition.kind == "value" else FLUX_OFFSET)
     nearest = count - 1 if side else constant(0)
     amount = substitute([statics.with_files(condition.amount)], {axis: wall, f"i{axis}": nearest, "t": time})[0]
     for other in AXES:
         if other != axis and (other, 0) in species.boundary:
             amount = _beside(amount, other, species, condition.kind == "value" and other < axis)
-    if condition.kind == "value":
-        return 2 * amount - state(field)
-    # The slope that carries the flux, over the distance from the mirror cell.
-    cells_apart = 2 * (index(axis) - count) + 1 if side else -2 * index(axis) - 1
-    rise = cells_apart * (amount * resistance(field))
-    if conductance is not ONE:
-        rise = where(conductance, rise / conductance, 0)
-    return state(field) + rise
+    return amount
+
+
+class Ghosted(NamedTuple):
+    species: Species
+    conductance: Node
+    inside: Node
+    is_tilted: bool
+    """Whether its ghosts carry a wall's flux."""
+
+
+def ghosts(
+    moving: Sequence[Ghosted], fields: Mapping[str, int], axis: str, side: int, statics: Statics
+) -> dict[str, Node]:
+    """By species, those that are more than a copy."""
+    values, result, fluxes = {name: state(field) for name, field in fields.items()}, {}, {}
+    for species, _, _, is_tilted in moving:
+        if (kind := species.boundary[axis, side].kind) == "value":
+            result[species.name] = 2 * _amount(species, axis, side, statics) - values[species.name]
+        elif kind == "flux" and is_tilted:
+            fluxes[species.name] = _amount(species, axis, side, statics)
+    cells_apart = 2 * (index(axis) - COUNT[axis]) + 1 if side else -2 * index(axis) - 1
+    tilted = {one.species.name: one for one in moving if one.species.name in fluxes}
+
+    def rise(name: str, flux: Node) -> Node:
+        """Over the distance from the mirror cell, by the slope that carries a flux."""
+        conductance, plain = tilted[name].conductance, cells_apart * (flux * resistance(fields[name], axis))
+        return plain if conductance is ONE else where(conductance, plain / conductance, 0)
+
+    if symbols(*fluxes.values()) & values.keys():
+        # The wall is halfway. As the rate grows, this tends to the ghost of a fixed value, and so stays stable.
+        nothing = dict.fromkeys(fluxes, ZERO)
+        gains = crossing(wall_exchanges(fluxes), {name: rise(name, constant(0.5)) for name in fluxes}, nothing, nothing)
+        fluxes = {name: where(tilted[name].inside, substitute([gain], values)[0], 0) for name, gain in gains.items()}
+    return result | {name: values[name] + rise(name, flux) for name, flux in fluxes.items()}

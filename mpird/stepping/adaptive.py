@@ -21,7 +21,6 @@ from mpird.model.schedule import just_after
 from mpird.parallel.agreement import largest_of
 from mpird.parallel.grid import ProcessGrid
 from mpird.parallel.world import Communicator
-from mpird.stepping import state
 from mpird.stepping.health import risks_of
 from mpird.stepping.solver import MOST_WORK_AT_ONCE, Solver
 from mpird.stepping.steady import Settling
@@ -129,7 +128,7 @@ class AdaptiveSolver(Solver):
 
     def _take_back(self) -> None:
         for field, start in zip(self._species(self._buffers[0]).values(), self._kept(START_PART), strict=True):
-            field[...] = start
+            field[self.ground.busy] = start[self.ground.busy]
         self._attempt, self._has_ghosts = None, False
 
     def _survey(self) -> None:
@@ -171,6 +170,7 @@ class AdaptiveSolver(Solver):
         error = self._controller.error(clock, step, found)
         if error <= (_REPEATED_ERROR if clock.steps < len(self._to_repeat) else 1):
             attempt.outcome, attempt.found = self._controller.accepted(clock, step, found, error), found
+            self.watch.refuse_ill_posed(found.negative, found.largest, self.time)
             self.watch.note_range(found.highest, found.deepest)
             if self._taken is not None:
                 self._taken.append((step, attempt.is_cut))
@@ -208,9 +208,9 @@ class AdaptiveSolver(Solver):
             self.clock = replace(self.clock, origin=attempt.landing, elapsed=0.0, shortest=0.0)
             self._has_ghosts = False
             if attempt.landing == self._next_stimulus:
-                state.stimulate(self.plan, self.block, self.state, attempt.landing, self.communicator)
+                self._setter.stimulate(self.state, attempt.landing)
                 self._next_stimulus = self.plan.system.next_stimulus(attempt.landing)
-            state.hold(self.plan, self.block, self.state, switches.just_past(attempt.landing), self.communicator)
+            self._setter.hold(self.state, switches.just_past(attempt.landing))
         elif self._settling and self.clock.settling and self.time >= 1.2 * self.clock.settling["time"]:
             rounding = 1e-15 * attempt.step.stages * np.array(self.clock.sizes)
             rates = np.maximum(attempt.found.changes - rounding, 0) / attempt.step.length

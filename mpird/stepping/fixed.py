@@ -15,7 +15,6 @@ from mpird.model.sampling import SLAB_CELLS
 from mpird.parallel.grid import ProcessGrid
 from mpird.parallel.world import Communicator
 from mpird.space.numbers import NEXT, START
-from mpird.stepping import state
 from mpird.stepping.solver import MOST_WORK_AT_ONCE, Solver
 from mpird.stepping.steady import Settling
 from mpird.stepping.totals import extremes
@@ -37,6 +36,8 @@ class Clock:
     steps: int = 0
     """Whole steps of the method since `origin`."""
     settling: dict[str, Any] | None = None
+    turns: int = 1
+    """In how many turns each step takes its fluxes."""
 
 
 class Observer(Protocol):
@@ -131,8 +132,12 @@ class FixedSolver(Solver):
         return buffers
 
     def _take_steps(self, count: int) -> None:
+        """That many, or at least one."""
         leg = self._whole_steps[self.clock.steps > 0]
         self._buffers[:2] = self._march(leg, self._buffers[0], self._buffers[1], count)
+        self._count(leg, count)
+
+    def _count(self, leg: Leg, count: int) -> None:
         self.clock, self._marching = replace(self.clock, steps=self.clock.steps + count), leg
         self.work += count * self.method.stride
         self.watch.agree(self.state, self.time, self.work)
@@ -140,12 +145,12 @@ class FixedSolver(Solver):
             self.observer.observe(self.state, self._species(self._buffers[1]))
 
     def _extremes(self) -> tuple[list[float], list[float]]:
-        pairs = [extremes(field, self.inside, self.communicator) for field in self.state.values()]
+        pairs = [extremes(field, self.ground.shown(name), self.communicator) for name, field in self.state.items()]
         return [high for _, high in pairs], [low for low, _ in pairs]
 
     def _take_checked_step(self, settling: Settling) -> None:
         before = self._buffer(2)
-        before.cells[...] = self._buffers[0].cells
+        self._copy(self._buffers[0], before)
         self._take_steps(1)
         changes = np.zeros(len(self.state))
         for part in (slab.within(self.block) for slab in self.block.slabs(SLAB_CELLS)):
@@ -189,9 +194,11 @@ class FixedSolver(Solver):
     def _stimulate(self, time: float) -> None:
         fields = self._fields_at(time)
         self._buffers.sort(key=lambda buffer: buffer is not fields)
-        state.stimulate(self.plan, self.block, self.state, time, self.communicator)
+        self._setter.stimulate(self.state, time)
         whole, rest = split_time(time, self.clock.origin, self.plan.step)
-        self.resume(vars(Clock(time, self.clock.earlier_steps + whole + (rest > 0), 0, self.clock.settling)))
+        self.resume(
+            vars(replace(self.clock, origin=time, earlier_steps=self.clock.earlier_steps + whole + (rest > 0), steps=0))
+        )
 
     def pinpoint_failure(self) -> None:
         """Run again up to the failure just raised, and then step by step."""

@@ -1,5 +1,7 @@
 """The memory that a run needs, known before any is taken."""
 
+from dataclasses import replace
+
 from mpird.errors import InputError
 from mpird.lattice.layout import Layout
 from mpird.methods.method import Method
@@ -16,16 +18,21 @@ def in_words(size: float) -> str:
 
 def bytes_per_rank(method: Method, grid: ProcessGrid) -> int:
     """For the largest block."""
-    layout = Layout(grid.block(0).shape, method.space.halo, method.plan.dtype)
-    # To see whether it is steady, a fixed step is set against a copy from before it.
-    copies = max(method.copies, 3 * bool(method.plan.config.time.until and method.plan.is_calibrated))
+    layout = Layout(grid.largest_shape, method.space.halo, method.plan.dtype)
+    # To see whether it is steady, a fixed step is set against a copy from before it. A guarded one may go back to it.
+    copies = max(
+        method.copies, 3 * bool((method.plan.config.time.until or method.plan.is_guarded) and method.plan.is_calibrated)
+    )
     kept = method.kept_parts * len(method.plan.system.names)
-    return layout.bytes(copies * len(method.space.slots) + kept + len(method.space.statics.graphs))
+    return layout.bytes(copies * len(method.space.slots) + kept + len(method.space.statics.fields))
 
 
 def refuse_if_too_large(method: Method, grid: ProcessGrid, ranks_on_node: int, communicator: Communicator) -> None:
     with together(communicator):
         needed, present = bytes_per_rank(method, grid) * ranks_on_node, memory_present()
+        if grid.cuts:
+            # The largest blocks are mostly empty, and that memory is never touched.
+            needed = bytes_per_rank(method, replace(grid, cuts=())) * ranks_on_node
         if needed > present:
             raise InputError(
                 f"lattice.shape: {method.plan.config.lattice.shape} needs {in_words(needed)} of memory on a node "

@@ -5,7 +5,7 @@ from collections.abc import Mapping, Sequence
 
 import numpy as np
 
-from mpird.errors import NotFiniteError
+from mpird.errors import NotFiniteError, RunError
 from mpird.expressions.graph import constant, substitute, walk, where
 from mpird.lattice.geometry import Block
 from mpird.lattice.layout import Fields
@@ -16,6 +16,8 @@ from mpird.model.scope import Scope
 from mpird.model.system import Species
 from mpird.parallel.agreement import any_of
 from mpird.parallel.world import Communicator
+from mpird.space.loads import ALLOWED_NEGATIVE
+from mpird.space.pace import ill_posed, least_diffusions
 
 _RISKY = {"divide": "a division by zero", "log": "the log of a value ≤ 0"}
 # A root's argument counts as zero down to this share of its range below it, which a stencil's overshoot can reach.
@@ -87,6 +89,12 @@ class Watch:
             )
         self.agree_on_roots(fields, time, work)
 
+    def refuse_ill_posed(self, negative: float, largest: float, time: float) -> None:
+        """Given minus the least D and the largest, over all ranks."""
+        if negative > (ALLOWED_NEGATIVE + self.method.plan.tolerance) * max(largest, 0):
+            keys = dict.fromkeys(key for key, _ in least_diffusions(self.method.plan.system))
+            raise RunError(ill_posed(" or ".join(keys), f"by t = {time:.6g}"))
+
     def agree_on_roots(self, fields: Mapping[str, np.ndarray], time: float, work: int) -> None:
         """`check_roots`, now and then."""
         if work >= self._roots_checked_at + _WORK_BETWEEN_ROOT_CHECKS:
@@ -106,7 +114,7 @@ class Watch:
             # The argument's range is judged by its values with every species absent, and at its highest.
             ends = ({name: constant(share * high) for name, high in highest.items()} for share in (0, 1))
             graphs = [where(is_undefined, -argument, 0), argument, *(substitute([argument], end)[0] for end in ends)]
-            graphs = graphs if system.mask is None else [where(system.mask, graph, 0) for graph in graphs]
+            graphs = system.only_inside(graphs)
             worst, top = (0.0, ""), 0.0
             for slab, (depths, *others) in sample(graphs, system, lattice, self.block, fields, time):
                 top = max(top, float(np.nan_to_num(others, posinf=0).max()))

@@ -16,7 +16,7 @@ def lagrange(
     count = lattice.shape[axis]
     is_endless = is_mirrored or lattice.periodic[axis]
     points = points if is_endless else min(points, count)
-    place = (positions - lattice.origin[axis]) / lattice.spacing - 0.5
+    place = (positions - lattice.origin[axis]) / lattice.spacings[axis] - 0.5
     # A position given as a cell's centre is that cell, whatever its last bits.
     place = np.where(np.abs(place - np.rint(place)) < 1e-9, np.rint(place), place)
     first = np.floor(place + 1 - points / 2).astype(int)
@@ -64,6 +64,6 @@ class Probes:
         values = self._gather(field, communicator)
         if inside is None:
             return (self._weights * values).sum(axis=1)
-        weights = self._weights * self._gather(inside, communicator)
+        weights = self._weights * (self._gather(inside, communicator) != 0)
         with np.errstate(invalid="ignore"):
             return (weights * values).sum(axis=1) / weights.sum(axis=1)

@@ -34,40 +34,52 @@ def _shares(region: Node, system: System, lattice: Lattice, block: Block) -> Ite
     offsets = (ticks + (0.5 + 0.618034 * (ticks.sum(axis=0) - ticks)) % 1) / count - 0.5
     for slab, values in sample([*axes, *parts], system, lattice, block):
         known = dict(zip((*lattice.axes, *names), (value.ravel() for value in values), strict=True))
-        reach = dict.fromkeys(names, 0.0) | dict.fromkeys(lattice.axes, 0.4999 * lattice.spacing)
+        reach = dict.fromkeys(names, 0.0) | {
+            axis: 0.4999 * own for axis, own in zip(lattice.axes, lattice.spacings, strict=True)
+        }
         ((low, high),) = enclose([within], {name: (v - reach[name], v + reach[name]) for name, v in known.items()})
         shares, cut = np.zeros(slab.cells) + low, np.flatnonzero(np.broadcast_to(low != high, slab.cells))
         for cells in np.array_split(cut, 1 + len(cut) // 1024) if len(cut) else ():
             points = {name: column[cells, None] for name, column in known.items()}
-            for axis, own in zip(lattice.axes, offsets, strict=True):
-                points[axis] = points[axis] + lattice.spacing * own
+            for axis, spacing, own in zip(lattice.axes, lattice.spacings, offsets, strict=True):
+                points[axis] = points[axis] + spacing * own
             shares[cells] = np.broadcast_to(evaluate([within], points)[0], (len(cells), offsets.shape[1])).mean(axis=1)
         yield slab, shares.reshape(slab.shape)
 
 
 class Region:
-    """One rank's part of a region. Cells outside a mask do not count."""
+    """One rank's part of a region. Only what lies `inside` counts, as where a species lives."""
 
-    def __init__(self, region: Node, key: str, system: System, lattice: Lattice, block: Block) -> None:
+    def __init__(
+        self, region: Node, key: str, system: System, lattice: Lattice, block: Block, inside: Node | None
+    ) -> None:
         if grid := system.scope.grids.get(key):
             check_fit(grid, lattice, key)
         cells, weights = [], []
-        for slab, shares in _shares(region if system.mask is None else region * system.mask, system, lattice, block):
+        for slab, shares in _shares(region if inside is None else region * inside, system, lattice, block):
+            shares = shares * lattice.measure(np.arange(slab.start[-1], slab.slices[-1].stop) + 0.5, is_cell=True)
             cells.append(np.argwhere(shares) + np.subtract(slab.start, block.start))
             weights.append(shares[shares != 0])
         self.cells = tuple(np.concatenate(cells).T)
         """As an index into the block."""
+        self._heaviest = float(lattice.measure(np.array([lattice.shape[-1]], float), is_cell=True)[0])
         self._key, self._weights, self._size = key, np.concatenate(weights), 0.0
 
     def size(self, communicator: Communicator) -> float:
         """In cells. Collective, and it refuses a region that is empty."""
-        self._size = self._size or exact_sum(self._weights, 1.0, communicator)
+        self._size = self._size or exact_sum(self._weights, self._heaviest, communicator)
         if not self._size:
-            raise InputError(f"{self._key}: holds no part of any cell. Check it against the lattice and its mask.")
+            raise InputError(
+                f"{self._key}: holds no part of any cell. Check it against the lattice, its mask and its domain."
+            )
         return self._size
 
-    def mean(self, values: np.ndarray, communicator: Communicator) -> float:
-        """Of values at `cells`. Collective."""
+    def mean(self, values: np.ndarray, communicator: Communicator, live: np.ndarray | None = None) -> float:
+        """Of values at `cells`, less any that are not `live`. NaN if that leaves none. Collective."""
+        weights = self._weights if live is None else self._weights * (live[self.cells] != 0)
+        values = np.where(weights != 0, values, 0)
         (bound,) = largest_of(communicator, np.array([np.abs(values).max(initial=0)], float))
-        size = self.size(communicator)
-        return exact_sum(self._weights * values, bound, communicator) / size if bound < np.inf else np.nan
+        size = self.size(communicator) if live is None else exact_sum(weights, self._heaviest, communicator)
+        if not (size and bound < np.inf):
+            return np.nan
+        return exact_sum(weights * values, bound * self._heaviest, communicator) / size

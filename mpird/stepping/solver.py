@@ -15,6 +15,7 @@ from mpird.parallel.nodes import place_on_node
 from mpird.parallel.world import Communicator
 from mpird.stepping import health, state
 from mpird.stepping.footprint import refuse_if_too_large
+from mpird.stepping.ground import Ground
 from mpird.stepping.stepper import Stepper
 
 # Bounds the tables of numbers that change with time.
@@ -50,8 +51,8 @@ class Solver:
         self.is_steady = False
         """Under `time.until`, set by the step that shows it. `approach` stops at that step."""
         self._buffers = [self.stepper.layout.allocate(len(space.slots), number) for number in range(2)]
-        state.fill_static(method, self.block, self.stepper.static, self.communicator)
-        self.stepper.share_static()
+        self.ground = Ground(method, self.block, self.stepper.engine, self.communicator)
+        self._setter = state.Setter(plan, self.block, self.communicator, self.ground.live)
 
     @property
     def state(self) -> dict[str, np.ndarray]:
@@ -60,12 +61,6 @@ class Solver:
         After writing to them, call `resume`.
         """
         return self._species(self._buffers[0])
-
-    @property
-    def inside(self) -> np.ndarray | None:
-        """Non-zero in the cells that the mask keeps."""
-        field = self.method.space.mask_field
-        return None if field is None else self.stepper.static.cells[field]
 
     @property
     def time(self) -> float:
@@ -100,12 +95,15 @@ class Solver:
     def _species(self, fields: Fields) -> dict[str, np.ndarray]:
         return {name: fields.cells[field] for name, field in self.method.space.field_of.items()}
 
+    def _copy(self, source: Fields, target: Fields) -> None:
+        target.cells[:, *self.ground.busy] = source.cells[:, *self.ground.busy]
+
     def compile(self) -> None:
         """Have the kernels ready, which otherwise happens at the first step."""
         self.stepper.prepare(self.method.usual_legs()[0])
 
     def initialise(self) -> None:
-        state.set_initial(self.plan, self.block, self.state, self.communicator)
+        self._setter.start(self.state)
         self.watch.note_range([float(field.max()) for field in self.state.values()], [0.0] * len(self.state))
         self.resume()
 

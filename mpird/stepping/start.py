@@ -4,11 +4,13 @@ from mpird.kernels.tiling import Tiling
 from mpird.methods.adaptive import Adaptive
 from mpird.methods.fixed import FixedStep
 from mpird.methods.plan import Plan, make_method
-from mpird.parallel.grid import ProcessGrid, choose_grid
+from mpird.parallel.grid import ProcessGrid
 from mpird.parallel.world import Communicator
 from mpird.stepping.adaptive import AdaptiveSolver
 from mpird.stepping.fixed import FixedSolver
+from mpird.stepping.guarded import GuardedSolver
 from mpird.stepping.solver import Solver
+from mpird.stepping.work import grid_for
 
 
 def make_solver(
@@ -20,8 +22,8 @@ def make_solver(
 ) -> Solver:
     """Collective. `tiling` and `grid` replace the usual choices."""
     method = make_method(plan)
-    grid = grid or choose_grid(plan.lattice, method.space.halo, communicator.size, plan.config.lattice.process_grid)
+    grid = grid or grid_for(method, communicator.size)
     if isinstance(method, FixedStep):
-        return FixedSolver(method, grid, communicator, threads, tiling)
+        return (GuardedSolver if plan.is_guarded else FixedSolver)(method, grid, communicator, threads, tiling)
     assert isinstance(method, Adaptive)
     return AdaptiveSolver(method, grid, communicator, threads, tiling)

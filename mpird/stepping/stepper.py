@@ -9,11 +9,9 @@ from mpird.kernels.engine import Engine
 from mpird.kernels.kernel import Kernel
 from mpird.kernels.library import Library
 from mpird.kernels.tiling import Tiling
-from mpird.lattice.ghosts import cell_behind
 from mpird.lattice.layout import Fields
 from mpird.methods.method import Leg, Method
 from mpird.parallel.grid import ProcessGrid
-from mpird.parallel.halo import exchange_once
 from mpird.parallel.nodes import in_turn
 from mpird.parallel.world import Communicator
 from mpird.space.cells import Stage
@@ -37,12 +35,12 @@ class Stepper:
         threads: int,
         tiling: Tiling | None = None,
     ) -> None:
-        self._grid, self._communicator, self._node_rank = grid, communicator, node_rank
+        self._communicator, self._node_rank = communicator, node_rank
         self._library = Library(method.space, grid, method.plan.dtype, threads)
         self.block = grid.block(communicator.rank)
         kept = method.kept_parts * len(method.plan.system.names)
         self.engine = Engine(self._library, grid, communicator, method.plan.system.seed, kept, threads, tiling)
-        self.layout, self.static = self.engine.layout, self.engine.static
+        self.layout = self.engine.layout
         self.compile_seconds = 0.0
         self._ready: dict[tuple[Stage, ...], Kernel] = {}
 
@@ -56,17 +54,6 @@ class Stepper:
 
     def uses_time(self, leg: Leg) -> bool:
         return self._library.uses_time(self.prepare(leg))
-
-    def share_static(self) -> None:
-        """Fill the static fields' ghosts, once their cells are set. Collective."""
-        count, halo = len(self.static.cells), self.layout.halo
-        if not (count and halo):
-            return
-        for axis, (size, wraps) in enumerate(zip(self.block.shape, self._grid.lattice.periodic, strict=True)):
-            view = np.moveaxis(self.static.padded, axis + 1, 0)
-            for ghost in (*range(-halo, 0), *range(size, size + halo)):
-                view[halo + ghost] = view[halo + cell_behind(ghost, size, wraps)]
-        exchange_once(self._communicator, self._grid, halo, self.static.padded)
 
     def march(
         self,

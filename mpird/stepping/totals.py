@@ -8,6 +8,7 @@ import numpy as np
 
 from mpird.lattice.geometry import Block
 from mpird.model.sampling import SLAB_CELLS
+from mpird.parallel.agreement import largest_of
 from mpird.parallel.world import Communicator
 
 _LIMB_BITS, _LIMBS = 36, 3
@@ -26,11 +27,19 @@ def extremes(field: np.ndarray, inside: np.ndarray | None, communicator: Communi
     return float(lowest) + 0.0, 0.0 - float(negated)
 
 
-def exact_sum(field: np.ndarray, bound: float, communicator: Communicator) -> float:
+def amount(field: np.ndarray, volumes: np.ndarray | None, communicator: Communicator) -> float:
+    """The sum of the values, each times its cell's share of volume."""
+    factors = [field] if volumes is None else [field, volumes]
+    sizes = largest_of(communicator, np.array([max(one.max(), -one.min()) for one in factors], float))
+    return exact_sum(field, float(sizes.prod()), communicator, volumes)
+
+
+def exact_sum(field: np.ndarray, bound: float, communicator: Communicator, weights: np.ndarray | None = None) -> float:
     """The sum of values no larger than `bound`, added as integers so that their order cannot matter."""
     shift, whole = _LIMB_BITS - math.frexp(bound)[1], 0
     for slab in Block((0,) * field.ndim, field.shape).slabs(SLAB_CELLS):
-        rest, limbs = np.ldexp(field[slab.slices].astype(float), shift), []
+        values = field[slab.slices].astype(float)
+        rest, limbs = np.ldexp(values if weights is None else values * weights[slab.slices], shift), []
         for _ in range(_LIMBS):
             limb = np.rint(rest)
             limbs.append(int(limb.sum()))

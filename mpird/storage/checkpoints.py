@@ -83,7 +83,10 @@ def read_checkpoint(path: Path, arrays: Arrays, communicator: Communicator) -> N
             dataset = file[name]
             for slab in block.slabs(arrays.slab_cells):
                 piece = np.asarray(dataset[slab.slices], arrays.dtype)
-                arrays.values[name][slab.within(block)] = piece
+                target = arrays.values[name][slab.within(block)]
+                # Memory for empty space is not taken until it is written.
+                if piece.view(np.uint8).any() or target.any():
+                    target[...] = piece
                 sums[number] += checksum(piece, slab, arrays.shape)
     for name, found, wanted in zip(names, communicator.allreduce(sums), expected, strict=True):
         if found % MODULUS != int(wanted):

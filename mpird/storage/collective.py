@@ -7,7 +7,7 @@ import re
 import socket
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from pathlib import Path
 
 import h5py
@@ -36,8 +36,8 @@ class Arrays:
     shape: tuple[int, ...]
     block: Block
     values: Mapping[str, np.ndarray]
-    inside: np.ndarray | None = None
-    """Where this is zero, NaN is written."""
+    inside: Mapping[str, np.ndarray] = field(default_factory=dict)
+    """Where an array's is zero, NaN is written."""
 
     @property
     def dtype(self) -> np.dtype:
@@ -112,8 +112,8 @@ def _fill(target: Target, arrays: Arrays, communicator: Communicator, calls: int
                 piece = buffer[: slab.cells].reshape(slab.shape) if slab else buffer[:1]
                 if slab:
                     piece[...] = values[slab.within(block)]
-                    if arrays.inside is not None:
-                        piece[arrays.inside[slab.within(block)] == 0] = math.nan
+                    if name in arrays.inside:
+                        piece[arrays.inside[name][slab.within(block)] == 0] = math.nan
                     sums[number] += checksum(piece, slab, arrays.shape)
                 try:
                     write(name, slab, piece)

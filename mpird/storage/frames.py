@@ -1,6 +1,6 @@
 """Frames: the solution at one time, or the part of it that the config asks for."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from itertools import compress
 from pathlib import Path
@@ -39,7 +39,10 @@ class Selection:
 
     def centres(self, axis: int) -> np.ndarray:
         cells = self.cells[axis]
-        return self.lattice.origin[axis] + (np.arange(cells.start, cells.stop, cells.step) + 0.5) * self.lattice.spacing
+        return (
+            self.lattice.origin[axis]
+            + (np.arange(cells.start, cells.stop, cells.step) + 0.5) * self.lattice.spacings[axis]
+        )
 
     def of_block(self, block: Block) -> tuple[Block, tuple[slice, ...]]:
         """A block's part of the frame, and where that lies in the block's arrays."""
@@ -74,7 +77,7 @@ def write_frame(
     selection: Selection,
     block: Block,
     fields: Mapping[str, np.ndarray],
-    inside: np.ndarray | None,
+    shown: Callable[[str], np.ndarray | None],
     time: float,
     attributes: Mapping[str, object],
     communicator: Communicator,
@@ -93,5 +96,10 @@ def write_frame(
                 file[species].dims[axis].attach_scale(file[name])
 
     write_file(
-        path, Arrays(selection.shape, part, values, None if inside is None else inside[local]), describe, communicator
+        path,
+        Arrays(
+            selection.shape, part, values, {name: cells[local] for name in values if (cells := shown(name)) is not None}
+        ),
+        describe,
+        communicator,
     )

@@ -39,13 +39,18 @@ def refined(
     config, factor = plan.config, float(in_space if in_time is None else in_time)
     changes: dict[str, object] = {
         "lattice.shape": [int(count * in_space) for count in config.lattice.shape],
-        "lattice.spacing": plan.lattice.spacing / float(in_space),
+        "lattice.spacing": plan.lattice.spacing_key(float(in_space)),
         "time.end": plan.end,
         "scheme.precision": "double",
         "scheme.tolerance": max(FINEST_TOLERANCE, plan.tolerance / max(1, factor) ** min(plan.order, 4)),
     }
     if not plan.is_calibrated:
         return load(config, changes)
+    if plan.system.transport_keys:
+        # A step that a flow or the kinetics set would otherwise shrink too slowly, or not at all.
+        return load(
+            config, changes | {"time.step": min(_longest_in_use(plan), plan.end) / factor**2, "scheme.gamma": None}
+        )
     step = min(_longest_in_use(plan), max(first_time, plan.end / 64))
     is_spaced = config.lattice.spacing is not None or config.lattice.size is not None
     if step < plan.step or factor != in_space:
@@ -62,11 +67,15 @@ def restrict(fine: Solver, name: str, field: np.ndarray, coarse: ProcessGrid) ->
     Where a cell outside the mask would be needed, the result is NaN.
     """
     lattice, block, communicator = fine.plan.lattice, fine.block, fine.communicator
-    share = field if fine.inside is None else np.where(fine.inside, field, np.nan)
+    inside = fine.ground.shown(name)
+    share = field if inside is None else np.where(inside, field, np.nan)
     boundary = fine.plan.system.species[fine.plan.system.names.index(name)].boundary
-    points, reached = 4 if fine.inside is not None else max(6, fine.plan.order + 4), []
+    points, reached = 4 if inside is not None else max(6, fine.plan.order + 4), []
     for axis in range(lattice.dimension):
-        is_mirrored = all(boundary[lattice.axes[axis], side].kind == "zero-flux" for side in (0, 1))
+        is_mirrored = (
+            all(boundary[lattice.axes[axis], side].kind == "zero-flux" for side in (0, 1))
+            and not fine.plan.system.transport_keys
+        )
         cells, weights = lagrange(lattice, axis, coarse.lattice.centres(axis), points, is_mirrored and points > 6)
         cells = cells - block.start[axis]
         owned = (cells >= 0) & (cells < block.shape[axis])

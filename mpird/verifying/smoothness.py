@@ -3,12 +3,25 @@
 import numpy as np
 
 from mpird.auditing.narrow import narrow_features
-from mpird.expressions.graph import JUMPS, ZERO, Node, constant, replace, substitute, symbol, symbols, walk, where
+from mpird.expressions.graph import (
+    JUMPS,
+    ZERO,
+    Node,
+    constant,
+    replace,
+    substitute,
+    symbol,
+    symbols,
+    total,
+    walk,
+    where,
+)
 from mpird.methods.plan import Plan
 from mpird.model.sampling import sample
 from mpird.model.scope import INDICES
 from mpird.model.system import switches_in_time
 from mpird.space.numbers import number
+from mpird.space.shapes.overlaps import as_known
 from mpird.stepping.solver import Solver
 
 # Each jump costs a pass over the lattice.
@@ -22,7 +35,8 @@ def _inputs(plan: Plan) -> dict[str, Node]:
     system = plan.system
     graphs = {} if system.mask is None else {"lattice.mask": system.mask}
     for species in system.species:
-        own = {"initial": species.initial, "reaction": species.reaction, "diffusion": species.diffusion}
+        own = {"initial": species.initial, "reaction": species.reaction}
+        own |= {word: total(parts) for word, parts in species.transport.graphs.items()}
         graphs |= {f"species.{species.name}.{word}": graph for word, graph in own.items() if isinstance(graph, Node)}
     # A point source is the same on any lattice, though it is laid out by cell indices.
     even = dict.fromkeys((source.density for source in system.sources), constant(1))
@@ -31,7 +45,10 @@ def _inputs(plan: Plan) -> dict[str, Node]:
     for one in (one for one in system.stimuli if one.times.count(plan.end)):
         change = one.region * (one.value - symbol(one.species))
         graphs[one.key] = substitute([change], {"t": constant(one.times.after(-1.0))})[0]
-    return graphs | {wall.key: wall.amount for wall in system.walls}
+    graphs |= {wall.key: wall.amount for wall in system.walls} | {one.key: one.flux for one in system.membranes}
+    # Where a reaction ends at a domain's wall, the cells are cut to match.
+    edges = {node: one for species in system.species for node, one in as_known(species.own_domain, constant(1)).items()}
+    return dict(zip(graphs, replace(list(graphs.values()), edges), strict=True))
 
 
 def tied_to_lattice(plan: Plan) -> str | None:
@@ -77,7 +94,9 @@ def roughness(plan: Plan, solver: Solver) -> dict[str, np.ndarray]:
     for key, given in _inputs(plan).items():
         graph = substitute([given], dict.fromkeys(system.names, constant(0.37)))[0]
         axes = [axis for axis in lattice.axes if axis in symbols(graph) and key not in edges]
-        changes = [change for axis in axes for change in _changes(graph, axis, lattice.spacing)]
+        changes = [
+            change for axis in axes for change in _changes(graph, axis, lattice.spacings[lattice.axes.index(axis)])
+        ]
         largest = np.zeros(len(changes))
         for _, values in sample(changes, system, lattice, solver.block) if changes else ():
             largest = np.maximum(largest, [np.nan_to_num(np.abs(value), posinf=0).max() for value in values])

@@ -88,7 +88,7 @@ def _judge(fields: list[np.ndarray], plan: Plan, factors: list[Fraction], commun
         float, communicator.allreduce(np.array(peaks + spans), op=np.maximum)
     )
     if not math.isfinite(highest):
-        return Verdict((0.0, 0.0), None, None, None, "the mask is too thin to compare lattices")
+        return Verdict((0.0, 0.0), None, None, None, "the shape is too thin to compare lattices")
     rounding = 30 * np.finfo(float).eps * size * math.sqrt(1 + _steps(plan) * float(factors[2]) ** 2)
     is_single_rounding = plan.dtype == np.float32 and two * 10 * float(factors[1]) ** plan.order < one
     if two <= rounding or is_single_rounding:
@@ -120,7 +120,9 @@ class _Result:
 
 def _run(level: Plan, plan: Plan, grid: ProcessGrid | None, communicator: Communicator, threads: int) -> _Result:
     def ranges(fields: dict[str, np.ndarray]) -> Ranges:
-        lowest, highest = zip(*(extremes(one, solver.inside, communicator) for one in fields.values()), strict=True)
+        lowest, highest = zip(
+            *(extremes(one, solver.ground.shown(name), communicator) for name, one in fields.items()), strict=True
+        )
         return lowest, highest
 
     with make_solver(level, communicator, threads) as solver:
@@ -222,7 +224,7 @@ def spacing_for(tolerance: float, verification: Verification, plan: Plan) -> dic
     if plan.config.scheme.kinetics == "implicit" and plan.is_calibrated:
         keys["scheme.tolerance"] = rounded_down(float(refined(plan, exact).scheme.tolerance or 0))
     shape = [int(count * exact) for count in plan.config.lattice.shape]
-    spacing = plan.lattice.spacing / float(exact)
+    spacing = plan.lattice.spacing_key(float(exact))
     return {
         "tolerance": tolerance,
         "spacing": spacing,

@@ -3,10 +3,7 @@ import pytest
 
 import mpird
 from mpird.kernels.tiling import Tiling
-from mpird.lattice.geometry import Lattice
 from mpird.parallel.agreement import on_root
-from mpird.parallel.grid import ProcessGrid
-from mpird.parallel.halo import exchange_once
 from tests.support import brusselator, feature_cases, merged, solve
 
 pytestmark = pytest.mark.mpi(min_size=8)
@@ -65,17 +62,6 @@ def test_every_route_of_the_halo(world, monkeypatch, route, shape, name):
     cut = merged(config, lattice={"process_grid": [2, 4] if len(shape) == 2 else [2, 2, 2]})
     monkeypatch.setenv("MPIRD_EXCHANGE", route)
     assert_all(world, [matches(cut, world, alone(world, config), threads=2)])
-
-
-def test_the_halo_brings_edges_and_corners(world):
-    lattice = Lattice((7, 9, 8), 1.0, (0, 0, 0), (True,) * 3)
-    grid = ProcessGrid(lattice, (2, 2, 2))
-    block = grid.block(world.rank)
-    numbered = np.pad(np.arange(2 * 7 * 9 * 8.0).reshape(2, 7, 9, 8), [(0, 0), *[(3, 3)] * 3], "wrap")
-    expected = numbered[(slice(None), *(slice(part.start, part.stop + 6) for part in block.slices))]
-    padded = np.pad(expected[:, 3:-3, 3:-3, 3:-3], [(0, 0), *[(3, 3)] * 3], constant_values=-1)
-    exchange_once(world, grid, 3, padded)
-    assert_all(world, [np.array_equal(padded, expected)])
 
 
 def test_a_closed_simulation_can_be_read_and_closed_but_not_advanced(world):

@@ -12,7 +12,7 @@ from typing import NamedTuple
 import numpy as np
 
 from mpird.expressions.graph import JUMPS, ONE, ZERO, Node, constant, symbols, total, walk, where
-from mpird.methods.kinetics.linear import Shifted
+from mpird.expressions.linear import Shifted
 from mpird.methods.kinetics.rates import Kinetics, Vector, largest, moved, size
 from mpird.space.cells import repeated
 from mpird.space.numbers import number

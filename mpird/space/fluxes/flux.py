@@ -9,6 +9,7 @@ from mpird.expressions.graph import Node
 from mpird.model.system import Species
 from mpird.space.calibration import Calibration
 from mpird.space.numbers import Numbers
+from mpird.space.shapes.fields import BodyFields
 from mpird.space.statics import Statics
 
 # Each species' field, among those that a stage reads.
@@ -34,12 +35,46 @@ class Setting:
     statics: Statics
     """Where to ask for fields that are computed once."""
     form: Form
+    bodies: Mapping[str, BodyFields]
+    """Where each species lives."""
 
     @property
-    def uniform_diffusion(self) -> float:
-        """D, if it is the same in all cells and there is no mask, and otherwise 0."""
+    def body(self) -> BodyFields:
+        return self.bodies[self.species.name]
+
+    @property
+    def _along_axes(self) -> list[float]:
+        return [
+            d * f * f for d, f in zip(self.species.transport.diagonal, self.calibration.lattice.fineness, strict=True)
+        ]
+
+    @property
+    def ratios(self) -> tuple[float, ...]:
+        """Each axis's D/Δx², as a share of the largest."""
+        return tuple(own / max(self._along_axes) for own in self._along_axes)
+
+    @property
+    def constant_diffusion(self) -> float:
+        """The largest D/Δx² times the least Δx², if D is constant, and otherwise 0."""
         diffusion = self.species.diffusion
-        return 0.0 if isinstance(diffusion, Node) or self.calibration.system.mask is not None else diffusion
+        return 0.0 if isinstance(diffusion, Node) else diffusion * max(self._along_axes)
+
+    @property
+    def is_isotropic(self) -> bool:
+        return min(self.ratios) == 1
+
+    @property
+    def is_uniform(self) -> bool:
+        """Whether one stencil serves all cells. A skewed one can go negative, which other transport must not."""
+        can_skew = not self.calibration.system.transport_keys and self.calibration.config.scheme.stencil != "classic"
+        return bool(self.constant_diffusion) and self.body.is_box and (self.is_isotropic or can_skew)
+
+    @property
+    def is_masked(self) -> bool:
+        """Whether a mask is all that keeps it from being uniform."""
+        system, body = self.calibration.system, self.body
+        is_plain = self.is_isotropic and body.is_flat and not (system.domain_keys or system.transport_keys)
+        return bool(self.constant_diffusion) and system.mask is not None and is_plain
 
 
 class Flux(Hashable, Protocol):

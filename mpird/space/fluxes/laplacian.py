@@ -28,7 +28,9 @@ class Laplacian:
     radius: int
     diagonals: bool
     scale: float
-    """D/Δx²."""
+    """The largest D/Δx²."""
+    ratios: tuple[float, ...]
+    """Each axis's, as a share of that."""
     conductance = ONE
 
     @property
@@ -36,12 +38,16 @@ class Laplacian:
         return number(f"{self.tag}.scale")
 
     def numbers(self, fraction: float) -> Numbers:
-        return {self._scale: self.scale}
+        return {self._scale: self.scale} | {number(f"{self.tag}.ratio.{n}"): own for n, own in enumerate(self.ratios)}
+
+    def _ratio(self, axis: int) -> Node:
+        own = axis + self.dimension - 3
+        return ONE if self.ratios[own] == 1 else number(f"{self.tag}.ratio.{own}")
 
     @property
     def fastest(self) -> float:
         along_one_axis = 4 * sum(_central_weights(self.radius)[::2])
-        return self.scale * (16 / 3 if self.diagonals else self.dimension * along_one_axis)
+        return self.scale * (16 / 3 if self.diagonals else sum(self.ratios) * along_one_axis)
 
     def rate(self, field: int, fields: FieldOf) -> Node:
         weights = list(enumerate(_central_weights(self.radius), 1))
@@ -52,19 +58,25 @@ class Laplacian:
             )
             return total(w * (a + b - 2 * state(field, at)) for (_, w), (a, b) in zip(weights, pairs, strict=True))
 
-        row, across = state(field), total(second(axis) for axis in range(3 - self.dimension, 2))
+        row, across = state(field), total(self._ratio(axis) * second(axis) for axis in range(3 - self.dimension, 2))
         if self.diagonals:
             row = row + across * (1 / 6)
         if self.diagonals and self.dimension == 3:
             across = across + (second(0, (0, -1, 0)) + second(0, (0, 1, 0)) - 2 * second(0)) * (1 / 6)
-        along = total(w * (shifted(row, -n) + shifted(row, n) - 2 * shifted(row, 0)) for n, w in weights)
+        along = self._ratio(2) * total(
+            w * (shifted(row, -n) + shifted(row, n) - 2 * shifted(row, 0)) for n, w in weights
+        )
         return self._scale * (along + shifted(across, 0) if self.dimension > 1 else along)
 
 
+def laplacian_of(setting: Setting) -> Laplacian:
+    calibration, dimension = setting.calibration, setting.calibration.lattice.dimension
+    diagonals = (
+        calibration.N == 1 < dimension and calibration.config.scheme.stencil != "classic" and setting.is_isotropic
+    )
+    scale = setting.constant_diffusion / calibration.lattice.spacing**2
+    return Laplacian(setting.tag, dimension, calibration.N, diagonals, scale, setting.ratios)
+
+
 def flux_of(setting: Setting) -> Flux | None:
-    calibration, diffusion = setting.calibration, setting.uniform_diffusion
-    if not diffusion or setting.form is not Form.RATE:
-        return None
-    dimension = calibration.lattice.dimension
-    diagonals = calibration.N == 1 < dimension and calibration.config.scheme.stencil != "classic"
-    return Laplacian(setting.tag, dimension, calibration.N, diagonals, diffusion / calibration.lattice.spacing**2)
+    return laplacian_of(setting) if setting.is_uniform and setting.form is Form.RATE else None

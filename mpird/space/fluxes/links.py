@@ -1,111 +1,110 @@
-"""Diffusion through a mask, or with a D that varies: a sum over the links between cells."""
+"""Diffusion along links whose weights are computed once: in a shape, with a symmetry, or with a D that varies."""
 
 import itertools
-import math
-from dataclasses import dataclass
-from functools import reduce
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from typing import Any
 
 from mpird.expressions.graph import ONE, Node, total, where
-from mpird.space.calibration import masked_diffusion
-from mpird.space.cells import HERE, Offset, state, static, step_along
+from mpird.space.cells import beside, divergence, state
+from mpird.space.fluxes import laplacian, uniform
 from mpird.space.fluxes.flux import FieldOf, Flux, Form, Setting
-from mpird.space.fluxes.uniform import shells_of
 from mpird.space.numbers import Numbers, number
+from mpird.space.shapes.bodies import medium_of
+from mpird.space.shapes.masses import LARGEST_GAMMA
 
 
-def _smaller(one: Node, other: Node) -> Node:
-    return where(one < other, one, other)
+def rise(field: int, axis: int) -> Node:
+    """To the cell above."""
+    return beside(state(field), axis) - state(field)
 
 
-@dataclass(frozen=True)
-class Links:
-    """The N = 1 stencil with a conductance K in each cell, for masks and a D that varies.
+def conduction(field: int, faces: Mapping[int, Node], squares: Mapping[tuple[int, int], Node]) -> Node:
+    """Σ δ_a (K δ_a u) + Σ δ_a δ_b (Q δ_a δ_b u), which with K = 1 and Q = ⅙ is the paper's 9- or 19-point stencil.
 
-    The 9- and 19-point stencils are γ (Σ δ_a² + ⅙ Σ δ_a² δ_b²). Each face conducts by the harmonic
-    mean of its two cells, and each square of four cells carries its δ_a² δ_b² term by the least of
-    their K. Both are symmetric, so the total is conserved; one blocked cell shuts a whole square, so
-    nothing leaks diagonally; and along a straight wall the result is that of mirroring.
+    Each face has a weight K, and each square of four cells a weight Q. Both are shared by their cells, so the total is
+    conserved. With Q at most ⅙ of the least of its faces' K, no weight on a neighbour is negative.
     """
+    inflows = {}
+    for axis, weight in faces.items():
+        across = rise(field, axis)
+        twists = ((a, square * (beside(across, a) - across)) for (a, b), square in squares.items() if b == axis)
+        inflows[axis] = weight * across + total(twist - beside(twist, a, -1) for a, twist in twists)
+    return divergence(inflows)
 
+
+@dataclass(frozen=True, eq=False)
+class Links:
     tag: str
-    dimension: int
-    medium: int
-    """The static field that holds K."""
+    faces: Mapping[int, Node]
+    squares: Mapping[tuple[int, int], Node]
+    per_volume: Node
+    ratios: Numbers
     scale: float
     """γ for a step, and D/Δx² for a rate."""
-    diagonals: bool
-    is_mask: bool
-    """K is 0 or 1, so that the harmonic mean needs no division."""
+    bound: float
+    """On the fastest ripple's rate, over `scale`."""
+    conductance: Node
+    plain: Any
+    """The paper's stencil, if that does the same in fewer operations where `is_deep`."""
+    is_deep: Node
     most_damped: float
     radius = 1
 
     @property
-    def conductance(self) -> Node:
-        return ONE if self.is_mask else static(self.medium)
-
-    @property
     def _scale(self) -> Node:
-        return number(f"{self.tag}.scale")
+        return number(f"{self.tag}.links")
 
     def numbers(self, fraction: float) -> Numbers:
-        return {self._scale: self.scale * fraction}
-
-    def _face(self, offset: Offset) -> Node:
-        here, there = static(self.medium), static(self.medium, offset)
-        if self.is_mask:
-            return _smaller(here, there)
-        # Ordered, so that both cells round alike, and with no product that could underflow.
-        low, high = _smaller(here, there), where(here < there, there, here)
-        return where(low, 2 * low * (high / (low + high)), 0)
+        return (self.plain.numbers(fraction) if self.plain else {}) | self.ratios | {self._scale: self.scale * fraction}
 
     @property
     def fastest(self) -> float:
-        """That of the faces alone, as the squares only slow a ripple down."""
-        return 4 * self.dimension * self.scale
+        return self.bound * self.scale
+
+    def _change(self, field: int) -> Node:
+        return self._scale * self.per_volume * conduction(field, self.faces, self.squares)
 
     def stepped(self, field: int, fields: FieldOf) -> Node:
-        return state(field) + self.rate(field, fields)
+        general = state(field) + self._change(field)
+        return where(self.is_deep, self.plain.stepped(field, fields), general) if self.plain else general
 
     def rate(self, field: int, fields: FieldOf) -> Node:
-        axes = range(3 - self.dimension, 3)
-        u = state(field)
-
-        def rise(offset: Offset) -> Node:
-            return state(field, offset) - u
-
-        neighbours = [step_along(axis, sign) for axis in axes for sign in (-1, 1)]
-        change = total(self._face(offset) * rise(offset) for offset in neighbours)
-        twists = []
-        for a, b in itertools.combinations(axes, 2) if self.diagonals else ():
-            for sign_a, sign_b in itertools.product((-1, 1), repeat=2):
-                first, second = step_along(a, sign_a), step_along(b, sign_b)
-                corner = step_along(b, sign_b, first)
-                least = reduce(_smaller, (static(self.medium, o) for o in (HERE, first, second, corner)))
-                twists.append(least * (rise(corner) - (rise(first) + rise(second))))
-        return self._scale * (change + total(twists) * (1 / 6))
+        return (
+            where(self.is_deep, self.plain.rate(field, fields), self._change(field))
+            if self.plain
+            else self._change(field)
+        )
 
     def for_part_step(self) -> "Links":
-        return self
+        return replace(self, plain=self.plain.for_part_step()) if self.plain else self
 
 
 def flux_of(setting: Setting) -> Flux | None:
-    calibration, species, system = setting.calibration, setting.species, setting.calibration.system
-    if isinstance(species.diffusion, Node):
-        # Relative to the largest, so that no choice of units can underflow in single precision.
-        medium, share = masked_diffusion(species, system) / (calibration.largest_diffusion or 1.0), 1.0
-    elif species.diffusion and system.mask is not None:
-        medium, share = system.mask, species.diffusion / calibration.largest_diffusion
-    else:
+    calibration, body = setting.calibration, setting.body
+    medium, largest = medium_of(setting.species, calibration), calibration.largest_diffusion
+    if setting.is_uniform or setting.is_masked or not (setting.constant_diffusion or medium):
         return None
-    scale, most_damped = calibration.largest_diffusion / calibration.lattice.spacing**2, math.nan
-    if setting.form is not Form.RATE:
-        scale, most_damped = float(calibration.gamma), shells_of(calibration, setting.tag, share).most_damped
+    share = setting.constant_diffusion / largest if medium is None else 1.0
+    ratios = {
+        axis: number(f"{setting.tag}.ratio.{axis}") if own < 1 else ONE
+        for axis, own in zip(body.axes, setting.ratios, strict=True)
+    }
+    pairs = itertools.combinations(body.axes, 2) if calibration.config.scheme.stencil != "classic" else ()
+    is_rate, plain = setting.form is Form.RATE, None
+    if medium is None and setting.is_isotropic and body.is_flat:
+        plain = laplacian.laplacian_of(setting) if is_rate else uniform.narrow_stencil(setting)
+    is_cut = body.body.extent is not None or calibration.lattice.symmetry == "spherical"
     return Links(
         setting.tag,
-        calibration.lattice.dimension,
-        setting.statics.add(medium),
-        scale * share,
-        diagonals=calibration.config.scheme.stencil != "classic",
-        is_mask=not isinstance(species.diffusion, Node),
-        most_damped=most_damped,
+        {axis: ratios[axis] * body.face(axis, medium) for axis in body.axes},
+        {(a, b): ratios[a] * ratios[b] * body.square(a, b, medium) for a, b in pairs},
+        body.per_volume,
+        {symbol: own for symbol, own in zip(ratios.values(), setting.ratios, strict=True) if symbol is not ONE},
+        share * (largest / calibration.lattice.spacing**2 if is_rate else float(calibration.gamma)),
+        2 / LARGEST_GAMMA if is_cut else 4 * sum(setting.ratios),
+        ONE if medium is None else body.medium(medium),
+        plain,
+        body.is_deep,
+        0.0 if is_rate else uniform.shells_of(calibration, setting.tag, share).most_damped,
     )

@@ -1,4 +1,4 @@
-"""Diffusion with one D everywhere and no mask: the paper's stencils, each as one step E u.
+"""Diffusion with one D everywhere in a box: the paper's stencils, each as one step E u.
 
 `fraction` is the share of Δt that a step covers. Weights are rounded so that they sum exactly to
 one in the run's precision, or the total would drift a little with every step.
@@ -7,7 +7,7 @@ one in the run's precision, or the total would drift a little with every step.
 import itertools
 import math
 from collections import defaultdict
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from fractions import Fraction
 from functools import cached_property, partial
@@ -69,21 +69,13 @@ class Product:
         middle = math.fsum([not self._adds_change, *(-2 * weight for weight in outer)])
         return dict(zip(self._symbols, (self.share, middle, *outer), strict=True))
 
+    def one_pass(self, at: Callable[[int], Node]) -> Node:
+        pairs = (self._weight(n) * (at(-n) + at(n)) for n in range(self.radius, 0, -1))
+        result = total(pairs) + self._weight(0) * at(0)
+        return result + at(0) if self._adds_change else result
+
     def stepped(self, field: int, fields: FieldOf) -> Node:
-        def one_pass(at: Callable[[int], Node]) -> Node:
-            pairs = (self._weight(n) * (at(-n) + at(n)) for n in range(self.radius, 0, -1))
-            result = total(pairs) + self._weight(0) * at(0)
-            return result + at(0) if self._adds_change else result
-
-        def along(axis: int, cells: int) -> Node:
-            return state(field, step_along(axis, cells))
-
-        row = state(field)
-        if self.dimension == 2:
-            row = one_pass(partial(along, 1))
-        elif self.dimension == 3:
-            row = one_pass(partial(in_row, one_pass(partial(along, 0))))
-        diffused = one_pass(partial(shifted, row))
+        diffused = _in_turn(field, [self] * self.dimension)
         return diffused if self.share == 1 else state(field) + self._share * (diffused - state(field))
 
     @property
@@ -94,6 +86,46 @@ class Product:
         return 1 + self.share * (min(ripple, ripple**self.dimension) - 1)
 
     def for_part_step(self) -> "Product":
+        return self
+
+
+def _in_turn(field: int, passes: Sequence[Product]) -> Node:
+    """One for each of the lattice's axes."""
+
+    def along(axis: int, cells: int) -> Node:
+        return state(field, step_along(axis, cells))
+
+    row = state(field)
+    if len(passes) == 2:
+        row = passes[0].one_pass(partial(along, 1))
+    elif len(passes) == 3:
+        row = passes[1].one_pass(partial(in_row, passes[0].one_pass(partial(along, 0))))
+    return passes[-1].one_pass(partial(shifted, row))
+
+
+@dataclass(frozen=True)
+class Skewed:
+    """A `Product` with a γ of its own along each axis, for unequal spacings or a diagonal tensor."""
+
+    passes: tuple[Product, ...]
+    conductance = ONE
+
+    @property
+    def radius(self) -> int:
+        return max(one.radius for one in self.passes)
+
+    def numbers(self, fraction: float) -> Numbers:
+        return {name: value for one in self.passes for name, value in one.numbers(fraction).items()}
+
+    def stepped(self, field: int, fields: FieldOf) -> Node:
+        return _in_turn(field, self.passes)
+
+    @property
+    def most_damped(self) -> float:
+        ripples = [one.most_damped for one in self.passes]
+        return min(*ripples, math.prod(ripples))
+
+    def for_part_step(self) -> "Skewed":
         return self
 
 
@@ -222,14 +254,42 @@ def _general(setting: Setting, share: float) -> Product | Shells:
     return Product(tag, dimension, dtype, n + (gamma < calibrated_gamma(n)), gamma, scaled)
 
 
-def flux_of(setting: Setting) -> Flux | None:
-    calibration, diffusion = setting.calibration, setting.uniform_diffusion
-    if not diffusion or setting.form is Form.RATE:
-        return None
-    share = diffusion / calibration.largest_diffusion
-    if calibration.config.scheme.stencil == "classic":
-        return shells_of(calibration, setting.tag, share)
-    general = _general(setting, share)
+def _skewed(setting: Setting, share: float) -> Skewed:
+    calibration, n = setting.calibration, setting.calibration.N
+    # For unequal spacings, the default stencil stays narrow, and so has no negative weight.
+    may_widen = n > 1 or calibration.config.scheme.stencil != "shells" or min(setting.species.transport.diagonal) < 1
+    gammas = (calibration.gamma * Fraction(share) * Fraction(ratio) for ratio in setting.ratios)
+    return Skewed(
+        tuple(
+            Product(
+                f"{setting.tag}.axis{axis}",
+                1,
+                calibration.dtype,
+                n + (may_widen and 0 < gamma < calibrated_gamma(n)),
+                gamma,
+            )
+            for axis, gamma in enumerate(gammas)
+        )
+    )
+
+
+def _quickest(general: Product | Shells, calibration: Calibration, share: float) -> Product | Shells | NinePoint:
     is_nine_point = calibration.lattice.dimension == 2 and calibration.N == share == 1
     is_nine_point &= calibration.gamma == calibrated_gamma(1) and calibration.dtype == np.float64
-    return NinePoint(general) if is_nine_point else general
+    return NinePoint(general) if is_nine_point and calibration.config.scheme.stencil != "classic" else general
+
+
+def narrow_stencil(setting: Setting) -> Product | Shells | NinePoint:
+    """Of radius 1 at any γ, and so of second order."""
+    share = setting.constant_diffusion / setting.calibration.largest_diffusion
+    return _quickest(shells_of(setting.calibration, setting.tag, share), setting.calibration, share)
+
+
+def flux_of(setting: Setting) -> Flux | None:
+    calibration = setting.calibration
+    if not setting.is_uniform or setting.form is Form.RATE:
+        return None
+    if calibration.config.scheme.stencil == "classic" or calibration.system.transport_keys:
+        return narrow_stencil(setting)
+    share = setting.constant_diffusion / calibration.largest_diffusion
+    return _quickest(_general(setting, share), calibration, share) if setting.is_isotropic else _skewed(setting, share)

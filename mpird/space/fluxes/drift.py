@@ -1,0 +1,96 @@
+"""Advection and cross diffusion. Both carry a species by something other than its own slope, so both need upwinding."""
+
+from mpird.expressions.derivative import derivatives
+from mpird.expressions.graph import ONE, ZERO, Node, larger, smaller, symbol, symbols, total, where
+from mpird.space.cells import beside, both_faces, divergence, inner, state
+from mpird.space.fluxes.faces import FaceFlux
+from mpird.space.fluxes.flux import FieldOf, Flux, Setting
+from mpird.space.fluxes.links import rise
+
+
+def _limited(behind: Node, ahead: Node) -> Node:
+    """From a cell's value to that on its face: of third order, within the bounds of Koren (1993) that allow no new extreme."""
+    smooth = (behind + 2 * ahead) * (1 / 6)
+    return larger(smaller(smaller(behind, ahead), smooth), smaller(larger(larger(behind, ahead), smooth), 0))
+
+
+def _between(value: Node, one: Node, other: Node) -> Node:
+    return larger(smaller(one, other), smaller(value, larger(one, other)))
+
+
+class Drift(FaceFlux):
+    radius = 2
+
+    def __init__(self, setting: Setting) -> None:
+        super().__init__(setting)
+        transport = self.species.transport
+        self._coefficients = {
+            axis: setting.statics.for_neighbours(
+                [(transport.velocity or [ZERO] * 3)[own], *transport.cross.values()], own
+            )
+            for own, axis in enumerate(self.axes)
+        }
+
+    def _flux(self, axis: int, fields: FieldOf) -> Node:
+        """Upwards through the face, with the species' own value there left as its symbol."""
+        velocity, *cross = self._coefficients[axis]
+        flux = velocity * symbol(self.species.name)
+        for name, coefficient in zip(self.species.transport.cross, cross, strict=True):
+            slope = where(self.setting.bodies[name].passage(axis), rise(fields[name], axis), 0)
+            flux = flux - coefficient * (slope * (1 / self.spacing(axis)))
+        others = {name: state(field) for name, field in fields.items() if name != self.species.name}
+        return self.at([flux], {name: 0.5 * (value + beside(value, axis)) for name, value in others.items()})[0]
+
+    def _upwind(self, field: int, axis: int, is_upward: Node) -> Node:
+        """The value on the face, as seen from the side that the flow comes from."""
+        pair, across = (state(field), beside(state(field), axis)), rise(field, axis)
+        open_rise = where(self.link(axis), across, 0)
+        behind = where(is_upward, beside(open_rise, axis, -1), beside(open_rise, axis))
+        step = _limited(behind, across)
+        value = result = where(is_upward, pair[0] + step, pair[1] - step)
+        for side, is_wall in self.sides(axis, ["value"]).items():
+            given = 0.5 * (pair[0] + pair[1])
+            leaving = _between(value, pair[1 - side], given)
+            result = where(is_wall, where(is_upward, *(leaving, given)[:: 1 if side else -1]), result)
+        for side, is_wall in self.sides(axis, ["outflow"]).items():
+            last, size = pair[1 - side], Node("abs", pair[1 - side])
+            leaving = last + _between((side - 0.5) * behind, -size, size)
+            result = where(is_wall, where(is_upward, *(leaving, last)[:: 1 if side else -1]), result)
+        return inner(value, result)
+
+    def _through(self, field: int, axis: int, fields: FieldOf) -> tuple[Node, Node, Node]:
+        """What goes up through the face, and the speeds at which that can empty the cells below and above."""
+        name, flux = self.species.name, self._flux(axis, fields)
+        (speed,) = derivatives([flux], name)
+        if name not in symbols(speed):
+            found = (
+                self.at([flux], {name: self._upwind(field, axis, speed > 0)})[0],
+                larger(speed, 0),
+                larger(-speed, 0),
+            )
+        else:
+            # Rusanov's flux, as the two sides may disagree on the direction.
+            values = [self._upwind(field, axis, is_upward) for is_upward in (ONE, ZERO)]
+            low, high = (self.at([flux, Node("abs", speed)], {name: value}) for value in values)
+            fastest = larger(low[1], high[1])
+            found = 0.5 * (low[0] + high[0] - fastest * (values[1] - values[0])), fastest, fastest
+        opening = self.passage(axis)
+        carried, upward, downward = (ZERO if flux is ZERO else where(opening, opening * one, 0) for one in found)
+        return carried, upward, downward
+
+    def rate(self, field: int, fields: FieldOf) -> Node:
+        inflows = {axis: -1 / self.spacing(axis) * self._through(field, axis, fields)[0] for axis in self.axes}
+        return self.body.per_volume * divergence(inflows)
+
+    def load(self, field: int, fields: FieldOf) -> Node:
+        """A face's value can be twice its cell's."""
+        terms = []
+        for axis in self.axes:
+            _, upward, downward = self._through(field, axis, fields)
+            if upward is not ZERO:
+                terms.append(2 / self.spacing(axis) * (both_faces(downward, axis)[0] + upward))
+        return self.body.per_volume * total(terms)
+
+
+def flux_of(setting: Setting) -> Flux | None:
+    return Drift(setting) if setting.species.transport.drifts else None

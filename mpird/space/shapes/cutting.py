@@ -1,0 +1,168 @@
+"""Each cell's share of volume inside a shape, and each face's open share, with the wall taken as flat within a cell.
+
+A cell holds one value. Where a thin wall parts it, the larger piece is kept, so that nothing leaks through.
+"""
+
+import itertools
+from dataclasses import dataclass
+
+import numpy as np
+
+from mpird.lattice.geometry import Block, Lattice
+from mpird.space.shapes.shape import DOUBTFUL, INSIDE, NEARLY, OUTSIDE, Shape
+
+Corner = tuple[int, ...]
+_AT_ONCE, _NO_VOLUME = 1 << 15, 1e-9
+
+
+@dataclass(frozen=True)
+class Cut:
+    """Over a region, whose outermost cells are not to be trusted."""
+
+    volumes: np.ndarray
+    faces: list[np.ndarray]
+    """For each axis, the face above each cell."""
+    is_live: np.ndarray
+
+
+def below(values: np.ndarray, axis: int) -> np.ndarray:
+    """Each cell gets the entry of the one below it."""
+    return np.roll(values, 1, axis)
+
+
+def above(values: np.ndarray, axis: int) -> np.ndarray:
+    return np.roll(values, -1, axis)
+
+
+def cell_corners(flat: np.ndarray, region: Block, lattice: Lattice) -> np.ndarray:
+    """As points. Around a periodic axis, a ghost is asked in its own cell's place, and so gets the same bits."""
+    cells = np.array(np.unravel_index(flat, region.shape)) + np.array(region.start)[:, None]
+    counts = np.array(lattice.shape)[:, None]
+    return np.where(np.array(lattice.periodic)[:, None], cells % counts, cells).astype(float)
+
+
+def _across(corner: Corner, axis: int) -> Corner:
+    return (*corner[:axis], 1 - corner[axis], *corner[axis + 1 :])
+
+
+class _Pieces:
+    """Of some cells: which corners are kept, and how far each edge stays inside from each of its ends."""
+
+    def __init__(self, shape: Shape, cells: np.ndarray) -> None:
+        self.axes = range(len(cells))
+        self.corners = list(itertools.product((0, 1), repeat=len(cells)))
+        points = {corner: cells + np.array(corner)[:, None] for corner in self.corners}
+        inside = {corner: shape.holds(points[corner]) for corner in self.corners}
+        self.reach: dict[tuple[Corner, int], np.ndarray] = {}
+        joined = {}
+        for corner, axis in itertools.product(self.corners, self.axes):
+            if not corner[axis]:
+                other = _across(corner, axis)
+                found = shape.stretches(points[corner], axis, (inside[corner], inside[other]))
+                self.reach[corner, axis], self.reach[other, axis], joined[corner, other] = found
+        labels = {corner: np.full(cells.shape[1], number, np.int8) for number, corner in enumerate(self.corners)}
+        for _ in self.corners[1:]:
+            for (one, other), is_joined in joined.items():
+                least = np.minimum(labels[one], labels[other])
+                labels[one], labels[other] = (np.where(is_joined, least, labels[end]) for end in (one, other))
+        sizes = np.zeros((len(self.corners), cells.shape[1]))
+        for corner in self.corners:
+            extent = inside[corner] * (NEARLY + sum(self.reach[corner, axis] for axis in self.axes))
+            sizes[labels[corner], np.arange(cells.shape[1])] += extent
+        self.kept = {corner: inside[corner] & (labels[corner] == sizes.argmax(axis=0)) for corner in self.corners}
+
+    def face(self, axis: int, side: int) -> tuple[np.ndarray, np.ndarray]:
+        """Its open share, and a bit for each of its corners that is kept."""
+        corners, others = [one for one in self.corners if one[axis] == side], [n for n in self.axes if n != axis]
+        kept = [self.kept[corner] for corner in corners]
+        count, bits = np.sum(kept, axis=0), np.sum([own << number for number, own in enumerate(kept)], axis=0)
+        area = np.zeros(len(count))
+        for corner, own in zip(corners, kept, strict=True):
+            reaches = [self.reach[corner, other] for other in others]
+            beside = [self.kept[_across(corner, other)] for other in others]
+            if len(others) < 2:
+                area += own * (reaches[0] if others else 1)
+                continue
+            # A lone corner has a triangle, two share a trapezium, and a missing one takes a triangle from the whole.
+            shared = np.where(beside[0], reaches[1], np.where(beside[1], reaches[0], reaches[0] * reaches[1])) / 2
+            missing = (1 - self.reach[_across(corner, others[0]), others[0]]) * (
+                1 - self.reach[_across(corner, others[1]), others[1]]
+            )
+            area += np.where(count < 3, own * shared, ~own * (1 - missing / 2))
+        return np.where(count == len(corners), 1.0, area), bits.astype(np.uint8)
+
+    def volume(self, areas: list[list[np.ndarray]]) -> np.ndarray:
+        """By the divergence theorem, about the cell's centre."""
+        count, sums = np.zeros(len(areas[0][0])), np.zeros((len(self.axes), len(areas[0][0])))
+        for corner, axis in itertools.product(self.corners, self.axes):
+            crosses = self.kept[corner] & ~self.kept[_across(corner, axis)]
+            count += crosses
+            sums += crosses * (np.array(corner)[:, None] - 0.5)
+            sums[axis] += crosses * (1 - 2 * corner[axis]) * self.reach[corner, axis]
+        terms = (
+            (low + high) / 2 + (low - high) * sums[axis] / np.maximum(count, 1)
+            for axis, (low, high) in enumerate(areas)
+        )
+        return np.clip(sum(terms, np.zeros(len(count))) / len(self.axes), 0, 1)
+
+
+def whole_cells(is_live: np.ndarray) -> Cut:
+    return Cut(1.0 * is_live, [1.0 * (is_live & above(is_live, axis)) for axis in range(is_live.ndim)], is_live)
+
+
+def cut_cells(shape: Shape, region: Block, lattice: Lattice, keeps_slivers: bool) -> Cut:
+    """`keeps_slivers` keeps the cells of no volume beside a wall that lies on a face, so that a membrane has two sides."""
+    kinds, axes = shape.kinds.copy(), range(lattice.dimension)
+    doubtful = np.flatnonzero(kinds == DOUBTFUL)
+    for cells in np.array_split(doubtful, 1 + len(doubtful) // _AT_ONCE) if not keeps_slivers else ():
+        # Walls along faces, and their corners, come out exact.
+        kinds.flat[cells] = shape.judge(
+            cell_corners(cells, region, lattice) + NEARLY, np.full(len(axes), 1 - 2 * NEARLY)
+        )
+    doubtful, cut = np.flatnonzero(kinds == DOUBTFUL), whole_cells(kinds != OUTSIDE)
+    shared = [np.full(region.shape, 15, np.uint8) for _ in axes]
+    for cells in np.array_split(doubtful, 1 + len(doubtful) // _AT_ONCE) if len(doubtful) else ():
+        pieces = _Pieces(shape, cell_corners(cells, region, lattice))
+        faces = [[pieces.face(axis, side) for side in (0, 1)] for axis in axes]
+        cut.volumes.flat[cells] = pieces.volume([[area for area, _ in own] for own in faces])
+        for axis, side in itertools.product(axes, (0, 1)):
+            (area, bits), places = faces[axis][side], cells - (1 - side) * (kinds.strides[axis] // kinds.itemsize)
+            cut.faces[axis].flat[places] = np.minimum(cut.faces[axis].flat[places], area)
+            shared[axis].flat[places] &= bits
+    is_live = (kinds == INSIDE) | (cut.volumes > _NO_VOLUME)
+    for axis, open_share in enumerate(cut.faces):
+        open_share *= (shared[axis] != 0) & (keeps_slivers or is_live & above(is_live, axis))
+    for axis, open_share in enumerate(cut.faces if keeps_slivers else ()):
+        is_live |= (open_share > 0) | below(open_share > 0, axis)
+    return Cut(cut.volumes * is_live, cut.faces, is_live)
+
+
+@dataclass(frozen=True)
+class Wall:
+    """The pieces of wall in some cells. Lengths count the least spacing."""
+
+    cells: np.ndarray
+    """Flat indices."""
+    areas: np.ndarray
+    """Per volume of a whole cell."""
+    depths: np.ndarray
+    """From each centre to the wall, and negative where the centre is outside."""
+    normals: np.ndarray
+    """Outwards, with axes (axis, cell)."""
+
+
+def wall_of(cut: Cut, lattice: Lattice) -> Wall:
+    """It closes each cell's open faces."""
+    is_cut = np.zeros(cut.volumes.shape, bool)
+    for axis, shares in enumerate(cut.faces):
+        is_cut |= (shares < 1) | below(shares < 1, axis)
+    cells, fineness = np.flatnonzero(is_cut & cut.is_live), np.array(lattice.fineness)[:, None]
+    high = np.array([shares.flat[cells] for shares in cut.faces])
+    low = np.array([shares.flat[cells - is_cut.strides[axis]] for axis, shares in enumerate(cut.faces)])
+    vectors, volumes = (low - high) * fineness, cut.volumes.flat[cells]
+    lengths = np.sqrt((vectors * vectors).sum(axis=0))
+    # A whole cell's walls are its closed faces, which in a corner or a channel do not add up as vectors.
+    areas = np.where(volumes == 1, ((2 - low - high) * fineness).sum(axis=0), lengths)
+    farthest = np.linalg.norm(1 / fineness) / 2
+    depths = (lattice.dimension * volumes - (low + high).sum(axis=0) / 2) / np.maximum(areas, _NO_VOLUME)
+    return Wall(cells, areas, np.clip(depths, -farthest, farthest), vectors / np.maximum(lengths, _NO_VOLUME))

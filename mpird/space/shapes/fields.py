@@ -1,0 +1,99 @@
+"""A body as a kernel sees it: graphs that load its geometry. Axes are those of `cells`, so x is always 2."""
+
+from collections.abc import Callable, Hashable
+
+import numpy as np
+
+from mpird.expressions.graph import ONE, Node, constant
+from mpird.space.calibration import Calibration
+from mpird.space.cells import inner, static
+from mpird.space.shapes.bodies import Body
+from mpird.space.shapes.masses import face_weight, square_weight
+from mpird.space.shapes.tile import Tile
+from mpird.space.statics import Statics
+
+
+class BodyFields:
+    """Each field is asked for when its graph is, so a run holds only those that it uses."""
+
+    def __init__(self, body: Body, calibration: Calibration, statics: Statics, is_sole: bool) -> None:
+        self.body, self._statics, self._is_sole = body, statics, is_sole
+        self.axes = range(3 - calibration.lattice.dimension, 3)
+        self.is_flat = not calibration.lattice.symmetry
+        self.has_holes = body.extent is not None or calibration.system.mask is not None
+        self.is_box = self.is_flat and not self.has_holes
+        self.flags = None if self.is_box else self._add("flags", self._flags)
+        """The field that holds 1 over a cell's mass: 0 outside, and negative where no wall is near."""
+        self.shown = self.flags if self.has_holes else None
+        """The field that is not 0 in the cells that frames show."""
+        if body.free is not None or body.has_membranes:
+            self.shown = self._add("shown", lambda tile: tile.filling(body).is_shown)
+        self.volumes = None
+        if body.extent is not None or not self.is_flat:
+            self.volumes = self._add("volumes", lambda tile: tile.filling(body).volumes)
+
+    def _add(self, name: Hashable, compute: Callable[[Tile], np.ndarray]) -> int:
+        return self._statics.computed((self.body, name), compute, is_for_walls=self.is_flat)
+
+    def load(self, name: Hashable, compute: Callable[[Tile], np.ndarray]) -> Node:
+        return static(self._add(name, compute))
+
+    def _flags(self, tile: Tile) -> np.ndarray:
+        filling = tile.filling(self.body)
+        return np.divide(
+            1 - 2.0 * filling.is_deep, filling.masses, out=np.zeros(tile.region.shape), where=filling.is_live
+        )
+
+    def _usually(self, value: float, general: Node) -> Node:
+        return inner(constant(value), general) if self.is_flat else general
+
+    @property
+    def inside(self) -> Node:
+        """Not 0 in its cells."""
+        if self.flags is None or not self.has_holes:
+            return ONE
+        return inner(ONE, static(self.flags)) if self._is_sole else static(self.flags)
+
+    @property
+    def is_deep(self) -> Node:
+        return ONE if self.flags is None else inner(ONE, static(self.flags) < 0)
+
+    @property
+    def per_volume(self) -> Node:
+        """A whole cell's volume over this one's."""
+        return ONE if self.flags is None else self._usually(1, Node("abs", static(self.flags)))
+
+    def face(self, axis: int, medium: Node | None = None) -> Node:
+        """The weight of the link to the cell above."""
+        own = axis - self.axes[0]
+
+        def compute(tile: Tile) -> np.ndarray:
+            return face_weight(tile.filling(self.body).faces[own], tile.medium(medium, self.body.extent), own)
+
+        return self._weight(("face", axis), medium, compute, 1)
+
+    def square(self, a: int, b: int, medium: Node | None = None) -> Node:
+        """The weight of the twist in the four cells above."""
+
+        def compute(tile: Tile) -> np.ndarray:
+            faces, values = tile.filling(self.body).faces, tile.medium(medium, self.body.extent)
+            return square_weight(faces, values, a - self.axes[0], b - self.axes[0]) / 6
+
+        return self._weight(("square", a, b), medium, compute, 1 / 6)
+
+    def _weight(self, name: Hashable, medium: Node | None, compute: Callable[[Tile], np.ndarray], usual: float) -> Node:
+        if medium is not None:
+            return static(self._statics.computed((self.body, name, medium), compute))
+        return constant(usual) if self.is_box else self._usually(usual, self.load(name, compute))
+
+    def passage(self, axis: int) -> Node:
+        """As `face`, but open to the cells that a wall holds at its value."""
+        if self.body.free is None:
+            return self.face(axis)
+        return self._usually(
+            1, self.load(("passage", axis), lambda tile: tile.filling(self.body).passages[axis - self.axes[0]])
+        )
+
+    def medium(self, medium: Node) -> Node:
+        """A varying D in the cell itself, as a share of the largest."""
+        return self.load(("medium", medium), lambda tile: np.asarray(tile.medium(medium, self.body.extent)))

@@ -1,0 +1,63 @@
+"""A picture or an array as a function that can be asked anywhere, so that a wall can be found between its pixels."""
+
+import functools
+
+import numpy as np
+from scipy import ndimage
+
+from mpird.inputs.grid import Grid
+from mpird.lattice.geometry import Lattice
+
+# In pixels: how far the steps of a black and white edge are smoothed, and how far that reaches.
+_BLUR, _BLUR_REACH = 1.2, 4
+_LEAST_CONTRAST = 0.02
+
+
+def _without_steps(pixels: np.ndarray) -> np.ndarray:
+    """A staircase has too much area. Each pixel stays on its side of ½, and thin walls are made tight."""
+    smooth = ndimage.gaussian_filter(pixels, _BLUR, mode="nearest", radius=_BLUR_REACH)
+    inside = np.where(smooth < 0.4, 1, np.maximum(smooth, 0.5 + _LEAST_CONTRAST))
+    return np.where(pixels > 0.5, inside, np.where(smooth > 0.6, -1, np.minimum(smooth, 0.5 - _LEAST_CONTRAST)))
+
+
+class Levels:
+    """Reads only what lies between two corners. Positions have axes (the lattice's axes, point)."""
+
+    def __init__(self, grid: Grid, lattice: Lattice, low: np.ndarray, high: np.ndarray) -> None:
+        self._axes = [lattice.axes.index(name) for name in grid.axes]
+        self._knots = []
+        for axis, count in zip(self._axes, grid.shape, strict=True):
+            pixel = lattice.spacings[axis] * lattice.shape[axis] / count
+            own = grid.positions.get(lattice.axes[axis])
+            self._knots.append(lattice.origin[axis] + (np.arange(count) + 0.5) * pixel if own is None else own)
+        self._pixels = [np.diff(knots).min(initial=np.inf) for knots in self._knots]
+        self._first = np.maximum(self._indices(low[:, None])[:, 0].astype(int) - _BLUR_REACH - 1, 0)
+        last = self._indices(high[:, None])[:, 0].astype(int) + _BLUR_REACH + 3
+        values = np.nan_to_num(
+            grid.read(tuple(map(slice, self._first.tolist(), np.minimum(last, grid.shape).tolist())))
+        )
+        self._values = _without_steps(values) if np.isin(grid.some_planes(5), (0, 1)).all() else values
+        self._extremes = functools.cache(self._find_extremes)
+
+    def _indices(self, positions: np.ndarray) -> np.ndarray:
+        pairs = zip(self._axes, self._knots, strict=True)
+        return np.array([np.interp(positions[axis], knots, np.arange(len(knots))) for axis, knots in pairs])
+
+    def at(self, positions: np.ndarray) -> np.ndarray:
+        return ndimage.map_coordinates(
+            self._values, self._indices(positions) - self._first[:, None], order=1, mode="nearest"
+        )
+
+    def _find_extremes(self, sides: tuple[int, ...]) -> list[np.ndarray]:
+        options = {"size": sides, "origin": [-(side // 2) for side in sides], "mode": "nearest"}
+        return [pick(self._values, **options) for pick in (ndimage.minimum_filter, ndimage.maximum_filter)]
+
+    def bounds(self, low: np.ndarray, high: np.ndarray, sizes: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Over boxes no larger than `sizes`."""
+        spans = sizes[self._axes] / self._pixels
+        if np.count_nonzero(sizes) == 1 and spans.max() < 0.2:
+            ends = self.at(low), self.at(high)
+            return np.minimum(*ends), np.maximum(*ends)
+        corner = tuple(self._indices(low).astype(int) - self._first[:, None])
+        least, most = self._extremes(tuple((np.ceil(spans).astype(int) + 2).tolist()))
+        return least[corner], most[corner]

@@ -1,0 +1,36 @@
+"""Reactions in cells that a wall cuts, and between species that live in different places."""
+
+from collections.abc import Mapping
+
+from mpird.expressions.graph import ONE, ZERO, Node, replace, symbol, walk, where
+from mpird.model.sources import PER_VOLUME
+from mpird.model.system import Species, System
+from mpird.space.shapes.fields import BodyFields
+
+
+def as_known(domain: Node | None, value: Node) -> dict[Node, Node]:
+    """A cut cell's centre may lie on either side, so a graph that asks for the domain is told the answer."""
+    if domain is None:
+        return {}
+    is_comparison = domain.operation == "not_equal" and domain.operands[0].operation in ("less", "less_equal")
+    return dict.fromkeys([domain, *domain.operands[: int(is_comparison)]], value)
+
+
+def in_body(graph: Node, species: Species, system: System, bodies: Mapping[str, BodyFields]) -> Node:
+    """A species from another domain counts in the share of a cell that it fills, and is 0 in the rest."""
+    own = bodies[species.name]
+    (graph,) = replace([graph], {PER_VOLUME: own.per_volume})
+    if not system.domain_keys or graph is ZERO:
+        return graph
+    # A point source is laid on the cells whose centres are inside.
+    known = as_known(species.own_domain, ONE) | as_known(system.domain, ONE)
+    (graph,) = replace([graph], {source.density: source.density for source in system.sources} | known)
+    for domain in dict.fromkeys(one.own_domain for one in system.species):
+        strangers = [one.name for one in system.species if one.own_domain is domain]
+        absent = dict.fromkeys(map(symbol, strangers), ZERO) | as_known(domain, ZERO)
+        if domain is not None and domain is not species.own_domain and not absent.keys().isdisjoint(walk([graph])):
+            other = bodies[strangers[0]].body
+            share = own.load(("overlap", other), lambda tile, other=other: tile.overlap(own.body, other))  # type: ignore[misc]
+            within, without = (replace([graph], changes)[0] for changes in (as_known(domain, ONE), absent))
+            graph = where(Node("equal", share, 1), within, where(share, without + share * (within - without), without))
+    return graph if all(body is own for body in bodies.values()) or own.inside is ONE else where(own.inside, graph, 0)
