@@ -21,7 +21,9 @@ from mpird.version import __version__
 COMMANDS = {
     "run": "run a config, or resume its run (the word `run` may be left out)",
     "init": "list the examples, or copy one here",
+    "import": "turn a CellML or SBML file into a model",
     "check": "validate a config and say what running it would take",
+    "stability": "find the uniform steady states, and which wavelengths grow from them",
     "stencil": "print a stencil's weights",
     "doctor": "say which MPI, launcher, halo exchange, HDF5 writer and vector width are in use",
     "plot": "draw pictures and movies of a run",
@@ -40,7 +42,7 @@ class _Parser(argparse.ArgumentParser):
 
 
 def _usage() -> str:
-    commands = "\n".join(f"  {name:9}{purpose}" for name, purpose in COMMANDS.items())
+    commands = "\n".join(f"  {name:11}{purpose}" for name, purpose in COMMANDS.items())
     return (
         "usage: mpird CONFIG [options]\n       mpird COMMAND [options]\n\n"
         f"Solves reaction-diffusion systems in 1, 2 and 3 dimensions.\n\ncommands:\n{commands}\n\n"
