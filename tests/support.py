@@ -169,8 +169,14 @@ def feature_cases(dimension):
             "species": {"v": {"reaction": "9*x^4*(u - v^2)"}},
         },
         "compartments": {
-            "lattice": {"domain": f"sin(0.9*x + 0.4*{last}) + cos(0.7*{last}) < 1", "boundary": {"wall": {"value": "1 + x"}}},
-            "species": {"u": {"domain": "sin(1.1*x) < 0.3"}, "v": {"domain": "sin(1.1*x) > 0.3", "boundary": {"flux": "1 - v^2"}}},
+            "lattice": {
+                "domain": f"sin(0.9*x + 0.4*{last}) + cos(0.7*{last}) < 1",
+                "boundary": {"wall": {"value": "1 + x"}},
+            },
+            "species": {
+                "u": {"domain": "sin(1.1*x) < 0.3"},
+                "v": {"domain": "sin(1.1*x) > 0.3", "boundary": {"flux": "1 - v^2"}},
+            },
             "membranes": [{"from": "u", "to": "v", "flux": "3*(u - v)"}],
         },
         "corner shape": {

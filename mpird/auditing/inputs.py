@@ -61,8 +61,8 @@ def _idle_walls(plan: Plan, block: Block, communicator: Communicator) -> list[st
     why = (
         "the domain does not reach that wall of the lattice. The domain's own is called `wall`."
         if system.domain_keys
-        else "lattice.mask does not reach that wall of the lattice. A mask's own edge has zero flux. Use lattice.domain, "
-        "whose wall takes any condition."
+        else "lattice.mask does not reach that wall of the lattice. A mask's own edge has zero flux. Use "
+        "lattice.domain, whose wall takes any condition."
     )
     return [f"{key} acts on no cell, as {why}" for key, is_touched in touches.items() if not is_touched]
 

@@ -114,7 +114,7 @@ def _diffusion(value: Any, _: Any) -> float | str | Source | Tensor:
 def _one_or_each(value: Any, _: Any) -> float | str | list[float | str]:
     return (
         [formula(item) for item in value]
-        if isinstance(value, list | tuple) or getattr(value, "ndim", 0)
+        if isinstance(value, list | tuple) or getattr(value, "ndim", 0) > 0
         else formula(value)
     )
 

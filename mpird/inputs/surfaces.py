@@ -77,8 +77,8 @@ class Surface:
             raise InputError(f"{key}: {path.name} is not an STL file with triangles. Export it again.") from None
         if loose := int(np.sum(np.unique(mesh.edges_sorted, axis=0, return_counts=True)[1] % 2)):
             raise InputError(
-                f"{key}: {path.name} is not closed, so it has no inside: {loose} edges border a hole. Fill the holes in "
-                "a mesh editor."
+                f"{key}: {path.name} is not closed, so it has no inside: {loose} edges border a hole. Fill the holes "
+                "in a mesh editor."
             )
         if not np.all(self.low < self.high):
             raise InputError(f"{key}: {path.name} is flat, so it has no inside. Export a solid.")

@@ -41,9 +41,9 @@ def find_activity(
             by_vector = np.zeros((*rows.shape, words * WORD), bool)
             by_vector[..., :vectors] = combine([padded[..., lane::width] for lane in range(width)], axis=0)
             packed = np.packbits(by_vector.reshape(*rows.shape, words, WORD), axis=-1, bitorder="little")
-            table[*rows.slices, :, column] = packed.view("<u8")[..., 0]
+            table[rows.slices][..., column] = packed.view("<u8")[..., 0]
         has_ends = live[..., :halo].any(axis=-1) | live[..., max(0, size[2] - halo) :].any(axis=-1)
-        table[*rows.slices, 0, 1] |= has_ends.astype(np.uint64) << np.uint64(63)
+        table[rows.slices][..., 0, 1] |= has_ends.astype(np.uint64) << np.uint64(63)
         for axis, part in enumerate((*rows.slices, slice(None))):
             seen[axis][part] |= by_vector.any(axis=tuple({0, 1, 2} - {axis}))
     if not cells:

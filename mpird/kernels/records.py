@@ -18,7 +18,7 @@ def offset_of(record: np.dtype, name: str) -> int:
 # count, followed by that many addresses of rows. The kernel prefetches them, from the last, and lowers the count.
 # `peaks` holds a vector for each of a stage's peaks, with the largest value that each lane has seen.
 # `row_ends` is the address of pairs along x: a ghost, and the cell that the kernel copies into it.
-# `activity` is the address of each row's `words` pairs of bit sets: the vectors that are plain, and those that are live.
+# `activity` is the address of each row's `words` pairs of bit sets: its plain vectors, and its live ones.
 TASK = _record(
     "source target static kept scratch scalars peaks variant seed step field_stride scratch_stride queue row_ends "
     "row_end_count activity words",

@@ -106,7 +106,7 @@ class Lattice:
         return (math.prod(self.unequal) if self.unequal else self.spacing**self.dimension) * around[self.symmetry]
 
     def measure(self, places: np.ndarray, is_cell: bool = False) -> np.ndarray:
-        """What a symmetry multiplies areas by, at places along x that count cells. Or volumes, for cells centred there."""
+        """What a symmetry multiplies areas by, at places along x that count cells. Or volumes, for cells there."""
         radii = np.abs(places + self.origin[-1] / self.spacings[-1])
         if self.symmetry == "spherical":
             return radii * radii + is_cell / 12

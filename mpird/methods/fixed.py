@@ -108,7 +108,7 @@ class FixedStep(Method):
 
     @property
     def drifts(self) -> bool:
-        """A flow's step is not short enough for one stage, whose error would undo some diffusion. It takes Heun's two."""
+        """With a flow, the error of one stage would undo some diffusion, so a step takes Heun's two."""
         return any(species.transport.drifts for species in self.plan.system.species)
 
     def averaged(self, values: Vector) -> Vector:

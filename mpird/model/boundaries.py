@@ -69,7 +69,7 @@ def given_faces(config: Config, species: str) -> dict[Face, tuple[str | Wall, st
 
 
 def curved_wall(config: Config, species: str, scope: Scope) -> Condition:
-    """What holds on a domain's wall. The lattice's key speaks of the lattice's domain, and a species' of all its edge."""
+    """What holds on a domain's wall. The lattice's key speaks of its domain, and a species' of all its own edge."""
     section, found = config.species[species], Condition("zero-flux", "lattice.boundary", "zero-flux")
     layers = (
         (config.lattice.boundary, "lattice.boundary", config.lattice.domain),

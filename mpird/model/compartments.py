@@ -42,7 +42,8 @@ def read_membranes(config: Config, own_domains: dict[str, Node | None], scope: S
         giver, taker = (scope.species_named(getattr(section, word), f"{key}.{word}") for word in ("from", "to"))
         if own_domains[giver] is own_domains[taker]:
             raise InputError(
-                f"{key}: {giver} and {taker} live in the same place, so no wall lies between them. Give each a `domain`."
+                f"{key}: {giver} and {taker} live in the same place, so no wall lies between them. Give each a "
+                "`domain`."
             )
         flux = scope.graph(section.flux, f"{key}.flux", space=True, time=True, species=True)
         membranes.append(Membrane(key, giver, taker, with_roots_guarded(flux, scope.species)))

@@ -9,6 +9,7 @@ from dataclasses import dataclass
 
 from mpird.config import schema
 from mpird.errors import InputError, suggest
+from mpird.expressions.derivative import derivatives
 from mpird.expressions.graph import JUMPS, ZERO, Node, symbol, symbols, walk, where
 from mpird.expressions.parser import CALLS_PER_KEY, NAME, stream_of
 from mpird.model.boundaries import Condition, Face, curved_wall, species_boundaries
@@ -117,6 +118,22 @@ class System:
         """Those that call for more than links of fixed strength."""
         general = (species for species in self.species if species.transport.is_general)
         return [f"species.{species.name}.{word}" for species in general for word in reversed(species.transport.graphs)]
+
+    @functools.cached_property
+    def reacting_walls(self) -> list[str]:
+        """The keys of the fluxes on the lattice's sides that use another species, or are not linear in their own."""
+        keys = []
+        for species in (species for species in self.species if species.moves):
+            for wall in species.boundary.values():
+                (slope,) = derivatives([wall.amount], species.name)
+                used = symbols(slope) | (symbols(wall.amount) - {species.name})
+                keys += [wall.key] * bool(used & set(self.names))
+        return keys
+
+    @property
+    def has_source_walls(self) -> bool:
+        """Whether fluxes on the lattice's sides go straight into the cells there, as ghosts could not carry them."""
+        return bool(self.transport_keys or self.reacting_walls)
 
     @property
     def diffusions(self) -> set[float | Node]:

@@ -90,7 +90,8 @@ def _tensor(given: schema.Tensor, key: str, scope: Scope) -> Matrix:
 def negative_diffusion(key: str, value: float, where_and_when: str = "") -> str:
     return (
         f"{key}: is {value:g} in some direction{where_and_when}, but cannot be negative, as the problem is then "
-        "ill-posed. In a tensor, xy² must not exceed xx·yy. Use 0 for a species that stays put, or guard with max(0, …)."
+        "ill-posed. In a tensor, xy² must not exceed xx·yy. Use 0 for a species that stays put, or guard with "
+        "max(0, …)."
     )
 
 

@@ -251,7 +251,8 @@ def calibrate(config: Config, system: System, communicator: Communicator, is_cal
         step = suitable if is_calibrated and config.time.step is None else step
         if is_calibrated and step == math.inf:
             raise InputError(
-                'time.step: is missing, and nothing moves yet to derive it from. Give it, or use scheme.method = "adaptive".'
+                "time.step: is missing, and nothing moves yet to derive it from. Give it, or use "
+                'scheme.method = "adaptive".'
             )
         spacing, gamma = lattice.spacing, diffusion * step / lattice.spacing**2 if is_calibrated else 0
     elif is_calibrated or not lattice:

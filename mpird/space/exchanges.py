@@ -1,8 +1,8 @@
 """What crosses one piece of wall in one cell, at any rate however large.
 
-A flux F depends on the species at the wall, and those differ from the cell's by the flux times `depth`, which is d/D for a
-wall a distance d from the centre. Within a step, the cell's own change counts too. Both are solved for at once, with F
-taken as linear about the cell's values.
+A flux F depends on the species at the wall, and those differ from the cell's by the flux times `depth`, which is d/D
+for a wall a distance d from the centre. Within a step, the cell's own change counts too. Both are solved for at once,
+with F taken as linear about the cell's values.
 """
 
 from collections.abc import Mapping, Sequence

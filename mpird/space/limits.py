@@ -37,6 +37,11 @@ def refuse_wide_stencil(config: Config, system: System) -> None:
             f"{media[0]}: needs scheme.N = 1, not {config.scheme.N}. Wider stencils are for a box with a constant "
             "diagonal D."
         )
+    if system.reacting_walls and config.scheme.N != 1:
+        raise InputError(
+            f"{system.reacting_walls[0]}: a flux that is not linear in its own species alone needs scheme.N = 1, not "
+            f"{config.scheme.N}. Such a wall is second order with any stencil."
+        )
     if system.domain_keys and config.scheme.stencil == "classic":
         raise InputError(
             f"{system.domain_keys[0]}: cannot be combined with the classic stencil. Remove scheme.stencil."

@@ -30,7 +30,7 @@ class Loads(NamedTuple):
     emptying: Node
     """The fastest rate at which any species can leave a cell."""
     crossing: Node
-    """The same for flows, less what diffusion smooths away. Steps of many stages must still be shorter than 1 over it."""
+    """The same for flows, less what diffusion smooths away. A step of many stages must be shorter than 1 over it."""
     negative: Node
     """Minus the least D."""
     largest: Node

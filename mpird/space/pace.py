@@ -24,7 +24,7 @@ _MOST_SCENES = 12
 
 
 class Coupling(NamedTuple):
-    """Of two species that each diffuse along the other's slope. Their 2 × 2 matrix has the eigenvalues mean ± √spread."""
+    """Of two species that each diffuse along the other's slope. Their matrix has the eigenvalues mean ± √spread."""
 
     names: tuple[str, str]
     mean: Node
@@ -70,8 +70,8 @@ def least_diffusions(system: System) -> Iterator[tuple[str, Node]]:
 def ill_posed(key: str, when: str) -> str:
     what = "D is negative" if key.endswith(".diffusion") else "the matrix of D and D_uv has a negative eigenvalue"
     return (
-        f"{key}: the problem is ill-posed {when}: {what}, so the finest ripples would grow fastest, and no lattice has an "
-        "answer. Check the signs, raise the species' own diffusion, or guard it with max(0, …)."
+        f"{key}: the problem is ill-posed {when}: {what}, so the finest ripples would grow fastest, and no lattice "
+        "has an answer. Check the signs, raise the species' own diffusion, or guard it with max(0, …)."
     )
 
 
@@ -99,7 +99,7 @@ def at_start(system: System) -> dict[str, Node]:
 
 
 def _scenes(system: System, lattice: Lattice) -> list[list[dict[str, Node]]]:
-    """States to expect: the first, and that with each value that is imposed. Failing those, where the first is heading."""
+    """States to expect: the first, and that with each imposed value. Failing those, where the first is heading."""
     start = at_start(system)
     imposed = [
         (one.species, substitute([one.value], start)[0]) for one in (*system.holds, *system.stimuli[:_MOST_SCENES])

@@ -75,7 +75,7 @@ class Space:
             if calibration.is_guarded
             else None
         )
-        self.rim = self.halo + 1 if system.transport_keys else 0
+        self.rim = self.halo + 1 if system.has_source_walls else 0
         """The layers of cells beside the lattice's own walls that the plain form of a stage cannot compute."""
         self.has_forms = bool(self.rim) or any(body.has_holes for body in distinct.values())
         """Whether a stage has a plain form, and another near walls."""
@@ -104,7 +104,7 @@ class Space:
     def _find_walls(self) -> dict[tuple[int, int], Stage]:
         system, walls = self._calibration.system, {}
         moving = [
-            Ghosted(one, own[0].conductance, self.bodies[one.name].inside, not system.transport_keys)
+            Ghosted(one, own[0].conductance, self.bodies[one.name].inside, not system.has_source_walls)
             for one, own in zip(system.species, self._fluxes, strict=True)
             if own
         ]
@@ -165,7 +165,7 @@ class Space:
 
     @property
     def _wall_lag(self) -> float:
-        """For rates of change, walls act as they would over a calibrated step, which keeps them no stiffer than diffusion."""
+        """For rates of change, walls act as over a calibrated step, which keeps them no stiffer than diffusion."""
         calibration = self._calibration
         rate = max(6 * calibration.largest_diffusion / calibration.lattice.spacing**2, calibration.transport_rate)
         return 1 / rate if rate else 1e-9 * calibration.step if calibration.step < math.inf else 1e-9

@@ -102,9 +102,9 @@ class Surfaces:
         return self._surface(exchanges, dict.fromkeys(members, place), place.area)
 
     def _flat(self) -> Iterator[Surface]:
-        """A ghost's slope sets only the flux of plain diffusion."""
+        """A ghost's slope sets only the flux of plain diffusion, and in a corner it would not conserve an exchange."""
         groups: dict[tuple[str, int, BodyFields], dict[str, Node]] = defaultdict(dict)
-        for species in self._system.species if self._system.transport_keys else ():
+        for species in self._system.species if self._system.has_source_walls else ():
             for face, condition in species.boundary.items():
                 if species.moves and condition.kind == "flux":
                     groups[*face, self._bodies[species.name]][species.name] = condition.amount

@@ -73,8 +73,12 @@ class Ground:
         found = largest_of(communicator, np.array([self._static.cells[field].any() for field in fields], float))
         for name, has_cells in zip([*shown, *self._space.surfaces.membrane_fields], found, strict=True):
             if not has_cells:
-                apart = f"{name}: the two species' domains do not meet. Give them a wall in common, as with `r < 1` and `r > 1`."
-                raise nowhere(self._plan, name) if name in shown else InputError(apart)
+                if name in shown:
+                    raise nowhere(self._plan, name)
+                raise InputError(
+                    f"{name}: the two species' domains do not meet. Give them a wall in common, as with `r < 1` and "
+                    "`r > 1`."
+                )
 
     def _kinds(self, part: Sequence[slice]) -> tuple[np.ndarray, np.ndarray]:
         lattice, rim, shape = self._plan.lattice, self._space.rim, [own.stop - own.start for own in part]

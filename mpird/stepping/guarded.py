@@ -55,8 +55,8 @@ class GuardedSolver(FixedSolver):
             self.watch.refuse_ill_posed(negative, largest, self.time + count * self._stride)
         if np.inf > emptying * leg.numbers[LENGTH] > 1 + 1e-6:
             raise RunError(
-                f"{self.plan.system.transport_keys[0]}: by t = {self.time:.6g}, transport has become over {turns} times "
-                f"too fast for Δt = {self.plan.step:.3g}. {use_adaptive(self.plan)}, or a smaller time.step."
+                f"{self.plan.system.transport_keys[0]}: by t = {self.time:.6g}, transport has become over {turns} "
+                f"times too fast for Δt = {self.plan.step:.3g}. {use_adaptive(self.plan)}, or a smaller time.step."
             )
         self.watch.note_extremes(self.stepper.engine.extremes())
         return buffers

@@ -63,7 +63,8 @@ class Setter:
                 kind: type[MpirdError] = NotFiniteError if time else InputError
                 raise kind(
                     f"{key}: gives {name} = {target[tuple(cell)]} at t = {time:g}, {place(lattice, slab, cell)}. Look "
-                    "for a division by zero, a root or log of a negative number, or a gap in a file; where() can guard it."
+                    "for a division by zero, a root or log of a negative number, or a gap in a file; where() can "
+                    "guard it."
                 )
 
     def _apply(self, fields: Species, changes: list[Change], time: float) -> None:

@@ -12,7 +12,7 @@ from mpird.model.system import Species
 def towards_walls(
     others: Mapping[str, float], species: Species, position: Sequence[float], time: float, plan: Plan
 ) -> float:
-    """`others` has all species as interpolated from the cells: held level from the last centre on, which suits zero flux."""
+    """`others` has all species as the cells give them: held level from the last centre on, which suits zero flux."""
     lattice, walls, value = plan.lattice, [], others[species.name]
     for axis, (name, count) in enumerate(zip(lattice.axes, lattice.shape, strict=True)):
         spacing = lattice.spacings[axis]

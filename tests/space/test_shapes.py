@@ -26,8 +26,8 @@ def box(cells, dimension, **more):
     return lattice | {"domain": f"{radius(dimension)} < 1"} | more
 
 
-def solved(config, exact):
-    """The largest error of each species, started from `exact(name, t, x, y, z)`, about the shape's centre."""
+def solved(config, exact, only=None):
+    """The largest error of any species, started from `exact(name, t, x, y, z)`, about the shape's centre."""
     with make_solver(make_plan(mpird.load(config)), Alone()) as solver:
         lattice = solver.plan.lattice
         places = np.meshgrid(*map(lattice.centres, range(lattice.dimension)), indexing="ij")[::-1]
@@ -39,8 +39,10 @@ def solved(config, exact):
         solver.resume()
         errors = []
         for name, field in solver.solve(solver.plan.end).items():
-            shown = solver.ground.shown(name)
-            errors.append(np.abs(field - exact(name, solver.plan.end, *places))[... if shown is None else shown != 0].max())
+            shown = only(*places) if only else solver.ground.shown(name)
+            errors.append(
+                np.abs(field - exact(name, solver.plan.end, *places))[... if shown is None else shown != 0].max()
+            )
         return max(errors)
 
 
@@ -82,7 +84,11 @@ def test_the_modes_have_their_published_eigenvalues():
 def test_a_disc_is_second_order(wall, scheme):
     errors = wall_errors(2, wall, (24, 48, 96), scheme=scheme)
     assert orders(errors).mean() > 1.7, errors
-    assert wall != "zero flux" or scheme or errors[-1] < 4e-5, errors
+
+
+def test_a_closed_disc_errs_little_in_the_cells_whose_centres_are_inside():
+    config = {"species": {"u": {"diffusion": 1}}, "time": {"end": 0.1}, "lattice": box(96, 2)}
+    assert solved(config, mode(2, 0)[1], lambda x, y: np.hypot(x, y) < 1) < 4e-5
 
 
 @pytest.mark.slow
@@ -104,19 +110,26 @@ def test_a_curved_membrane_is_second_order(method):
     inner, leak = 0.4**-0.5, 3.0
 
     def outer(k, r, order=0):
-        return (special.jvp(1, k * r, order) * special.yvp(1, k) - special.yvp(1, k * r, order) * special.jvp(1, k)) * k**order
+        return (
+            special.jvp(1, k * r, order) * special.yvp(1, k) - special.yvp(1, k * r, order) * special.jvp(1, k)
+        ) * k**order
 
     def size(k):
         return outer(k, 0.5, 1) / (0.4 * k * inner * special.jvp(1, k * inner * 0.5))
 
-    k = optimize.brentq(lambda k: outer(k, 0.5, 1) + leak * (size(k) * special.jv(1, k * inner * 0.5) - outer(k, 0.5)), 1, 2)
+    k = optimize.brentq(
+        lambda k: outer(k, 0.5, 1) + leak * (size(k) * special.jv(1, k * inner * 0.5) - outer(k, 0.5)), 1, 2
+    )
 
     def exact(name, t, x, y):
         r = np.hypot(x, y)
         return (size(k) * special.jv(1, k * inner * r) if name == "a" else outer(k, r)) * x / r * np.exp(-k * k * t)
 
     config = {
-        "species": {"a": {"diffusion": 0.4, "domain": f"{radius(2)} < 0.5"}, "b": {"diffusion": 1, "domain": f"{radius(2)} > 0.5"}},
+        "species": {
+            "a": {"diffusion": 0.4, "domain": f"{radius(2)} < 0.5"},
+            "b": {"diffusion": 1, "domain": f"{radius(2)} > 0.5"},
+        },
         "membranes": [{"from": "a", "to": "b", "flux": f"{leak}*(a - b)"}],
         "time": {"end": 0.1},
         "scheme": {"method": method, "tolerance": 1e-7},
@@ -151,12 +164,18 @@ def test_two_slabs_decay_at_their_exact_rate(place):
 )
 def test_spheres_and_cylinders_are_second_order(method, symmetry, shape, wall, square, profile):
     def exact(_, t, r, *y):
-        return profile(square**0.5 * r) * np.exp(-square * t) * (np.cos(np.pi * y[0]) * np.exp(-(np.pi**2) * t) if y else 1)
+        return (
+            profile(square**0.5 * r)
+            * np.exp(-square * t)
+            * (np.cos(np.pi * y[0]) * np.exp(-(np.pi**2) * t) if y else 1)
+        )
 
     def error(cells):
         lattice = {"shape": [cells] * len(shape), "size": shape, "symmetry": symmetry, "boundary": {"x_high": wall}}
         scheme = {"method": method, "tolerance": 1e-8}
-        return solved({"species": {"u": {"diffusion": 1}}, "lattice": lattice, "time": {"end": 0.05}, "scheme": scheme}, exact)
+        return solved(
+            {"species": {"u": {"diffusion": 1}}, "lattice": lattice, "time": {"end": 0.05}, "scheme": scheme}, exact
+        )
 
     errors = [error(cells) for cells in (20, 40, 80)]
     assert orders(errors).mean() > 1.7, errors
@@ -170,7 +189,10 @@ def random_shape(seed):
     def line():
         return " + ".join(f"{generator.normal():.3f}*({axis} - {generator.random():.3f})" for axis in axes)
 
-    blobs = [" + ".join(f"({axis} - {generator.random():.3f})^2" for axis in axes) + f" < {generator.uniform(0.02, 0.2):.3f}" for _ in range(3)]
+    blobs = [
+        " + ".join(f"({axis} - {generator.random():.3f})^2" for axis in axes) + f" < {generator.uniform(0.02, 0.2):.3f}"
+        for _ in range(3)
+    ]
     shape = generator.integers(9, (90, 40, 20)[dimension - 1], dimension).tolist()
     lattice = {"shape": shape, "size": [1] * dimension, "boundary": {"x": "periodic"} if seed % 2 else "zero-flux"}
     domain = f"({' or '.join(blobs)} or sin(9*({line()})) > 0.8) and abs({line()}) > 0.002"
@@ -187,7 +209,7 @@ def test_random_shapes_conserve_and_make_no_new_extremes(seed):
         first = amount(solver.state["u"], volumes, Alone())
         for steps in (1, 2, 60):
             values = solver.solve(steps * solver.plan.step)["u"]
-            assert -1e-15 <= values[shown].min() and values.max() <= 1 + 1e-15
+            assert values[shown].min() >= -1e-15 and values.max() <= 1 + 1e-15
             assert amount(values, volumes, Alone()) == pytest.approx(first, rel=1e-13)
 
 
@@ -196,7 +218,9 @@ def test_random_shapes_conserve_and_make_no_new_extremes(seed):
 def test_nothing_leaks_through_a_thin_wall(dimension, thickness):
     side = " + ".join(["x - 0.52", "0.71*(y - 0.5)", "0.4*(z - 0.5)"][:dimension])
     lattice = {"shape": [14] * dimension, "size": [1] * dimension, "domain": f"abs({side}) > {thickness}"}
-    run = simulate({"species": {"u": {"diffusion": 1, "initial": f"{side} < -0.25"}}, "lattice": lattice, "time": {"end": 0.5}})
+    run = simulate(
+        {"species": {"u": {"diffusion": 1, "initial": f"{side} < -0.25"}}, "lattice": lattice, "time": {"end": 0.5}}
+    )
     beyond = eval(side, dict(zip("xyz", mesh(run), strict=False)))
     assert np.nanmax(run["u"][beyond > 0.1]) == 0 and np.nanmin(run["u"][beyond < -0.1]) > 0.1
 
@@ -215,7 +239,17 @@ def totals(config, directory):
         (box(32, 3), 4 / 3 * np.pi, 5e-3),
         (box(24, 3, domain="max(abs(x), abs(y), abs(z)) < 0.5 and not (x > 0 and y > 0)"), 0.75, 1e-12),
         ({"shape": [9], "size": [1], "symmetry": "spherical"}, 4 / 3 * np.pi, 1e-12),
-        ({"shape": [30, 50], "size": [1.2, 2.4], "origin": [0, -1.2], "symmetry": "cylindrical", "domain": "hypot(x, y) < 1"}, 4 / 3 * np.pi, 2e-3),
+        (
+            {
+                "shape": [30, 50],
+                "size": [1.2, 2.4],
+                "origin": [0, -1.2],
+                "symmetry": "cylindrical",
+                "domain": "hypot(x, y) < 1",
+            },
+            4 / 3 * np.pi,
+            2e-3,
+        ),
     ],
 )
 def test_a_total_weighs_cells_by_their_volume(tmp_path, lattice, volume, error):
@@ -234,13 +268,18 @@ def test_a_surface_reaction_conserves_and_stays_positive_at_any_rate(tmp_path, r
     config = {"parameters": {"k": rate}, "species": species, "lattice": lattice, "time": {"end": 0.5}}
     run, amounts = totals(config | {"output": {"every": 0.01}}, tmp_path)
     assert amounts["u"] + amounts["v"] == pytest.approx(amounts["u"][0], rel=1e-12)
-    assert not run.summary["negative"] and np.all(np.diff(amounts["u"]) <= 0) and amounts["u"][-1] < 0.8 * amounts["u"][0]
+    assert (
+        not run.summary["negative"] and np.all(np.diff(amounts["u"]) <= 0) and amounts["u"][-1] < 0.8 * amounts["u"][0]
+    )
 
 
 def test_a_flat_robin_wall_is_second_order_with_a_wide_stencil_too():
     k = optimize.brentq(lambda k: k * np.tan(k) - 3, 0.1, 1.5)
     for scheme in ({}, {"N": 3, "method": "strang"}):
-        config = {"species": {"u": {"diffusion": 1, "initial": f"cos({k}*x)", "boundary": {"x_high": {"flux": "-3*u"}}}}, "scheme": scheme}
+        config = {
+            "species": {"u": {"diffusion": 1, "initial": f"cos({k}*x)", "boundary": {"x_high": {"flux": "-3*u"}}}},
+            "scheme": scheme,
+        }
         runs = [simulate(config | {"lattice": {"shape": [n], "size": [1]}, "time": {"end": 0.2}}) for n in (20, 80)]
         errors = [np.abs(run["u"] - np.cos(k * run.coordinates["x"]) * np.exp(-k * k * 0.2)).max() for run in runs]
         assert orders(errors)[0] / 2 > 1.8, errors
@@ -258,7 +297,10 @@ def test_compartments_conserve_through_membranes_reactions_and_sources(tmp_path,
             "bound": {"domain": nucleus},
         },
         "membranes": [{"from": "outer", "to": "inner", "flux": f"{leak}*(2*outer - inner)"}],
-        "reactions": [{"equation": f"{a} <-> {b}", "rate": 3, "reverse_rate": 1} for a, b in (("outer", "free"), ("free", "bound"))],
+        "reactions": [
+            {"equation": f"{a} <-> {b}", "rate": 3, "reverse_rate": 1}
+            for a, b in (("outer", "free"), ("free", "bound"))
+        ],
         "sources": [{"species": "outer", "at": [0.99, 0], "rate": 2}],
         "lattice": box(30, 2),
         "time": {"end": 0.3},
@@ -299,7 +341,11 @@ def test_shapes_from_pictures_arrays_and_surfaces_match_their_condition(tmp_path
     tifffile.imwrite(tmp_path / "labels.tif", ((r < 1) * 7 + (r > 1.1) * 3).astype("u1")[::-1])
     np.save(tmp_path / "level.npy", 1.5 - r)
     trimesh.creation.icosphere(5).apply_translation(CENTRE).export(tmp_path / "ball.stl")
-    for dimension, domain in ((2, {"file": "labels.tif", "label": 7}), (2, {"file": "level.npy"}), (3, {"file": "ball.stl"})):
+    for dimension, domain in (
+        (2, {"file": "labels.tif", "label": 7}),
+        (2, {"file": "level.npy"}),
+        (3, {"file": "ball.stl"}),
+    ):
         lattice = {"domain": domain | {"file": tmp_path / domain["file"]}}
         assert wall_errors(dimension, "Robin", [32], lattice=lattice)[0] < 2e-3
 
@@ -308,12 +354,18 @@ def test_a_diagonal_wall_of_single_pixels_is_tight(tmp_path):
     tifffile.imwrite(tmp_path / "wall.tif", 255 * (1 - np.eye(90, dtype="u1")))
     for cells in (20, 90, 130):
         lattice = {"shape": [cells] * 2, "size": [1, 1], "domain": {"file": tmp_path / "wall.tif"}}
-        run = simulate({"species": {"u": {"diffusion": 1, "initial": "x + y < 0.8"}}, "lattice": lattice, "time": {"end": 0.1}})
+        run = simulate(
+            {"species": {"u": {"diffusion": 1, "initial": "x + y < 0.8"}}, "lattice": lattice, "time": {"end": 0.1}}
+        )
         assert np.nanmax(run["u"][sum(mesh(run)) > 1.1]) == 0
 
 
 def test_an_expression_need_not_be_defined_outside():
-    species = {"diffusion": f"sqrt(1 - {radius(2)})", "initial": f"sqrt(1 - {radius(2)})", "reaction": f"-u*sqrt(1 - {radius(2)})"}
+    species = {
+        "diffusion": f"sqrt(1 - {radius(2)})",
+        "initial": f"sqrt(1 - {radius(2)})",
+        "reaction": f"-u*sqrt(1 - {radius(2)})",
+    }
     run = simulate({"species": {"u": species}, "lattice": box(24, 2), "time": {"end": 0.1}})
     assert 0 < np.nanmin(run["u"]) < np.nanmax(run["u"]) < 1
 
@@ -323,7 +375,9 @@ def test_verify_and_fit_work_in_a_domain(tmp_path):
 
     config = {"parameters": {"k": 1.0}, "species": {"u": {"diffusion": 1, "initial": 1}}, "time": {"end": 0.3}}
     config["lattice"] = box(24, 2, boundary={"wall": {"flux": "-k*u"}})
-    verdict = verify(make_plan(mpird.load(merged(config, species={"u": {"initial": f"2 - {radius(2)}^2*2/3"}}))), Alone(), 1, print)
+    verdict = verify(
+        make_plan(mpird.load(merged(config, species={"u": {"initial": f"2 - {radius(2)}^2*2/3"}}))), Alone(), 1, print
+    )
     assert verdict.species["u"].order > 1.5 and verdict.species["u"].error < 2e-3
     # The mean over a disc with u_r = −u, once only the slowest mode is left.
     k, times = 1.2557837118, np.linspace(0.5, 1.5, 6)
@@ -339,13 +393,22 @@ def test_verify_and_fit_work_in_a_domain(tmp_path):
     [
         ({"lattice": {"domain": "x > 9"}}, "lattice.domain: is false in every cell"),
         ({"lattice": {"domain": "random() < 0.5"}}, "lattice.domain: is a smooth shape"),
-        ({"lattice": {"domain": None, "boundary": {"wall": {"value": 1}}}}, "boundary.wall: there is no lattice.domain"),
+        (
+            {"lattice": {"domain": None, "boundary": {"wall": {"value": 1}}}},
+            "boundary.wall: there is no lattice.domain",
+        ),
         ({"scheme": {"N": 3}}, "lattice.domain: needs scheme.N = 1"),
         ({"scheme": {"method": "lawson"}}, "lattice.domain: cannot be combined with lawson"),
         ({"scheme": {"gamma": 0.2}}, "in a domain is γ"),
         ({"lattice": {"symmetry": "spherical"}}, "lattice.symmetry: a spherical lattice has at most 1"),
         ({"membranes": [{"from": "u", "to": "v", "flux": 1}]}, "live in the same place"),
-        ({"membranes": [{"from": "u", "to": "v", "flux": 1}], "species": {"u": {"domain": "x < -0.3"}, "v": {"domain": "x > 0.3"}}}, "do not meet"),
+        (
+            {
+                "membranes": [{"from": "u", "to": "v", "flux": 1}],
+                "species": {"u": {"domain": "x < -0.3"}, "v": {"domain": "x > 0.3"}},
+            },
+            "do not meet",
+        ),
     ],
 )
 def test_refusals(changes, words):

@@ -42,19 +42,28 @@ def forcing(exact, tensor, axes):
     """The values of u_t − ∇·(D∇u) are worked out from the graphs, and written as a file."""
     u, entries = parse(exact, "", symbol), [[parse(entry, "", symbol) for entry in row] for row in tensor]
     slopes = [derivatives([u], axis)[0] for axis in axes]
-    return -sum(derivatives([sum(d * s for d, s in zip(row, slopes, strict=True))], axis)[0] for row, axis in zip(entries, axes, strict=True))
+    return -sum(
+        derivatives([sum(d * s for d, s in zip(row, slopes, strict=True))], axis)[0]
+        for row, axis in zip(entries, axes, strict=True)
+    )
 
 
 @pytest.mark.parametrize("dimension", [2, 3])
 def test_rotating_fibres_by_a_manufactured_solution(tmp_path, dimension):
     """Its slopes all vanish at the walls, and so does n·D∇u."""
     axes = "xyz"[:dimension]
-    exact, fibre = "*".join(f"(1 - cos(2*pi*{axis}))" for axis in axes), [f"{f}(2*{axes[-1]} + x)" for f in ("cos", "sin")] + ["0"]
+    exact, fibre = (
+        "*".join(f"(1 - cos(2*pi*{axis}))" for axis in axes),
+        [f"{f}(2*{axes[-1]} + x)" for f in ("cos", "sin")] + ["0"],
+    )
     tensor = [[f"0.9*{fibre[a]}*{fibre[b]} + {0.1 * (a == b)}" for b in range(dimension)] for a in range(dimension)]
     errors = []
     for cells in (16, 32):
         places = np.meshgrid(*[(np.arange(cells) + 0.5) / cells] * dimension, indexing="ij")[::-1]
-        np.save(tmp_path / "f.npy", evaluate([forcing(exact, tensor, axes)], dict(zip(axes, places, strict=True)) | {"pi": np.pi})[0])
+        np.save(
+            tmp_path / "f.npy",
+            evaluate([forcing(exact, tensor, axes)], dict(zip(axes, places, strict=True)) | {"pi": np.pi})[0],
+        )
         diffusion = {"along": 1, "across": 0.1, "direction": fibre[:dimension]}
         config = one_species([cells] * dimension, 1, 0.05, diffusion=diffusion, reaction="f")
         errors.append(error_from(exact, config | {"parameters": {"f": {"file": tmp_path / "f.npy"}}}))
@@ -70,7 +79,10 @@ def test_a_tensor_in_an_ellipse_is_a_disc_in_other_coordinates(wall):
     domain = f"hypot({a}*(x - 0.0313) + {b}*(y + 0.0171), {b}*(x - 0.0313) + {c}*(y + 0.0171)) < 1"
     config = {"species": {"u": {"diffusion": {"xx": xx, "xy": xy, "yy": yy}}}, "time": {"end": 0.1}}
     lattices = [box(cells, 2, domain=domain, boundary={"wall": condition}) for cells in (32, 128)]
-    errors = [solved(config | {"lattice": one}, lambda _, t, x, y: inner(_, t, a * x + b * y, b * x + c * y)) for one in lattices]
+    errors = [
+        solved(config | {"lattice": one}, lambda _, t, x, y: inner(_, t, a * x + b * y, b * x + c * y))
+        for one in lattices
+    ]
     assert orders(errors)[0] / 2 > 1.6, errors
 
 
@@ -134,7 +146,12 @@ def test_keller_segel_grows_at_its_rate(scheme):
 @pytest.mark.parametrize(("number", "rate"), [(1, 0.1262166228), (2, 0.0195244988), (3, -0.7653760486)])
 def test_cross_diffusion_of_competitors(number, rate):
     species = {
-        "u": {"diffusion": "0.02 + 3*v", "cross_diffusion": {"v": "3*u"}, "reaction": "u*(5 - 3*u - v)", "initial": f"13/8 + 1e-6*cos({number}*pi*x)"},
+        "u": {
+            "diffusion": "0.02 + 3*v",
+            "cross_diffusion": {"v": "3*u"},
+            "reaction": "u*(5 - 3*u - v)",
+            "initial": f"13/8 + 1e-6*cos({number}*pi*x)",
+        },
         "v": {"diffusion": 0.02, "reaction": "v*(2 - u - 3*v)", "initial": "1/8"},
     }
     config = {"species": species, "lattice": {"shape": [256], "size": [1]}, "time": {"end": 3}}
@@ -153,7 +170,10 @@ def test_steady_advection(scheme, speed):
 @each_method
 def test_a_gaussian_in_solid_rotation(scheme):
     exact = "0.02/(0.02 + 0.004*t)*exp(-((x - 0.4*cos(t))^2 + (y - 0.4*sin(t))^2)/(0.04 + 0.008*t))"
-    configs = (one_species([n, n], 2.6, 2, scheme, {"origin": [-1.3, -1.3]}, diffusion=0.002, velocity=["-y", "x"]) for n in (64, 128))
+    configs = (
+        one_species([n, n], 2.6, 2, scheme, {"origin": [-1.3, -1.3]}, diffusion=0.002, velocity=["-y", "x"])
+        for n in (64, 128)
+    )
     errors = [error_from(exact, config) for config in configs]
     assert orders(errors)[0] > 1.8, errors
 
@@ -162,7 +182,10 @@ def test_a_gaussian_in_solid_rotation(scheme):
 def test_a_flow_that_varies_in_time_with_kinetics_is_second_order(scheme):
     species = {"diffusion": 0, "velocity": ["1 + sin(3*t)"], "reaction": "-u"}
     walls = {"boundary": {"x_low": {"value": "exp(-t + (cos(3*t) - 1)/3 - t)"}, "x_high": "outflow"}}
-    errors = [error_from("exp(-t + x - t + (cos(3*t) - 1)/3)", one_species([n], 1, 0.6, scheme, walls, **species)) for n in (40, 160)]
+    errors = [
+        error_from("exp(-t + x - t + (cos(3*t) - 1)/3)", one_species([n], 1, 0.6, scheme, walls, **species))
+        for n in (40, 160)
+    ]
     assert orders(errors)[0] / 2 > 1.7, errors
 
 
@@ -170,13 +193,17 @@ def test_a_flow_that_varies_in_time_with_kinetics_is_second_order(scheme):
 @pytest.mark.parametrize("velocity", [[1, 0.3], ["u/2", "u/3"], ["0.5 - y", "x - 0.5"]], ids=str)
 def test_a_steep_front_has_no_new_extremes(tmp_path, scheme, velocity):
     species = {"diffusion": 0, "velocity": velocity, "initial": "max(abs(x - 0.4), abs(y - 0.5)) < 0.15"}
-    run, amounts = totals(one_species([40, 40], 1, 1, scheme | {"tolerance": 1e-4}, {"boundary": "periodic"}, **species), tmp_path)
+    run, amounts = totals(
+        one_species([40, 40], 1, 1, scheme | {"tolerance": 1e-4}, {"boundary": "periodic"}, **species), tmp_path
+    )
     slack = 1e-4 if scheme["method"] == "adaptive" else 1e-14
     assert -slack <= run["u"][-1].min() and 0.3 < run["u"][-1].max() <= 1 + slack
     assert amounts["u"][1] == pytest.approx(amounts["u"][0], rel=1e-13)
 
 
-@pytest.mark.parametrize("lattice", [{"shape": [32, 32], "size": [2.4, 2.4], "origin": [-1.2, -1.2]}, box(32, 2)], ids=["box", "disc"])
+@pytest.mark.parametrize(
+    "lattice", [{"shape": [32, 32], "size": [2.4, 2.4], "origin": [-1.2, -1.2]}, box(32, 2)], ids=["box", "disc"]
+)
 @pytest.mark.parametrize("method", ["euler", "strang"])
 def test_a_chemotactic_collapse_stays_positive_and_conserved(tmp_path, lattice, method):
     start = {"u": {"initial": "60*exp(-4*(x^2 + y^2))"}}
@@ -231,5 +258,7 @@ def test_the_porous_fisher_fit_of_a_scratch_assay(tmp_path):
     data = {"file": path, "columns": {"t": "Time", "x": "Position", "u": "AvgDens"}, "initial": True}
     config = one_species([380], 1900, 1, diffusion="D*u/K", reaction="r*u*(1 - u/K)")
     config |= {"parameters": {"D": 500, "r": 0.05, "K": 1.7e-3}, "output": {"directory": tmp_path}}
-    result = mpird.fit(config | {"fit": {"parameters": {"D": [10, 1e4], "r": [1e-3, 1]}, "data": [data]}}, Alone(), quiet=True)
+    result = mpird.fit(
+        config | {"fit": {"parameters": {"D": [10, 1e4], "r": [1e-3, 1]}, "data": [data]}}, Alone(), quiet=True
+    )
     assert [result["parameters"][name]["value"] for name in "Dr"] == pytest.approx([1347.7, 0.04337], rel=0.01)

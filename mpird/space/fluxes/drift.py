@@ -9,7 +9,7 @@ from mpird.space.fluxes.links import rise
 
 
 def _limited(behind: Node, ahead: Node) -> Node:
-    """From a cell's value to that on its face: of third order, within the bounds of Koren (1993) that allow no new extreme."""
+    """From a cell's value to that on its face: of third order, within Koren's bounds, which allow no new extreme."""
     smooth = (behind + 2 * ahead) * (1 / 6)
     return larger(smaller(smaller(behind, ahead), smooth), smaller(larger(larger(behind, ahead), smooth), 0))
 

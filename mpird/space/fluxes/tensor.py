@@ -11,7 +11,7 @@ class Tensor(FaceFlux):
     """A face carries the mean of its two cells' D∇u, with its own rise for the slope across it.
 
     Away from walls that is symmetric, and never amplifies, however roughly the tensor varies. Slopes along a face come
-    from the open links beside it, so a linear field has its exact flux at a wall too, and a closed face carries nothing.
+    from the open links beside it, so a linear field has its exact flux at a wall too, and a closed face carries none.
     """
 
     def __init__(self, setting: Setting) -> None:

@@ -57,7 +57,7 @@ def _is_fixed(species: Species, system: System, lattice: Lattice) -> bool:
 
 
 def medium_of(species: Species, calibration: Calibration) -> Node | None:
-    """A D that varies with position alone, relative to the largest, so that no units can underflow in single precision."""
+    """A D that varies with position alone, relative to the largest, so that single precision cannot underflow."""
     if not isinstance(species.diffusion, Node) or species.transport.tensor or species.transport.is_changing:
         return None
     return species.diffusion / (calibration.largest_diffusion or 1.0)

@@ -49,7 +49,7 @@ class _Pieces:
     """Of some cells: which corners are kept, and how far each edge stays inside from each of its ends."""
 
     def __init__(self, shape: Shape, cells: np.ndarray) -> None:
-        self.axes = range(len(cells))
+        self.axes, self._shape, self._cells = range(len(cells)), shape, cells
         self.corners = list(itertools.product((0, 1), repeat=len(cells)))
         points = {corner: cells + np.array(corner)[:, None] for corner in self.corners}
         inside = {corner: shape.holds(points[corner]) for corner in self.corners}
@@ -99,11 +99,18 @@ class _Pieces:
             count += crosses
             sums += crosses * (np.array(corner)[:, None] - 0.5)
             sums[axis] += crosses * (1 - 2 * corner[axis]) * self.reach[corner, axis]
-        terms = (
-            (low + high) / 2 + (low - high) * sums[axis] / np.maximum(count, 1)
-            for axis, (low, high) in enumerate(areas)
-        )
-        return np.clip(sum(terms, np.zeros(len(count))) / len(self.axes), 0, 1)
+        middles, (lows, highs) = sums / np.maximum(count, 1), np.swapaxes(areas, 0, 1)
+        flat = ((lows + highs) / 2 + (lows - highs) * middles).sum(axis=0) / len(self.axes)
+        return np.clip(flat + self._bulge(middles, lows - highs), 0, 1)
+
+    def _bulge(self, middles: np.ndarray, shadows: np.ndarray) -> np.ndarray:
+        """The volume between the flat wall and the true one, as under a parabola through the gap at its middle."""
+        result, steepest = np.zeros(middles.shape[1]), np.abs(shadows).argmax(axis=0)
+        for axis, way in itertools.product(self.axes if len(self.axes) > 1 else (), (-1, 1)):
+            own = np.flatnonzero((steepest == axis) & (way * shadows[axis] > 0))
+            points = self._cells[:, own] + 0.5 + middles[:, own]
+            result[own] = 2 / 3 * np.abs(shadows[axis, own]) * self._shape.wall_beyond(points, axis, way)
+        return result
 
 
 def whole_cells(is_live: np.ndarray) -> Cut:
@@ -111,7 +118,7 @@ def whole_cells(is_live: np.ndarray) -> Cut:
 
 
 def cut_cells(shape: Shape, region: Block, lattice: Lattice, keeps_slivers: bool) -> Cut:
-    """`keeps_slivers` keeps the cells of no volume beside a wall that lies on a face, so that a membrane has two sides."""
+    """`keeps_slivers` keeps the cells of no volume beside a wall on a face, so that a membrane has two sides."""
     kinds, axes = shape.kinds.copy(), range(lattice.dimension)
     doubtful = np.flatnonzero(kinds == DOUBTFUL)
     for cells in np.array_split(doubtful, 1 + len(doubtful) // _AT_ONCE) if not keeps_slivers else ():

@@ -10,6 +10,7 @@ from mpird.space.shapes.cutting import above, below
 LARGEST_GAMMA = 1 / 6
 # Each takes a debt one cell further.
 ROUNDS = 7
+_ENOUGH = 1 - 1e-15
 
 
 def face_weight(shares: np.ndarray, medium: np.ndarray | None, axis: int) -> np.ndarray:
@@ -21,7 +22,7 @@ def face_weight(shares: np.ndarray, medium: np.ndarray | None, axis: int) -> np.
 
 
 def square_weight(faces: Sequence[np.ndarray], medium: np.ndarray | None, a: int, b: int) -> np.ndarray:
-    """Of the square of four cells above each cell along two axes. One closed face shuts it, so nothing leaks diagonally."""
+    """Of the four cells above each cell along two axes. One closed face shuts it, so nothing leaks diagonally."""
     least = np.minimum(np.minimum(faces[a], above(faces[a], b)), np.minimum(faces[b], above(faces[b], a)))
     if medium is None:
         return least
@@ -54,12 +55,12 @@ def least_mass(
 def masses(volumes: np.ndarray, least: np.ndarray, faces: Sequence[np.ndarray]) -> np.ndarray:
     """Each cell is raised to its `least`, and takes what it lacks from its neighbours, by what they can spare.
 
-    A neighbour that cannot pay passes the debt on. What is left in the end, as in a speck of a few cells, is just added.
+    A neighbour that cannot pay passes the debt on. What is left in the end, as in a tiny speck, is just added.
     """
     result, needed = volumes.ravel().copy(), least.ravel()
     wealth = np.maximum(result - needed, 0) + 1e-3 * result + 1e-12
     steps = [stride // volumes.itemsize for stride in volumes.strides]
-    debtors = np.flatnonzero(result < needed * (1 - 1e-12))
+    debtors = np.flatnonzero(result < needed * _ENOUGH)
     for _ in range(ROUNDS):
         debtors = debtors[(debtors >= steps[0]) & (debtors < len(result) - steps[0])]
         debts, ways = needed[debtors] - result[debtors], []
@@ -70,6 +71,6 @@ def masses(volumes: np.ndarray, least: np.ndarray, faces: Sequence[np.ndarray]) 
         for (others, _), weight in zip(ways, weights, strict=True):
             result[others] -= debts * (weight / whole)
         reached = np.unique(np.concatenate([others for others, _ in ways]))
-        debtors = reached[result[reached] < needed[reached] * (1 - 1e-12)]
+        debtors = reached[result[reached] < needed[reached] * _ENOUGH]
     result[debtors] = needed[debtors]
     return result.reshape(volumes.shape)

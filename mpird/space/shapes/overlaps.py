@@ -25,12 +25,15 @@ def in_body(graph: Node, species: Species, system: System, bodies: Mapping[str, 
     # A point source is laid on the cells whose centres are inside.
     known = as_known(species.own_domain, ONE) | as_known(system.domain, ONE)
     (graph,) = replace([graph], {source.density: source.density for source in system.sources} | known)
-    for domain in dict.fromkeys(one.own_domain for one in system.species):
+    domains = dict.fromkeys(one.own_domain for one in system.species if one.own_domain is not None)
+    for domain in domains:
+        # One domain may be part of another's graph, as in `not nucleus`, and must not count twice.
+        others = {other: other for other in domains if other is not domain}
         strangers = [one.name for one in system.species if one.own_domain is domain]
         absent = dict.fromkeys(map(symbol, strangers), ZERO) | as_known(domain, ZERO)
-        if domain is not None and domain is not species.own_domain and not absent.keys().isdisjoint(walk([graph])):
+        if domain is not species.own_domain and not absent.keys().isdisjoint(walk([graph], others.__contains__)):
             other = bodies[strangers[0]].body
             share = own.load(("overlap", other), lambda tile, other=other: tile.overlap(own.body, other))  # type: ignore[misc]
-            within, without = (replace([graph], changes)[0] for changes in (as_known(domain, ONE), absent))
+            within, without = (replace([graph], others | changes)[0] for changes in (as_known(domain, ONE), absent))
             graph = where(Node("equal", share, 1), within, where(share, without + share * (within - without), without))
     return graph if all(body is own for body in bodies.values()) or own.inside is ONE else where(own.inside, graph, 0)

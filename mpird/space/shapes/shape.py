@@ -4,6 +4,7 @@ Points count cells from the lattice's low corner, and have axes (axis, point). P
 """
 
 import functools
+from typing import Any
 
 import numpy as np
 
@@ -19,7 +20,7 @@ OUTSIDE, INSIDE, DOUBTFUL = range(3)
 _NUDGES = (1e-7, 0.73e-7, 0.41e-7)
 # A share of a cell this near to none or all of it is taken to be so.
 NEARLY = 1e-6
-_HALVINGS, _COARSE, _AT_ONCE = 26, 4, 1 << 15
+_HALVINGS, _COARSE, _AT_ONCE, _CLOSE = 26, 4, 1 << 15, 0.25
 # A gap in a line is looked for down to 2⁻¹⁶ cells, unless the bounds stay too wide in many pieces.
 _DEEPEST_SEARCH, _MOST_PIECES = 16, 16
 
@@ -63,10 +64,10 @@ class Shape:
         return np.broadcast_to(evaluate([self._graph], values)[0] != 0, points.shape[1])
 
     def judge(self, corners: np.ndarray, sides: np.ndarray, ends: np.ndarray | None = None) -> np.ndarray:
-        """Whether each box is OUTSIDE, INSIDE or DOUBTFUL. `ends` are the far corners, if any are nearer than `sides`."""
+        """Whether each box is OUTSIDE, INSIDE or DOUBTFUL. `ends` are the far corners, if nearer than `sides`."""
         one, other = self._positions(corners), self._positions(corners + sides[:, None] if ends is None else ends)
         low, high, sizes = np.minimum(one, other), np.maximum(one, other), sides * self._lattice.spacings
-        ranges = {name: (value, value) for name, value in self._constants.items()}
+        ranges: dict[str, tuple[Any, Any]] = {name: (value, value) for name, value in self._constants.items()}
         ranges |= dict(zip(self._lattice.axes, zip(low, high, strict=True), strict=True))
         ranges |= {key: levels.bounds(low, high, sizes) for key, levels in self._levels.items()}
         for key, surface in self._surfaces.items():
@@ -125,8 +126,15 @@ class Shape:
         distances = np.abs(known + step / 2 - inner)
         return np.where(distances < NEARLY, 0.0, np.where(distances > 1 - NEARLY, 1.0, distances))
 
+    def wall_beyond(self, points: np.ndarray, axis: int, way: int) -> np.ndarray:
+        """How far on from each point the shape ends, going one way along an axis. 0 unless a wall is close by."""
+        reach, result = way * _CLOSE * np.eye(len(points))[axis, :, None], np.zeros(points.shape[1])
+        own = self.holds(points - reach, axis) & ~self.holds(points + reach, axis)
+        result[own] = self._edge((points - reach)[:, own], axis, 0.0, np.full(own.sum(), 2 * way * _CLOSE)) - _CLOSE
+        return np.where(np.abs(result) < NEARLY, 0.0, result)
+
     def stretches(self, starts: np.ndarray, axis: int, are_inside: tuple[np.ndarray, ...]) -> tuple[np.ndarray, ...]:
-        """For lines of one cell's length: how far each stays inside from its start, from its end, and if it is whole."""
+        """For lines of one cell's length: how far each stays inside from its start, from its end, and if whole."""
         gaps, both = np.full(starts.shape[1], np.nan), are_inside[0] & are_inside[1]
         gaps[both] = self._gaps(starts[:, both], axis)
         is_whole = both & np.isnan(gaps)

@@ -270,5 +270,7 @@ class Tile:
             np.where(np.abs(shared - one) < NEARLY, mass, np.inf) for one, mass in zip(volumes, weights, strict=True)
         ]
         mass = np.where(np.minimum(*within) < np.inf, np.minimum(*within), shared * self._cell_measure)
+        if own.extent is self.system.domain:
+            mass = weights[1]
         is_both = self.filling(own).is_live & self.filling(other).is_live & (shared > 0)
         return np.divide(mass, weights[0], out=np.zeros(mass.shape), where=is_both)
