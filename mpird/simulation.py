@@ -21,7 +21,7 @@ from mpird.stepping.start import make_solver
 class Simulation:
     """Steps a config and writes nothing. Under MPI, every rank makes every call.
 
-    `simulation["u"]` is a copy of this rank's block of a species, with axes (z, y, x): on one rank, the
+    `simulation["u"]` is a copy of this rank's block of a species or a map, with axes (z, y, x): on one rank, the
     whole lattice. `block` says where it lies, and `coordinates` gives its cell centres.
     """
 
@@ -89,9 +89,11 @@ class Simulation:
             warnings.warn(f"mpird: {self._warnings.pop(0)}", RuntimeWarning, stacklevel=3)
 
     def __getitem__(self, species: str) -> np.ndarray:
-        if species not in self._fields:
-            raise KeyError(f"'{species}' is not a species. {suggest(species, self._fields)}")
-        inside, values = self._solver.ground.shown(species), self._fields[species]
+        fields = self._fields | self._solver.maps.seen
+        if species not in fields:
+            raise KeyError(f"'{species}' is not a species. {suggest(species, fields)}")
+        mapped = {one.name: one.species for one in self._solver.plan.system.maps}
+        inside, values = self._solver.ground.shown(mapped.get(species, species)), fields[species]
         values = values.astype(self._solver.plan.stored_dtype)
         return values if inside is None else np.where(inside, values, np.nan)
 

@@ -15,7 +15,7 @@ from PIL import Image
 
 import mpird
 from mpird.cli.main import main
-from mpird.config.schema import Config
+from mpird.config.schema import Config, SpeciesSection, Tensor
 from mpird.examples import FOLDER
 from mpird.plotting.pictures import Scene, draw
 
@@ -30,19 +30,34 @@ the current folder, where you can edit it. Each picture shows the first species 
 """
 
 
-def _equations(config: Config) -> list[str]:
-    def shown(value: object) -> str:
-        return f"{value:g}" if isinstance(value, float) else str(value)
+def shown(value: object) -> str:
+    return f"{value:g}" if isinstance(value, float) else str(value)
 
+
+def _transport(name: str, species: SpeciesSection) -> list[str]:
+    diffusion, terms = species.diffusion, []
+    if isinstance(diffusion, Tensor):
+        terms.append(f"∇·(D ∇{name})")
+    elif re.fullmatch(r"[\w.]+", shown(diffusion)):
+        terms += [f"{shown(diffusion)} ∇²{name}"] * bool(diffusion)
+    else:
+        terms.append(f"∇·({diffusion} ∇{name})")
+    terms += [f"∇·({shown(factor)} ∇{other})" for other, factor in (species.cross_diffusion or {}).items()]
+    return terms + ([f"-∇·(({', '.join(map(shown, species.velocity))}) {name})"] if species.velocity else [])
+
+
+def _equations(config: Config) -> list[str]:
     lines = []
     for name, species in config.species.items():
-        diffusion = shown(species.diffusion)
-        terms = [f"{diffusion} ∇²{name}" if re.fullmatch(r"[\w.]+", diffusion) else f"∇·({diffusion} ∇{name})"]
-        terms = terms if species.diffusion else []
+        terms = _transport(name, species)
         terms += [shown(species.reaction)] if species.reaction else []
         terms += ["the reactions below"] if config.reactions else []
         terms += [f"{shown(species.noise)} ξ"] if species.noise else []
         lines.append(f"∂{name}/∂t = {' + '.join(terms).replace('+ -', '- ') or 0}")
+        if isinstance(tensor := species.diffusion, Tensor) and tensor.direction:
+            fibre = ", ".join(map(shown, tensor.direction))
+            lines.append(f"D is {shown(tensor.along)} along ({fibre}), and {shown(tensor.across)} across")
+    lines += [f"from {getattr(one, 'from')} to {one.to}: {one.flux}" for one in config.membranes or ()]
     for reaction in config.reactions or ():
         rates = " and ".join(shown(rate) for rate in (reaction.rate, reaction.reverse_rate) if rate is not None)
         lines.append(f"{reaction.equation}, at {rates}")

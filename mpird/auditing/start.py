@@ -1,5 +1,6 @@
 """The warning that the initial state alone shows: explicit kinetics that are unstable."""
 
+import itertools
 import math
 from collections.abc import Mapping
 
@@ -11,6 +12,7 @@ from mpird.lattice.geometry import Block
 from mpird.methods.advice import mend
 from mpird.methods.fixed import FixedStep
 from mpird.methods.method import Method
+from mpird.model.gates import gates_of
 from mpird.model.sampling import SLAB_CELLS, sample
 from mpird.parallel.world import Communicator
 
@@ -34,6 +36,10 @@ def stiffness_warning(
     entries = [entry for row in jacobian([s.reaction for s in system.species], system.names) for entry in row]
     if not isinstance(method, FixedStep) or method.is_implicit or all(entry is ZERO for entry in entries):
         return None
+    if plan.config.scheme.kinetics == "rush-larsen":
+        gates = set(gates_of(system))
+        pairs = itertools.product(system.names, repeat=2)
+        entries = [ZERO if gates.intersection(pair) else entry for pair, entry in zip(pairs, entries, strict=True)]
     count, step = len(system.names), min(plan.step, plan.end / method.stride or plan.step)
     damping = np.zeros(count)
     if method.reacts_beside_diffusion:

@@ -40,7 +40,7 @@ def work_of(plan: Plan, step: float | None = None) -> float:
 def restepped(plan: Plan, step: float, more: dict[str, Any] | None = None) -> Plan:
     """The same problem with another step, in double precision unless `more` says otherwise."""
     changes = {"lattice.spacing": plan.lattice.spacing_key(), "lattice.process_grid": None, "scheme.gamma": None}
-    changes |= {"time.step": step, "time.end": plan.end, "time.until": None}
+    changes |= {"time.step": step, "time.end": plan.end, "time.until": None, "maps": None}
     return make_plan(load(plan.config, {**changes, "scheme.precision": "double", **(more or {})}))
 
 

@@ -31,5 +31,5 @@ def execute(arguments: argparse.Namespace) -> int:
     targets[0].write_bytes(examples[name].read_bytes())
     if write_data:
         write_data(targets[1])
-    print(f"Wrote {' and '.join(map(str, targets))}. Next: mpird {'fit ' if file else ''}{targets[0]}")
+    print(f"Wrote {' and '.join(map(str, targets))}. Next: mpird {'fit ' * name.startswith('fit-')}{targets[0]}")
     return 0

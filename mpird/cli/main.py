@@ -27,7 +27,7 @@ COMMANDS = {
     "stencil": "print a stencil's weights",
     "doctor": "say which MPI, launcher, halo exchange, HDF5 writer and vector width are in use",
     "plot": "draw pictures and movies of a run",
-    "measure": "measure front speed, roundness, period, wavelength or spiral tips",
+    "measure": "measure front speed, roundness, period, wavelength, spiral tips, conduction or APD",
     "verify": "estimate a config's discretisation error",
     "paper": "reproduce the tables and figures of Dilão and Sainhas's paper",
     "fit": "calibrate parameters against data",

@@ -5,6 +5,8 @@ roundness   how far closed fronts depart from circles, as in the paper's Fig. 5
 period      at a point of the frames, or at a probe of the series
 wavelength  the dominant one in a frame
 tips        the paths of spiral tips, and the rate of rotation
+velocity    of conduction, from a map of activation times
+apd         the duration of the action potential, from two maps or a probe
 """
 
 import argparse
@@ -16,6 +18,7 @@ from pathlib import Path
 from mpird.cli import options
 from mpird.errors import InputError
 from mpird.measuring.common import Request
+from mpird.measuring.conduction import apd, velocity
 from mpird.measuring.fronts import roundness, speed
 from mpird.measuring.rhythms import period, wavelength
 from mpird.measuring.tips import tips
@@ -29,7 +32,11 @@ _MEASURES = {
     "period": (period, "level from to at probe"),
     "wavelength": (wavelength, "time"),
     "tips": (tips, "level from to"),
+    "velocity": (velocity, "map at direction"),
+    "apd": (apd, "map at probe level from to"),
 }
+# In the order of a request's fields.
+_PLACES = ("time", "from", "to", "at", "direction", "probe", "map")
 _ROWS_SHOWN = 12
 
 
@@ -62,6 +69,13 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         help="of the line (default: across a plane front, else x)",
     )
     add("--probe", metavar="NAME", help="a probe of [series]")
+    add(
+        "--map",
+        nargs="+",
+        default=[],
+        metavar="NAME",
+        help="the maps to use (default: the first that rises, and that falls)",
+    )
     add("--json", action="store_true", help="print JSON")
     add("--csv", type=Path, metavar="FILE", help="write the table here")
 
@@ -69,17 +83,17 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 def execute(arguments: argparse.Namespace) -> int:
     run, given = Run(arguments.run), vars(arguments)
     measure, taken = _MEASURES[arguments.quantity]
-    for option in ("level", "time", "from", "to", "at", "direction", "probe"):
-        if given[option] is not None and option not in taken.split():
+    for option in ("level", *_PLACES):
+        if given[option] not in (None, []) and option not in taken.split():
             raise InputError(
                 f"--{option}: {arguments.quantity} does not use it. It takes --{', --'.join(taken.split())}."
             )
-    if not views.long_axes(run) and measure is not period:
+    if not views.long_axes(run) and measure not in (period, velocity, apd):
         raise InputError(f"{arguments.quantity} needs frames of more than one cell.")
     # Probes record every species, whatever the frames hold.
     is_probed = arguments.probe and set(arguments.species or ["?"]) <= run.config["species"].keys()
     species = arguments.species if is_probed else views.species_of(run, arguments.species)
-    places = (given[option] for option in ("time", "from", "to", "at", "direction", "probe"))
+    places = (given[option] for option in _PLACES)
     result = measure(Request(run, species, arguments.level or (), *places))
     if result.warning:
         print(f"mpird: warning: {result.warning}", file=sys.stderr)
@@ -91,6 +105,8 @@ def execute(arguments: argparse.Namespace) -> int:
         print(json.dumps({"species": species[0], **result.values, "table": result.table}, indent=2))
         return 0
     print("\n".join(f"{name.replace('_', ' '):22}{value:.7g}" for name, value in result.values.items()))
+    if not result.table:
+        return 0
     if len(rows) <= _ROWS_SHOWN:
         print("\n" + "".join(f"{title.replace('_', ' '):>20}" for title in result.table))
         print("\n".join("".join(f"{value:20.7g}" for value in row) for row in rows))

@@ -1,4 +1,7 @@
-"""Draw a run: profiles and a space-time plot in 1D, images in 2D, slices and a surface in 3D."""
+"""Draw a run: profiles and a space-time plot in 1D, images in 2D, slices and a surface in 3D.
+
+Maps are drawn with their isochrones, as RUN/maps.png or by naming them with --species.
+"""
 
 import argparse
 from pathlib import Path
@@ -7,7 +10,7 @@ from mpird.cli import options
 from mpird.errors import InputError
 from mpird.plotting.pictures import MOVIES, STILLS, Scene, draw, save_movie
 from mpird.storage import views
-from mpird.storage.reader import Run
+from mpird.storage.reader import Run, StoredMaps
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -43,6 +46,12 @@ def execute(arguments: argparse.Namespace) -> int:
         raise InputError(f"--output: '{path.name}' must end in one of {', '.join(STILLS + MOVIES)}.")
     if not path.parent.is_dir():
         raise InputError(f"--output: there is no folder {path.parent}. Create it first.")
+    if set(arguments.species or ()) & run.config.get("maps", {}).keys():
+        run = StoredMaps(run)
+    elif not (arguments.species or arguments.output or arguments.slice) and run.maps:
+        maps = StoredMaps(run)
+        draw(Scene(maps, list(maps.species)), 0).savefig(path.with_name("maps.png"))
+        print(f"Wrote {path.with_name('maps.png')}")
     cuts = dict(_cut(run, text) for text in arguments.slice)
     scene = Scene(run, views.species_of(run, arguments.species), cuts, arguments.level)
     if path.suffix.lower() in STILLS:

@@ -209,7 +209,7 @@ class SchemeSection(Section):
     N: Count | None = None
     stencil: Annotated[str, BeforeValidator(choose("shells", "product", "classic"))] | None = None
     precision: Annotated[str, BeforeValidator(choose("double", "single"))] = "double"
-    kinetics: Annotated[str, BeforeValidator(choose("explicit", "implicit"))] = "explicit"
+    kinetics: Annotated[str, BeforeValidator(choose("explicit", "implicit", "rush-larsen"))] = "explicit"
     gamma: Formula | None = None
     tolerance: Formula | None = None
 
@@ -239,6 +239,17 @@ class OutputSection(Schedule):
 class SeriesSection(Schedule):
     probes: dict[str, Formulas] = {}
     regions: dict[str, Spatial] | None = None
+
+
+class MapSection(Section):
+    species: str
+    rises_through: Formula | None = None
+    falls_through: Formula | None = None
+    last: bool = False
+
+    @model_validator(mode="after")
+    def _check(self) -> Self:
+        return self._one_of("rises_through", "falls_through", required=True)
 
 
 class CheckpointSection(Section):
@@ -286,6 +297,7 @@ class Config(Section):
     scheme: SchemeSection
     output: OutputSection
     series: SeriesSection | None = None
+    maps: dict[str, MapSection] | None = None
     checkpoint: CheckpointSection
     fit: FitSection | None = None
 

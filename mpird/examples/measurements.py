@@ -1,4 +1,4 @@
-"""Made-up measurements for the fitting examples: exact solutions plus noise, with no use of the solver."""
+"""Made-up measurements for the examples: a picture, and exact solutions plus noise, with no use of the solver."""
 
 from pathlib import Path
 
@@ -38,8 +38,19 @@ def _binding_table(path: Path) -> None:
     np.savetxt(path, np.vstack(rows), "%.5g", ",", header="t,x,free,bound", comments="")
 
 
+def _cell_picture(path: Path) -> None:
+    from PIL import Image
+
+    x, y = np.meshgrid((np.arange(400) + 0.5) / 10 - 20, 15 - (np.arange(300) + 0.5) / 10)
+    turn = np.arctan2(y / 11, x / 15)
+    cell = np.hypot(x / 15, y / 11) < 1 + 0.16 * np.cos(3 * turn) + 0.1 * np.sin(5 * turn)
+    nucleus = np.hypot((x + 3) / 5.5, (y - 1) / 4) < 1
+    Image.fromarray((1 * cell + nucleus).astype(np.uint8)).save(path)
+
+
 # By example: the file that it reads, and what writes that.
 MEASUREMENTS = {
+    "frap-nucleus": ("frap-nucleus.tif", _cell_picture),
     "fit-recovery": ("fit-recovery.csv", _recovery_curve),
     "fit-frap": ("fit-frap.tif", _frap_stack),
     "fit-binding": ("fit-binding.csv", _binding_table),

@@ -75,6 +75,10 @@ class _Functions:
         factor = Node("two_to", whole)
         return factor * excess + (factor - 1)
 
+    def expm1(self, x: Node) -> Node:
+        """For a gate, which never grows by e⁸⁰ in a step and stays finite."""
+        return self._expm1(x)
+
     def tanh(self, x: Node) -> Node:
         rise = self._expm1(2 * x)
         return rise / (rise + 2)
@@ -120,7 +124,7 @@ class _Functions:
         return self.sin(x) / self.cos(x)
 
 
-_EXPANDED = ("exp", "log", "power", "sin", "cos", "tan", "sinh", "cosh", "tanh")
+_EXPANDED = ("exp", "expm1", "log", "power", "sin", "cos", "tan", "sinh", "cosh", "tanh")
 
 
 def expand_functions(roots: Sequence[Node], dtype: np.dtype) -> list[Node]:

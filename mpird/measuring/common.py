@@ -25,6 +25,7 @@ class Request:
     at: Sequence[float] | None = None
     direction: Sequence[float] | None = None
     probe: str | None = None
+    maps: Sequence[str] = ()
 
     def window(self, times: np.ndarray, least: int, mend: str = "output.every") -> np.ndarray:
         """The indices of the times to use: by default the second half, when transients have passed."""

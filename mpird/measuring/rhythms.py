@@ -1,5 +1,6 @@
 """The period in time at a point, and the dominant wavelength in space."""
 
+import dataclasses
 import itertools
 import math
 
@@ -11,7 +12,9 @@ from mpird.measuring.common import Measurement, Request, crossings
 from mpird.storage import views
 
 
-def _history(request: Request) -> tuple[np.ndarray, np.ndarray]:
+def history(request: Request, since: float | None = None) -> tuple[np.ndarray, np.ndarray]:
+    """At a point or a probe. `since` replaces the usual first time."""
+    request = request if request.since is not None else dataclasses.replace(request, since=since)
     run, name = request.run, request.species[0]
     if request.probe is None:
         frames, axes = request.window(run.times, 8), views.long_axes(run)
@@ -39,7 +42,7 @@ def _rises(times: np.ndarray, values: np.ndarray, level: float) -> np.ndarray:
 
 def period(request: Request) -> Measurement:
     """The mean time between upward crossings of a level."""
-    times, values = _history(request)
+    times, values = history(request)
     varies = np.isfinite(values).all() and np.ptp(values) > 1e-6 * np.abs(values).max()
     rises = _rises(times, values, request.level(values)) if varies else np.empty(0)
     if len(rises) < 2:

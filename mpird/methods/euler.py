@@ -9,7 +9,7 @@ from mpird.methods.method import Leg
 from mpird.methods.plan import Plan
 from mpird.model.system import System
 from mpird.space.calibration import Calibration
-from mpird.space.cells import Stage, draw, previous
+from mpird.space.cells import Stage, draw
 from mpird.space.fluxes.flux import Form
 from mpird.space.limits import RECALIBRATE, OrderLimit, stencil_orders
 from mpird.space.numbers import CELL_VOLUME
@@ -22,10 +22,10 @@ class Euler(FixedStep):
     copies = 2
     divides_kinetics = True
     form = Form.SHARED_STEP
-    reacts_beside_diffusion = True
 
     def __init__(self, plan: Plan) -> None:
         super().__init__(plan)
+        self.reacts_beside_diffusion = plan.config.scheme.kinetics == "explicit"
         self._noises = self.space.in_kernel([species.noise for species in plan.system.species])
 
     @classmethod
@@ -63,9 +63,8 @@ class Euler(FixedStep):
         last = first
         if self.drifts:
             last = self.averaged(moved(diffused, SPAN, self.kinetics(before, end)) if is_explicit else diffused)
-            before = [*map(previous, self.space.field_of.values())]
-        last = self._with_noise(last if is_explicit else self.reacted(last), before)
-        return tuple(self.finished(values, end) for values in ([first] * self.drifts + [last]))
+        last = self._with_noise(last if is_explicit else self.reacted(last), self.starts)
+        return (*[self.finished(first, end)] * self.drifts, self.finished(last, end, self.starts))
 
     def _step_of(self, span: float) -> Leg:
         return self.leg(span / self.plan.step, span)

@@ -8,13 +8,15 @@ import numpy as np
 
 from mpird.config.schema import Config
 from mpird.errors import InputError
-from mpird.expressions.graph import Node
+from mpird.expressions.graph import ZERO, Node, larger, smaller, where
 from mpird.methods.kinetics.midpoint import midpoint
 from mpird.methods.kinetics.rates import Vector
 from mpird.methods.kinetics.rosenbrock import TOLERANCE, rosenbrock
+from mpird.methods.kinetics.rush_larsen import RushLarsen
 from mpird.methods.method import Leg, Method
+from mpird.model.gates import gates_of
 from mpird.model.system import System
-from mpird.space.cells import Stage, peak, previous
+from mpird.space.cells import Stage, keep, kept, peak, previous
 from mpird.space.moments import calibrated_gamma
 from mpird.space.numbers import END_OFFSET, FLUX_OFFSET, START, VALUE_OFFSET, number
 from mpird.space.space import Fluxes
@@ -86,6 +88,9 @@ class FixedStep(Method):
         """Fluxes for `fraction` of Δt from `wall_offset`, and kinetics for `span` from `offset`."""
         tolerance = max(self.plan.tolerance, _FINEST_IN_SINGLE * (self.plan.dtype.itemsize == 4))
         numbers = self._numbers_for(fraction, wall_offset) | {SPAN: span, OFFSET: offset, TOLERANCE: tolerance}
+        numbers |= {
+            number(f"level.{n}"): one.level for n, one in zip(self.map_fields, self.plan.system.maps, strict=True)
+        }
         return Leg(self._stages_for(fraction == 1), numbers, (fraction, span, offset, wall_offset))
 
     def divided(self, leg: Leg, turns: int) -> Leg:
@@ -111,23 +116,44 @@ class FixedStep(Method):
         """With a flow, the error of one stage would undo some diffusion, so a step takes Heun's two."""
         return any(species.transport.drifts for species in self.plan.system.species)
 
+    @property
+    def starts(self) -> Vector:
+        """The values before a step, as its last stage finds them."""
+        return [*map(previous, self.space.field_of.values())] if self.drifts else self.space.before()
+
     def averaged(self, values: Vector) -> Vector:
         """For Heun's second stage: the mean with the values before the first."""
-        return [
-            0.5 * (previous(field) + value) for field, value in zip(self.space.field_of.values(), values, strict=True)
-        ]
+        return [0.5 * (start + value) for start, value in zip(self.starts, values, strict=True)]
 
-    def finished(self, values: Vector, time: Node) -> Stage:
-        """The stage that stores these values, and measures the transport if that may outgrow the step."""
-        stage, loads = self.space.stage(self.space.constrained(values, time)), self.space.loads
+    def finished(self, values: Vector, time: Node, before: Vector | None = None, lag: Vector | None = None) -> Stage:
+        """The stage that stores these values, and measures the transport if that may outgrow the step.
+
+        A step's last stage is given the values `before` the step, and `marks` the maps.
+        """
+        values, loads = self.space.constrained(values, time), self.space.loads
+        stage = (*self.space.stage(values), *(self.marks(before, values, lag) if before else ()))
         if loads is None:
             return stage
         return (*stage, *(peak(*entry) for entry in enumerate((loads.emptying, loads.negative, loads.largest))))
 
+    def marks(self, before: Vector, after: Vector, lag: Vector | None = None) -> Stage:
+        """What a stage keeps for the maps, if it leads from TIME for SPAN. The solution is `lag` above both ends."""
+        keeps, system = [], self.plan.system
+        for field, one in zip(self.map_fields, system.maps, strict=True):
+            n, level, old = system.names.index(one.species), number(f"level.{field}"), kept(field)
+            share = (level - before[n] - (lag[n] if lag else ZERO)) / (after[n] - before[n])
+            time = TIME + SPAN * smaller(larger(share, -1), 2)
+            time = time if one.keeps_last else where(Node("equal", old, old), old, time)
+            keeps.append(keep(field, where(one.is_crossed(before[n], after[n], level), time, old)))
+        return tuple(keeps)
+
     def reacted(self, values: Vector) -> Vector:
-        """After kinetics of second order, from TIME for SPAN."""
+        """After the kinetics, from TIME for SPAN. They are of second order, unless the method's order is 1 anyway."""
         if self.is_implicit:
             return rosenbrock(self.kinetics, values, TIME, SPAN, self.space.inside)
+        if self.plan.config.scheme.kinetics == "rush-larsen":
+            step = RushLarsen(self.kinetics, self.plan.system)
+            return (step.second_order if self.time_order > 1 or self.drifts else step.first_order)(values, TIME, SPAN)
         return midpoint(self.kinetics, values, TIME, SPAN)
 
     def usual_legs(self) -> list[Leg]:
@@ -141,8 +167,10 @@ class FixedStep(Method):
         plan, scheme, calibrated = self.plan, self.plan.config.scheme, calibrated_gamma(self.plan.N)
         beside = "(γ_N)" if plan.gamma == calibrated else f"(γ_N is {float(calibrated):.6g})"
         choices = (scheme.method, scheme.stencil, f"N = {plan.N}", f"{scheme.kinetics} kinetics", scheme.precision)
+        gates = {"gates": ", ".join(gates_of(plan.system)) or "none"} if scheme.kinetics == "rush-larsen" else {}
         return {
             "scheme": ", ".join(map(str, choices)),
+            **gates,
             "Δt (dt)": f"{plan.step:.9g}: {math.floor(plan.end / plan.step + 1e-9)} steps to t = {plan.end:.9g}",
             "γ (gamma)": f"{float(plan.gamma):.9g} {beside}",
         }

@@ -7,7 +7,7 @@ from mpird.methods.kinetics.rates import moved
 from mpird.methods.method import Leg
 from mpird.model.system import System
 from mpird.space.calibration import Calibration
-from mpird.space.cells import Stage
+from mpird.space.cells import Stage, keep, kept
 from mpird.space.limits import OrderLimit, stencil_orders, uneven_media
 from mpird.space.numbers import NEXT, START
 from mpird.space.space import Fluxes
@@ -46,10 +46,24 @@ class Lawson(FixedStep):
         k3 = self.kinetics(moved(first, half, k2), START + half)
         slopes = [b + 2 * (c + d) for b, c, d in zip(second, k2, k3, strict=True)]
         after = moved(first, sixth, self.kinetics(second, START + SPAN))
+        # The maps need their species as they were before the first stage.
+        starts, keeps = self.space.before(), []
+        for field, name in enumerate(self._mapped, self.map_fields.stop):
+            n = self.kinetics.names.index(name)
+            keeps.append(keep(field, starts[n]))
+            starts[n] = kept(field)
         return (
-            self.space.stage(moved(first, sixth, slopes), moved(first, SPAN, k3)),
-            self.space.stage(after, self.kinetics(after, NEXT)),
+            (*self.space.stage(moved(first, sixth, slopes), moved(first, SPAN, k3)), *keeps),
+            (*self.space.stage(after, self.kinetics(after, NEXT)), *self.marks(starts, after)),
         )
+
+    @property
+    def _mapped(self) -> list[str]:
+        return list(dict.fromkeys(one.species for one in self.plan.system.maps))
+
+    @property
+    def kept_fields(self) -> int:
+        return self.map_fields.stop + len(self._mapped)
 
     def priming(self) -> Leg:
         species = self.space.before()

@@ -47,6 +47,16 @@ class Method:
         rates = self.space.in_kernel([species.reaction for species in plan.system.species])
         self.kinetics = Kinetics(plan.system.names, tuple(rates))
 
+    @property
+    def map_fields(self) -> range:
+        """The kept fields that hold the maps' times."""
+        first = self.kept_parts * len(self.plan.system.names)
+        return range(first, first + len(self.plan.system.maps))
+
+    @property
+    def kept_fields(self) -> int:
+        return self.map_fields.stop
+
     @classmethod
     def refuse(cls, config: Config, system: System) -> None:
         """Raise an `InputError` that names a feature which this method cannot take."""

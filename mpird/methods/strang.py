@@ -26,12 +26,12 @@ class Strang(FixedStep):
         return [*own, *stencil_orders(calibration.system, calibration.N, calibration.excess)]
 
     def stages(self, fluxes: Fluxes) -> tuple[Stage, ...]:
-        moved = self.space.transported(fluxes)
-        if self.drifts:
-            return self.finished(moved, START + END_OFFSET), self.finished(
-                self.reacted(self.averaged(moved)), TIME + SPAN
-            )
-        return (self.finished(self.reacted(moved), TIME + SPAN),)
+        first = self.space.transported(fluxes)
+        moved = self.averaged(first) if self.drifts else first
+        # The state is half a step of transport behind its kinetics.
+        lag = [0.5 * (value - start) for value, start in zip(moved, self.starts, strict=True)]
+        last = self.finished(self.reacted(moved), TIME + SPAN, self.starts, lag)
+        return (self.finished(first, START + END_OFFSET), last) if self.drifts else (last,)
 
     def _catch_up(self, steps: int, ahead: float) -> Leg:
         """Diffusion up to t_n, and the kinetics to `ahead` past it."""

@@ -14,7 +14,9 @@ from mpird.expressions.graph import JUMPS, ZERO, Node, symbol, symbols, walk, wh
 from mpird.expressions.parser import CALLS_PER_KEY, NAME, stream_of
 from mpird.model.boundaries import Condition, Face, curved_wall, species_boundaries
 from mpird.model.compartments import Membrane, both, read_domain, read_membranes
+from mpird.model.maps import Map, read_maps
 from mpird.model.reactions import mass_action
+from mpird.model.removable import Limits
 from mpird.model.schedule import Agenda, Times, just_after, read_times
 from mpird.model.scope import Scope
 from mpird.model.singularities import guarded_roots, with_roots_guarded
@@ -85,6 +87,7 @@ class System:
     holds: tuple[Change, ...]
     stimuli: tuple[Change, ...]
     sources: tuple[PointSource, ...]
+    maps: tuple[Map, ...]
     notes: tuple[str, ...]
     warnings: tuple[str, ...]
 
@@ -251,7 +254,7 @@ def build_system(config: schema.Config) -> System:
     domains = {name: read_domain(one.domain, f"species.{name}.domain", scope) for name, one in config.species.items()}
     network, notes = mass_action(config.reactions or [], scope, list(config.parameters), domains)
     boundaries = species_boundaries(config, scope)
-    species = []
+    species, limits = [], Limits(scope, config.scheme.precision == "single")
     for name, section in config.species.items():
         key = f"species.{name}"
         reaction, noise = (
@@ -262,7 +265,7 @@ def build_system(config: schema.Config) -> System:
         transport, wall = read_transport(section, name, scope), curved_wall(config, name, scope)
         if noise is not ZERO and scope.is_constant(noise) and scope.value(noise, f"{key}.noise") == 0:
             noise = ZERO
-        written = (reaction + network[name], noise)
+        written = (limits.guarded(reaction + network[name]), noise)
         roots = tuple(root for graph in written for root in guarded_roots(graph, scope.species))
         reaction, noise = (with_roots_guarded(graph, scope.species) for graph in written)
         places = domains[name], both(domain, domains[name]), wall
@@ -298,6 +301,7 @@ def build_system(config: schema.Config) -> System:
         holds=tuple(_hold(hold, f"holds[{n}]", scope) for n, hold in enumerate(config.holds or [], 1)),
         stimuli=tuple(_stimulus(one, f"stimuli[{n}]", scope) for n, one in enumerate(config.stimuli or [], 1)),
         sources=sources,
+        maps=read_maps(config, scope),
         notes=tuple(notes),
         warnings=tuple(_unused_parameters(config)),
     )

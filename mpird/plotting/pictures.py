@@ -8,9 +8,10 @@ from typing import Any
 import numpy as np
 
 from mpird.errors import InputError
-from mpird.plotting.figures import draw_image, edges, new_figure, optional
+from mpird.plotting.figures import draw_image, new_figure, optional
+from mpird.plotting.solids import draw_body, draw_level
 from mpird.storage import views
-from mpird.storage.reader import Run
+from mpird.storage.reader import Run, StoredMaps
 
 STILLS = (".png", ".pdf", ".svg", ".jpg")
 MOVIES = (".gif", ".mp4")
@@ -49,8 +50,25 @@ def _span(values: np.ndarray) -> tuple[float, float]:
     return (float(finite.min()), float(finite.max())) if finite.size else (0.0, 1.0)
 
 
+def _draw_cut(
+    axes: Any, scene: Scene, name: str, values: np.ndarray, coordinates: dict[str, np.ndarray], **style: Any
+) -> None:
+    is_map = isinstance(scene.run, StoredMaps)
+    draw_image(axes, values, coordinates, f"{name} (time)" if is_map else name, **style)
+    if is_map and np.diff(_span(values)) > 0 and np.isfinite(values).any():
+        lines = axes.contour(*reversed(coordinates.values()), values, 12, colors="white", linewidths=0.7)
+        axes.clabel(lines, fontsize="x-small")
+
+
 def _draw_line(figure: Any, scene: Scene, frame: int) -> None:
     times = scene.run.times
+    if isinstance(scene.run, StoredMaps):
+        axes = figure.add_subplot(xlabel=scene.axes[0], ylabel="time")
+        for name in scene.species:
+            values, coordinates = scene.read(name, frame)
+            axes.plot(*coordinates.values(), values, label=name)
+        axes.legend()
+        return
     every = slice(None, None, -(-len(times) // _MOST_CELLS[2]))
     for name, row in zip(scene.species, figure.subplots(len(scene.species), 2, squeeze=False), strict=True):
         for earlier in np.unique(np.linspace(0, frame, 1 if scene.limits else 5)[:-1].astype(int)):
@@ -74,26 +92,7 @@ def _draw_plane(figure: Any, scene: Scene, frame: int) -> None:
         values, coordinates = scene.read(name, frame)
         axes = figure.add_subplot(-(-len(scene.species) // columns), columns, number)
         aspect = "equal" if max(values.shape) < 8 * min(values.shape) else "auto"
-        draw_image(axes, values, coordinates, name, aspect=aspect, **scene.colours(name, values))
-
-
-def _draw_surface(axes: Any, values: np.ndarray, coordinates: dict[str, np.ndarray], name: str, level: float) -> None:
-    """The surface at a level, with the nearest quarter cut away to show the inside."""
-    z, y, x = coordinates.values()
-    low, high = _span(values)
-    axes.set(
-        xlim=edges(x), ylim=edges(y), zlim=edges(z), xlabel="x", ylabel="y", zlabel="z", title=f"{name} = {level:.3g}"
-    )
-    axes.set_box_aspect([np.ptp(x), np.ptp(y), np.ptp(z)], zoom=0.9)
-    if not low < level < high:
-        return
-    corners, faces, _, _ = optional("skimage.measure").marching_cubes(np.nan_to_num(values, nan=low), level)
-    points = (corners * [z[1] - z[0], y[1] - y[0], x[1] - x[0]] + [z[0], y[0], x[0]])[:, ::-1]
-    middles = points[faces].mean(axis=1)
-    kept = faces[(middles[:, 0] < x.mean()) | (middles[:, 1] > y.mean())]
-    axes.plot_trisurf(
-        *points.T, triangles=kept if len(kept) else faces, color="#3a9d8f", antialiased=False, rasterized=True
-    )
+        _draw_cut(axes, scene, name, values, coordinates, aspect=aspect, **scene.colours(name, values))
 
 
 def _draw_volume(figure: Any, scene: Scene, frame: int) -> None:
@@ -104,10 +103,14 @@ def _draw_volume(figure: Any, scene: Scene, frame: int) -> None:
         for column, axis in enumerate(scene.axes):
             centres, axes = scene.run.coordinates[axis], figure.add_subplot(grid[row, column])
             values, across = scene.read(name, frame, **{axis: len(centres) // 2})
-            draw_image(axes, values, across, name, **colours)
+            _draw_cut(axes, scene, name, values, across, **colours)
             axes.set_title(f"{axis} = {centres[len(centres) // 2]:.4g}")
         level = sum(colours.values()) / 2 if scene.level is None else scene.level
-        _draw_surface(figure.add_subplot(grid[row, 3], projection="3d"), volume, coordinates, name, level)
+        axes = figure.add_subplot(grid[row, 3], projection="3d")
+        if np.isnan(volume).any() and scene.level is None:
+            draw_body(axes, volume, coordinates, name, colours)
+        else:
+            draw_level(axes, volume, coordinates, name, level)
 
 
 def draw(scene: Scene, frame: int) -> Any:

@@ -60,7 +60,7 @@ class Job:
         try:
             self._write_summary("running")
             reason = self._loop()
-            self._checkpoint()
+            self._checkpoint(with_maps=bool(reason))
         except MpirdError as error:
             self.reporter.end_progress()
             failure = self._pinpointed(error)
@@ -150,7 +150,7 @@ class Job:
 
     def _report_negatives(self, highest: np.ndarray, deepest: np.ndarray) -> None:
         plan = self._plan
-        is_exact = plan.is_calibrated and plan.config.scheme.kinetics == "explicit"
+        is_exact = plan.is_calibrated and plan.config.scheme.kinetics != "implicit"
         rounding = max(16 * float(np.finfo(plan.dtype).eps), 0 if is_exact else plan.tolerance)
         for name, high, deep in zip(self.solver.watch.lowest, highest, deepest, strict=True):
             self._lowest[name] = 0.0 - float(deep)
@@ -170,7 +170,7 @@ class Job:
         if name == "io":
             self._longest_write = max(self._longest_write, time.monotonic() - began)
 
-    def _checkpoint(self) -> None:
+    def _checkpoint(self, with_maps: bool = True) -> None:
         solver, outputs, config = self.solver, self.outputs, self._plan.config
         path, clock = checkpoint_path(self.directory.path, solver.step), dataclasses.asdict(solver.clock)
         record = Record(
@@ -187,6 +187,7 @@ class Job:
             outputs.make_durable()
             write_checkpoint(path, state_arrays(solver), record, self._communicator)
             on_root(self._communicator, lambda: self.directory.prune(config.checkpoint.keep))
+            outputs.write_maps(solver.time, solver.maps.times if with_maps else {})
         self._saved_at, self._saved_step = time.monotonic(), solver.step
         self.reporter.log(f"checkpoint {path.name} at t = {solver.time:.9g}")
 

@@ -1,4 +1,4 @@
-"""What a run writes as it goes: frames, and rows of series.csv."""
+"""What a run writes as it goes: frames, rows of series.csv, and maps."""
 
 import itertools
 import math
@@ -23,7 +23,7 @@ from mpird.stepping.solver import Solver
 from mpird.stepping.totals import amount, extremes
 from mpird.stepping.wall_probes import towards_walls
 from mpird.storage import files
-from mpird.storage.frames import MOST_FRAMES, Selection, frame_path, select, write_frame
+from mpird.storage.frames import MOST_FRAMES, Selection, frame_path, maps_path, select, write_frame
 from mpird.storage.xdmf import xdmf_text
 
 
@@ -140,7 +140,23 @@ class Outputs:
         if "frames" in due | closing:
             self._write_frame(time, fields)
             self.frames += "frames" in due
+        if time == self.end:
+            self.write_maps(time, self._solver.maps.seen)
         self.done |= dict.fromkeys(due, time)
+
+    def write_maps(self, time: float, maps: Mapping[str, np.ndarray]) -> None:
+        """For every cell, whatever the frames hold."""
+        if not maps:
+            return
+        solver, plan, path = self._solver, self._solver.plan, maps_path(self._directory)
+        selection = Selection(plan.lattice, tuple(maps), tuple(map(range, plan.lattice.shape)))
+        shown = {one.name: solver.ground.shown(one.species) for one in plan.system.maps}
+        fields = {name: times.astype(plan.stored_dtype, copy=False) for name, times in maps.items()}
+        write_frame(
+            path, selection, solver.block, fields, shown.get, time, {"config": self._config}, solver.communicator
+        )
+        index = xdmf_text(selection, plan.stored_dtype.itemsize, {path.name: time})
+        on_root(solver.communicator, lambda: files.write_text(path.with_suffix(".xdmf"), index))
 
     def _write_frame(self, time: float, fields: Mapping[str, np.ndarray]) -> None:
         solver, path = self._solver, frame_path(self._directory, self.frames)
@@ -156,7 +172,8 @@ class Outputs:
 
     def write_index(self) -> None:
         def write() -> None:
-            text = xdmf_text(self._plan.selection, self._solver.plan.stored_dtype.itemsize, self.frame_times)
+            times = {f"frames/{name}": time for name, time in self.frame_times.items()}
+            text = xdmf_text(self._plan.selection, self._solver.plan.stored_dtype.itemsize, times)
             files.write_text(self._directory / "frames.xdmf", text)
 
         on_root(self._solver.communicator, write)

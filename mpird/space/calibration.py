@@ -14,6 +14,7 @@ from mpird.expressions.graph import ZERO, Node, larger, substitute, total, where
 from mpird.expressions.linear import Factors
 from mpird.inputs.fit_to_lattice import check_fit
 from mpird.lattice.geometry import Block, Lattice
+from mpird.model.gates import gates_of
 from mpird.model.sampling import place, sample
 from mpird.model.sources import with_sources
 from mpird.model.system import Species, System
@@ -177,10 +178,11 @@ def _transport_step(
         emptying / pace.SAFE_SHARE,
         *(_along_axes(one, lattice) / (gamma * lattice.spacing**2) for one in system.species),
     ]
-    if config.scheme.kinetics == "explicit" and _may_change(system):
+    if config.scheme.kinetics != "implicit" and _may_change(system):
         # D may be far smaller now than later, and then says nothing of the time scale.
         is_first_order = config.scheme.method == "euler" and not any(one.transport.drifts for one in system.species)
-        slopes = (derivatives([one.reaction], one.name)[0] for one in system.species)
+        gates = gates_of(system) if config.scheme.kinetics == "rush-larsen" else []
+        slopes = (derivatives([one.reaction], one.name)[0] for one in system.species if one.name not in gates)
         rates += [Node("abs", slope) / (0.01 if is_first_order else 0.1) for slope in slopes if slope is not ZERO]
     rate, key = functools.reduce(larger, rates), system.transport_keys[0]
     first, at_first = _largest_of([rate, emptying], ZERO, key, system.inside, system, lattice, communicator)

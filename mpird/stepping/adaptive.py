@@ -198,8 +198,16 @@ class AdaptiveSolver(Solver):
             + risks_of(species, self.plan.system.scope)
         )
 
+    def _mark_maps(self, attempt: _Attempt, until: float) -> None:
+        if self.maps.times:
+            start, *bends = (dict(zip(self.state, self._kept(part), strict=True)) for part in range(3))
+            self.maps.mark_cubic(
+                [start, self._species(self._buffers[0]), *bends], self.time, attempt.step.length, until
+            )
+
     def _commit(self, attempt: _Attempt) -> None:
         assert attempt.outcome and attempt.found
+        self._mark_maps(attempt, math.inf)
         self.clock, self._attempt = attempt.outcome, None
         # A restart fills the ghosts at the new step's own time, whose last bit may differ from the old step's end.
         self._has_ghosts = not self.method.uses_time
@@ -241,6 +249,7 @@ class AdaptiveSolver(Solver):
     def _fields_at(self, time: float) -> Fields:
         if self._attempt is None:
             return self._buffers[0]
+        self._mark_maps(self._attempt, time)
         share = (time - self.clock.origin - self.clock.elapsed) / self._attempt.step.length
         earliest = switches.just_past(self.clock.origin)
         # At the very start of the step it is the state itself, as it was before the step was tried.

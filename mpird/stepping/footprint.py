@@ -23,7 +23,8 @@ def bytes_per_rank(method: Method, grid: ProcessGrid) -> int:
     copies = max(
         method.copies, 3 * bool((method.plan.config.time.until or method.plan.is_guarded) and method.plan.is_calibrated)
     )
-    kept = method.kept_parts * len(method.plan.system.names)
+    # Maps have a copy, for times between steps.
+    kept = method.kept_fields + len(method.map_fields)
     return layout.bytes(copies * len(method.space.slots) + kept + len(method.space.statics.fields))
 
 

@@ -64,11 +64,13 @@ class GuardedSolver(FixedSolver):
     def _take_steps(self, count: int) -> None:
         leg, saved = self._whole_steps[self.clock.steps > 0], self._buffer(2)
         self._copy(self._buffers[0], saved)
+        maps = self.maps.copy()
         while True:
             count = max(1, min(count, self._batch, MOST_WORK_AT_ONCE // self.clock.turns))
             if buffers := self._try(leg, self.clock.turns, (self._buffers[0], self._buffers[1]), count):
                 break
             self._copy(saved, self._buffers[0])
+            self.maps.restore(maps)
             self._batch, self.clock = count // 2, replace(self.clock, turns=self.clock.turns * (1 + (count == 1)))
         self._buffers[:2], self._batch = buffers, min(2 * max(self._batch, 1), MOST_WORK_AT_ONCE)
         self._count(leg, count)
@@ -76,10 +78,11 @@ class GuardedSolver(FixedSolver):
     def _fields_at(self, time: float) -> Fields:
         """A part step takes as many turns as it needs, and the trajectory is not told."""
         legs = self.method.part_step(self.clock.steps, split_time(time, self.clock.origin, self._stride)[1])
-        turns, buffers = self.clock.turns, None
+        turns, buffers, maps = self.clock.turns, None, self.maps.copy()
         while legs and not buffers:
             buffers = self._buffer(2), self._buffers[1]
             self._copy(self._buffers[0], buffers[0])
+            self.maps.restore(maps)
             for leg in legs:
                 buffers = buffers and self._try(leg, turns, buffers, 1)
             turns *= 2

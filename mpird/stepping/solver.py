@@ -16,6 +16,7 @@ from mpird.parallel.world import Communicator
 from mpird.stepping import health, state
 from mpird.stepping.footprint import refuse_if_too_large
 from mpird.stepping.ground import Ground
+from mpird.stepping.maps import Maps
 from mpird.stepping.stepper import Stepper
 
 # Bounds the tables of numbers that change with time.
@@ -30,7 +31,7 @@ class Solver:
     """
 
     clock: Any
-    """A dataclass of plain data that says where the trajectory stands. With `state`, it is all that a restart needs."""
+    """A dataclass that says where the trajectory stands. With `state` and `maps`, a restart needs no more."""
 
     def __init__(
         self, method: Method, grid: ProcessGrid, communicator: Communicator, threads: int, tiling: Tiling | None
@@ -52,7 +53,8 @@ class Solver:
         """Under `time.until`, set by the step that shows it. `approach` stops at that step."""
         self._buffers = [self.stepper.layout.allocate(len(space.slots), number) for number in range(2)]
         self.ground = Ground(method, self.block, self.stepper.engine, self.communicator)
-        self._setter = state.Setter(plan, self.block, self.communicator, self.ground.live)
+        self.maps = Maps(method, self.stepper.engine.kept.cells, self.ground.busy)
+        self._setter = state.Setter(plan, self.block, self.communicator, self.ground.live, self.maps.jumping)
 
     @property
     def state(self) -> dict[str, np.ndarray]:
@@ -103,13 +105,15 @@ class Solver:
         self.stepper.prepare(self.method.usual_legs()[0])
 
     def initialise(self) -> None:
+        self.maps.clear()
         self._setter.start(self.state)
         self.watch.note_range([float(field.max()) for field in self.state.values()], [0.0] * len(self.state))
         self.resume()
 
     def look(self, time: float) -> dict[str, np.ndarray]:
         """The solution on this block at a time that `approach` has reached, valid until the next call."""
-        fields = self._species(self._fields_at(time))
+        with self.maps.aside():
+            fields = self._species(self._fields_at(time))
         if time > 0:
             self.watch.check_roots(fields, time)
         return fields

@@ -1,6 +1,7 @@
 """Setting a block's values from expressions and files: the start, stimuli and holds."""
 
 from collections.abc import Callable, Mapping
+from contextlib import AbstractContextManager, nullcontext
 from dataclasses import dataclass
 
 import numpy as np
@@ -27,6 +28,8 @@ class Setter:
     communicator: Communicator
     live: Callable[[str], np.ndarray | None] | None = None
     """Gives a species' cells. Without it, they are those whose centres are inside."""
+    jumping: Callable[[Species, float], AbstractContextManager] = lambda fields, time: nullcontext()
+    """Is around each change of values that are already set."""
 
     def _live_in(self, name: str, slab: Block) -> np.ndarray | None:
         system = self.plan.system
@@ -68,9 +71,10 @@ class Setter:
                 )
 
     def _apply(self, fields: Species, changes: list[Change], time: float) -> None:
-        for change in [*changes, *self.plan.system.holds]:
-            graph = where(change.region, change.value, symbol(change.species))
-            self._assign(fields, change.species, graph, change.key, time)
+        with self.jumping(fields, time):
+            for change in [*changes, *self.plan.system.holds]:
+                graph = where(change.region, change.value, symbol(change.species))
+                self._assign(fields, change.species, graph, change.key, time)
 
     def start(self, fields: Species) -> None:
         system = self.plan.system

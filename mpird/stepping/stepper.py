@@ -38,7 +38,7 @@ class Stepper:
         self._communicator, self._node_rank = communicator, node_rank
         self._library = Library(method.space, grid, method.plan.dtype, threads)
         self.block = grid.block(communicator.rank)
-        kept = method.kept_parts * len(method.plan.system.names)
+        kept = method.kept_fields
         self.engine = Engine(self._library, grid, communicator, method.plan.system.seed, kept, threads, tiling)
         self.layout = self.engine.layout
         self.compile_seconds = 0.0

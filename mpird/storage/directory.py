@@ -14,7 +14,7 @@ from mpird.storage.checkpoints import checkpoint_paths
 from mpird.storage.frames import frame_paths
 from mpird.storage.lock import Lock
 
-_OWN_FILES = ("frames.xdmf", "series.csv", "summary.json", "run.log")
+_OWN_FILES = ("frames.xdmf", "maps.h5", "maps.xdmf", "series.csv", "summary.json", "run.log")
 
 
 class RunDirectory:

@@ -21,6 +21,11 @@ def frame_path(directory: Path, number: int) -> Path:
     return directory / "frames" / f"{number:06d}.h5"
 
 
+def maps_path(directory: Path) -> Path:
+    """It has the form of a frame."""
+    return directory / "maps.h5"
+
+
 def frame_paths(directory: Path) -> list[Path]:
     return sorted((directory / "frames").glob("[0-9]" * 6 + ".h5"))
 

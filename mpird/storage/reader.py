@@ -13,7 +13,7 @@ import numpy as np
 from mpird.errors import InputError, suggest
 from mpird.lattice.geometry import AXES
 from mpird.storage.directory import RunDirectory
-from mpird.storage.frames import frame_paths
+from mpird.storage.frames import frame_paths, maps_path
 from mpird.storage.versions import open_stored
 
 
@@ -63,9 +63,12 @@ class Run:
             guess = self.directory.with_suffix(".run") if self.directory.name else self.directory
             advice = f"Did you mean {guess}?" if frame_paths(guess) else "Name the folder that `mpird CONFIG` wrote."
             raise InputError(f"{directory}: is not a run directory with frames. {advice}")
+        self._describe("species")
+
+    def _describe(self, section: str) -> None:
         with _opened(self._paths[-1]) as file:
             self.config: dict[str, Any] = tomllib.loads(file.attrs["config"])
-            self.species = tuple(name for name in self.config["species"] if name in file)
+            self.species = tuple(name for name in self.config[section] if name in file)
             self.coordinates = {name: file[name][:] for name in AXES[::-1] if name in file}
             self.periodic = tuple(file.attrs["periodic"])
             """The names of the axes that wrap around."""
@@ -86,7 +89,18 @@ class Run:
     def summary(self) -> dict[str, Any]:
         return RunDirectory(self.directory).summary()
 
-    def __getitem__(self, species: str) -> LazyArray:
+    @property
+    def maps(self) -> dict[str, np.ndarray]:
+        """Each map's times so far, on the whole lattice. NaN where there is none."""
+        if not maps_path(self.directory).exists():
+            return {}
+        stored = StoredMaps(self)
+        return {name: stored[name][0] for name in stored.species}
+
+    def __getitem__(self, species: str) -> Any:
+        """A species as a `LazyArray`, or else a map as an array."""
+        if species not in self.species and species in (maps := self.maps):
+            return maps[species]
         if species not in self.species:
             raise KeyError(f"the run has no species '{species}'. {suggest(species, self.species)}")
         return LazyArray(self._paths, species, tuple(map(len, self.coordinates.values())), self._dtype)
@@ -109,6 +123,17 @@ class Run:
             name: xarray.Variable(dimensions, indexing.LazilyIndexedArray(Backend(self[name]))) for name in self.species
         }
         return xarray.Dataset(variables, {"time": self.times, **self.coordinates})
+
+
+class StoredMaps(Run):
+    """A run's maps, as if they were the species of a run with one frame."""
+
+    def __init__(self, run: Run) -> None:
+        self.directory, self._paths = run.directory, [maps_path(run.directory)]
+        if not self._paths[0].exists():
+            mend = "They come with each checkpoint." if "maps" in run.config else "Add [maps.NAME], and run it anew."
+            raise InputError(f"{run.directory.name} has no maps. {mend}")
+        self._describe("maps")
 
 
 def open_run(directory: str | os.PathLike[str]) -> Run:

@@ -14,7 +14,7 @@ def _item(parent: ElementTree.Element, text: str, dimensions: str, storage: str,
 
 
 def xdmf_text(selection: Selection, item_size: int, times: Mapping[str, float]) -> str:
-    """`times` is by frame file. Values sit on points at the cell centres.
+    """`times` is by file, from the run directory. Values sit on points at the cell centres.
 
     A lattice of fewer dimensions is written as a flat 3D one, which viewers would otherwise stand on edge. The
     axes are listed in full, as VisIt and ParaView disagree on the order of an origin's coordinates.
@@ -30,10 +30,10 @@ def xdmf_text(selection: Selection, item_size: int, times: Mapping[str, float]) 
         ElementTree.SubElement(grid, "Topology", TopologyType="3DRectMesh", Dimensions=shape)
         geometry = ElementTree.SubElement(grid, "Geometry", GeometryType="VXVYVZ")
         for axis, count in zip(AXES, triple(selection.shape, 1)[::-1], strict=True):
-            text, storage = (f"frames/{file}:/{axis}", "HDF") if axis in lattice.axes else ("0", "XML")
+            text, storage = (f"{file}:/{axis}", "HDF") if axis in lattice.axes else ("0", "XML")
             _item(geometry, text, str(count), storage)
         for name in selection.species:
             attribute = ElementTree.SubElement(grid, "Attribute", Name=name, AttributeType="Scalar", Center="Node")
-            _item(attribute, f"frames/{file}:/{name}", shape, "HDF", item_size)
+            _item(attribute, f"{file}:/{name}", shape, "HDF", item_size)
     ElementTree.indent(root, " ")
     return f'<?xml version="1.0" encoding="utf-8"?>\n{ElementTree.tostring(root, encoding="unicode")}\n'
