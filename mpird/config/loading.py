@@ -43,7 +43,7 @@ def load(source: ConfigLike, overrides: Mapping[str, Any] | None = None) -> Conf
     for key in [key for key in overrides if key.strip().lower() == "model"]:
         table["model"] = overrides.pop(key)
     if "model" in table:
-        table = overlay(_model(table.pop("model")), table)
+        table = overlay(_model(table.pop("model"), folder), table)
     for key, value in overrides.items():
         table = assign(table, key, value)
     table = _with_absolute_paths(_validate(table).to_dict(), folder)
@@ -113,12 +113,32 @@ def _syntax_advice(text: str, message: str) -> str:
     return f" The line is `{line}`. {advice}".rstrip()
 
 
-def _model(name: Any) -> dict[str, Any]:
+def _model(name: Any, folder: Path) -> dict[str, Any]:
+    """A model's keys become the config's own. So a run needs its file no more, and sees any change on resuming."""
+    if isinstance(name, os.PathLike) or (isinstance(name, str) and re.search(r"[./\\]", name)):
+        return _model_file(folder / os.path.expanduser(str(name).strip()))
     try:
         chosen = choose(*sorted(path.stem for path in MODELS.glob("*.toml")))(name)
     except ValueError as error:
-        raise InputError(f"model: {error}") from None
+        raise InputError(f"model: {error} A model of your own is a path that ends in .toml.") from None
     return respell(_read(MODELS / f"{chosen}.toml"))
+
+
+def _model_file(path: Path) -> dict[str, Any]:
+    if path.suffix.lower() in (".xml", ".cellml", ".sbml"):
+        raise InputError(
+            f"model: {path.name} must be imported first. Run `mpird import {path}`, and name what it writes."
+        )
+    if not os.path.isfile(path):
+        raise InputError(f"model: there is no file {path}. Give its path from the config's folder.")
+    table = _read(path)
+    try:
+        table = respell(table)
+    except InputError as error:
+        raise InputError(f"{path}: {error}") from None
+    if "model" in table:
+        raise InputError(f"{path}: names a `model` itself, which only a config may. Copy that model's keys into it.")
+    return _with_absolute_paths(table, path.parent)
 
 
 def _validate(table: dict[str, Any]) -> Config:

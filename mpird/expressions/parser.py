@@ -28,6 +28,14 @@ def _truth(node: Node) -> Node:
     return Node("not_equal", node, ZERO)
 
 
+def _factorial(node: Node) -> Node:
+    """Of the whole part, from a table of all that double precision holds."""
+    result = where(node > 170, math.inf, math.nan)
+    for number in range(170, -1, -1):
+        result = where(Node("less", node, number + 1), math.factorial(number), result)
+    return where(node < 0, math.nan, result)
+
+
 _COMPARISONS: dict[str, Callable[[Node, Node], Node]] = {
     "<": lambda a, b: a < b,
     ">": lambda a, b: a > b,
@@ -56,6 +64,7 @@ FUNCTIONS: dict[str, tuple[int | None, Callable[..., Node]]] = {
     "log10": (1, lambda a: Node("log", a) / math.log(10)),
     "log2": (1, lambda a: Node("log", a) / math.log(2)),
     "sign": (1, lambda a: (a > 0) - (a < 0)),
+    "factorial": (1, _factorial),
     "atan2": (2, functools.partial(Node, "atan2")),
     "hypot": (2, lambda a, b: Node("sqrt", a * a + b * b)),
     "mod": (2, _INFIX["%"][1]),
