@@ -1,0 +1,1 @@
+"""Turning CellML and SBML files into models."""
