@@ -52,6 +52,7 @@ class Engine:
         space, dtype, block = library.space, library.dtype, grid.block(communicator.rank)
         self._library, self._block, self._seed = library, block, seed
         self.layout = Layout(block.shape, space.halo, dtype, library.room)
+        space.statics.is_closed = True
         self.static = self.layout.allocate(len(space.statics.fields), 3)
         self.kept = self.layout.allocate(kept_fields, 4)
         geometry = Geometry(self.layout.size, self.layout.halos, library.width, self._faces(grid, communicator.rank))

@@ -26,6 +26,8 @@ class Euler(FixedStep):
     def __init__(self, plan: Plan) -> None:
         super().__init__(plan)
         self.reacts_beside_diffusion = plan.config.scheme.kinetics == "explicit"
+        if self.drifts and self.reacts_beside_diffusion:
+            self.time_order, self.error_constant = 2, 1 / 6
         self._noises = self.space.in_kernel([species.noise for species in plan.system.species])
 
     @classmethod
@@ -35,7 +37,9 @@ class Euler(FixedStep):
     @classmethod
     def order_limits(cls, calibration: Calibration) -> list[OrderLimit]:
         system, limits = calibration.system, []
-        if system.reacts:
+        if system.reacts and system.drifts and calibration.config.scheme.kinetics != "explicit":
+            limits.append((1, 'with a flow, euler splits these kinetics off at first order; "strang" gives order 2'))
+        if system.reacts and not system.drifts:
             limits.append((2, f"euler's reaction step limits it; {_BETTER}"))
         if len(system.diffusions) > 1:
             limits.append((2, f"euler scales one stencil for unequal diffusion coefficients; {_BETTER}"))

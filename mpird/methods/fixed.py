@@ -114,7 +114,7 @@ class FixedStep(Method):
     @property
     def drifts(self) -> bool:
         """With a flow, the error of one stage would undo some diffusion, so a step takes Heun's two."""
-        return any(species.transport.drifts for species in self.plan.system.species)
+        return self.plan.system.drifts
 
     @property
     def starts(self) -> Vector:

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 from mpird.config.schema import Config
 from mpird.errors import InputError
 from mpird.methods.method import Method
-from mpird.model.system import build_system
+from mpird.model.system import System, build_system
 from mpird.parallel.agreement import together
 from mpird.parallel.world import Alone, Communicator
 from mpird.space.calibration import Calibration, calibrate
@@ -26,9 +26,12 @@ class Plan(Calibration):
     order_advice: str
 
 
-def _method_class(config: Config) -> type[Method]:
+def _method_class(config: Config, system: System) -> type[Method]:
     """`scheme.method = "euler"` is the class Euler in euler.py."""
     name = config.scheme.method
+    if name == "strang" and system.drifts and config.scheme.kinetics == "explicit" and not system.noise_keys:
+        # With a flow, Euler takes Heun's two stages. Those are of second order at an inflow too, unlike a splitting.
+        name = "euler"
     return getattr(importlib.import_module(f"mpird.methods.{name}"), name.title())
 
 
@@ -63,7 +66,7 @@ def _order(calibration: Calibration) -> OrderLimit:
     limits = [
         *[noise] * bool(system.noise_keys),
         *geometry_orders(scheme, system, calibration.lattice, calibration.excess),
-        *_method_class(calibration.config).order_limits(calibration),
+        *_method_class(calibration.config, system).order_limits(calibration),
     ]
     return min(limits, key=lambda limit: limit[0])
 
@@ -73,9 +76,9 @@ def make_plan(config: Config, communicator: Communicator | None = None) -> Plan:
     communicator = communicator or Alone()
     with together(communicator):
         system = build_system(config)
-    is_calibrated = _method_class(config).form is not Form.RATE
+    is_calibrated = _method_class(config, system).form is not Form.RATE
     check_stencil(config.scheme, len(config.lattice.shape), is_calibrated)
-    _method_class(config).refuse(config, system)
+    _method_class(config, system).refuse(config, system)
     refuse_wide_stencil(config, system)
     calibration = calibrate(config, system, communicator, is_calibrated)
     order, advice = _order(calibration)
@@ -85,4 +88,4 @@ def make_plan(config: Config, communicator: Communicator | None = None) -> Plan:
 
 
 def make_method(plan: Plan) -> Method:
-    return _method_class(plan.config)(plan)
+    return _method_class(plan.config, plan.system)(plan)

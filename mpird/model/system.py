@@ -144,6 +144,10 @@ class System:
         return {species.diffusion for species in self.species if species.diffuses}
 
     @property
+    def drifts(self) -> bool:
+        return any(species.transport.drifts for species in self.species)
+
+    @property
     def reacts(self) -> bool:
         return any(species.reaction is not ZERO for species in self.species)
 

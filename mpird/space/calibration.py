@@ -180,7 +180,7 @@ def _transport_step(
     ]
     if config.scheme.kinetics != "implicit" and _may_change(system):
         # D may be far smaller now than later, and then says nothing of the time scale.
-        is_first_order = config.scheme.method == "euler" and not any(one.transport.drifts for one in system.species)
+        is_first_order = config.scheme.method == "euler" and not system.drifts
         gates = gates_of(system) if config.scheme.kinetics == "rush-larsen" else []
         slopes = (derivatives([one.reaction], one.name)[0] for one in system.species if one.name not in gates)
         rates += [Node("abs", slope) / (0.01 if is_first_order else 0.1) for slope in slopes if slope is not ZERO]

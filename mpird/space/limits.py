@@ -71,6 +71,9 @@ def geometry_orders(scheme: SchemeSection, system: System, lattice: Lattice, exc
         amounts += [one.flux for one in system.membranes if species.name in (one.giver, one.taker)]
         if species.name in symbols(*amounts):
             limits.append((1, "a wall's flux that uses a species is first order beside a flow or a full tensor"))
+    is_split = scheme.method != "adaptive" and scheme.kinetics != "explicit" and system.reacts
+    if is_split and system.drifts and any(wall.kind == "value" for wall in system.walls):
+        limits.append((1, 'these kinetics are first order where a flow enters; scheme.method = "adaptive" is second'))
     if system.domain_keys or lattice.symmetry or system.transport_keys:
         limits.append((2, "shapes, symmetries, flows and tensors are second order in every method"))
     if lattice.unequal and scheme.stencil == "shells" and scheme.N == 1:

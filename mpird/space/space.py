@@ -11,6 +11,7 @@ from mpird.lattice.geometry import AXES
 from mpird.space.calibration import Calibration
 from mpird.space.cells import AXIS_OF, Stage, state
 from mpird.space.fluxes import KINDS
+from mpird.space.fluxes.faces import FaceFlux
 from mpird.space.fluxes.flux import Flux, Form, RateFlux, Setting, StepFlux
 from mpird.space.loads import LINKS, fixed_load, loads
 from mpird.space.numbers import (
@@ -66,6 +67,10 @@ class Space:
         """The species and the part in each field."""
         self.moving_fields = len(moving) * parts
         self.field_of = self._fields(0)
+        for field, own in zip(self.field_of.values(), self._fluxes, strict=True):
+            for flux in (flux for flux in own if isinstance(flux, FaceFlux)):
+                # Its graph asks for static fields, which must all be known before any is allocated.
+                flux.rate(field, self.field_of)
         self._holds = [(hold.species, self.statics.for_kernel([hold.region, hold.value])) for hold in system.holds]
         self.walls = self._find_walls()
         """By axis and side, the ghosts of the faces where mirroring or wrapping is not enough."""

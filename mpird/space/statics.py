@@ -28,10 +28,12 @@ class Statics:
         self._system = system
         self.fields: list[Static] = []
         self._numbers: dict[Hashable, int] = {}
+        self.is_closed = False
 
     def computed(self, name: Hashable, compute: Callable[[Tile], np.ndarray], is_for_walls: bool = False) -> int:
         """The number of a field. Equal names must mean equal values."""
         if name not in self._numbers:
+            assert not self.is_closed, "kernels would read past the fields that were allocated"
             self._numbers[name] = len(self.fields)
             self.fields.append(Static(compute, is_for_walls))
         return self._numbers[name]

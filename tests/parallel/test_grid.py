@@ -44,5 +44,5 @@ def test_the_grid_suits_the_shape_and_spares_x(shape, ranks, counts):
 def test_a_ranks_set_up_does_not_visit_the_other_ranks(monkeypatch):
     visited, block = set(), ProcessGrid.block
     monkeypatch.setattr(ProcessGrid, "block", lambda grid, rank: (visited.add(rank), block(grid, rank))[1])
-    grid = choose_grid(lattice((8000,) * 3, True), 3, 100_000)
+    grid = choose_grid(lattice((8000,) * 3, True), 3, 100_000, [40, 50, 50])
     assert len(messages(grid, 54_321, 3)) == 26 and visited == {54_321}

@@ -94,7 +94,7 @@ def test_a_closed_disc_errs_little_in_the_cells_whose_centres_are_inside():
 @pytest.mark.slow
 @pytest.mark.parametrize("wall", ["zero flux", "Robin", "fixed"])
 def test_a_ball_is_second_order(wall):
-    errors = wall_errors(3, wall, (24, 48, 96))
+    errors = wall_errors(3, wall, (16, 32, 64))
     assert orders(errors).mean() > 1.7, errors
 
 

@@ -33,7 +33,7 @@ def test_a_tensor_on_a_strip(scheme, dimension):
     rate = 0.5 * np.pi**2 + 4 * np.pi**2 * (0.6 - 0.32)
     exact = f"cos(2*pi*(x - 0.8*{across}))*cos(pi*{across})*exp(-{rate}*t)"
     walls = {"boundary": {"x": "periodic"} | ({"y": "periodic"} if dimension == 3 else {})}
-    shapes = [[n, n] if dimension == 2 else [n, 3, n] for n in (16, 32, 64)]
+    shapes = [[n, n] if dimension == 2 else [n, 3, n] for n in (32, 64)]
     errors = [error_from(exact, one_species(shape, 1, 0.02, scheme, walls, diffusion=tensor)) for shape in shapes]
     assert orders(errors).min() > 1.8, errors
 

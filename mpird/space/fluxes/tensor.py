@@ -1,6 +1,6 @@
 """Diffusion by a tensor that varies, or whose axes are not the lattice's."""
 
-from mpird.expressions.graph import ZERO, Node, constant, total, where
+from mpird.expressions.graph import ZERO, Node, constant, larger, total, where
 from mpird.space.cells import beside, both_faces, divergence, inner, state
 from mpird.space.fluxes.faces import FaceFlux
 from mpird.space.fluxes.flux import FieldOf, Flux, Setting
@@ -38,7 +38,8 @@ class Tensor(FaceFlux):
             inner(ends, ends + (down - up) * state(field)) if self.body.is_flat else ends + (down - up) * state(field)
         )
         weight, scale = up + down + beside(up + down, a), 1 / (self.spacing(a) * self.spacing(b))
-        share = scale * where(weight, 1 / weight, 0)
+        # At a smooth wall the links beside a face weigh twice what it does. Fewer must not be made to stand for them.
+        share = scale * where(weight, 1 / larger(weight, 2 * self.link(a)), 0)
         return (inner(scale * constant(0.25), share) if self.body.is_flat else share) * (drive + beside(drive, a))
 
     def rate(self, field: int, fields: FieldOf) -> Node:
