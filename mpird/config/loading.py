@@ -42,10 +42,14 @@ def load(source: ConfigLike, overrides: Mapping[str, Any] | None = None) -> Conf
     overrides = dict(overrides or {})
     for key in [key for key in overrides if key.strip().lower() == "model"]:
         table["model"] = overrides.pop(key)
-    if "model" in table:
-        table = overlay(_model(table.pop("model"), folder), table)
+    name = table.pop("model", None)
+    model = {} if name is None else _model(name, folder)
+    method = model["scheme"].pop("method", None) if isinstance(model.get("scheme"), dict) else None
+    table = table if name is None else overlay(model, table)
     for key, value in overrides.items():
         table = assign(table, key, value)
+    if method and not _chooses_steps(table):
+        table = overlay({"scheme": {"method": method}}, table)
     table = _with_absolute_paths(_validate(table).to_dict(), folder)
     return _validate(_with_defaults(table, directory))
 
@@ -124,6 +128,12 @@ def _model(name: Any, folder: Path) -> dict[str, Any]:
     return respell(_read(MODELS / f"{chosen}.toml"))
 
 
+def _chooses_steps(table: dict[str, Any]) -> bool:
+    """Whether a config has keys that a model's own `scheme.method` could contradict."""
+    keys = (("scheme", "kinetics"), ("scheme", "gamma"), ("time", "steps"))
+    return any(isinstance(table.get(section), dict) and key in table[section] for section, key in keys)
+
+
 def _model_file(path: Path) -> dict[str, Any]:
     if path.suffix.lower() in (".xml", ".cellml", ".sbml"):
         raise InputError(
@@ -150,7 +160,7 @@ def _validate(table: dict[str, Any]) -> Config:
     except ValidationError as errors:
         raise InputError("\n".join(map(_describe, errors.errors()[:10]))) from None
     if not config.species:
-        raise InputError("species: there is none. Add [species.u], or name a built-in `model`.")
+        raise InputError("species: there is none. Add [species.u], or name a `model`.")
     if config.time.end is None and config.time.steps is None and not config.fit:
         raise InputError("time.end: is missing. Give `end`, or `steps`.")
     if config.checkpoint.every is not None:

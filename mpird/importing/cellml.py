@@ -42,7 +42,7 @@ def read_cellml(root: Element, potential: str | None, pacing: str | None) -> Mod
     for variable in sorted(source.variables(deep=True), key=lambda variable: variable is not voltage):
         if variable is not source.time():
             model.add(reader.key(variable), reader.quantity(variable))
-    _heed(complaints, model)
+    _heed(complaints, model, None if voltage is None else voltage.qname())
     if voltage is None:
         model.notes.append("No membrane potential was found, so there is no `stimulus`. --potential names one.")
     else:
@@ -76,14 +76,13 @@ def _parse(root: Element) -> tuple[Any, Any, list[str]]:
     return written, source, list(dict.fromkeys(str(one.message) for one in caught if one.category is UserWarning))
 
 
-def _heed(complaints: list[str], model: Model) -> None:
+def _heed(complaints: list[str], model: Model, potential: str | None) -> None:
     """myokit puts 0 for a missing value, and only warns."""
     for complaint in complaints:
         names = re.findall(r'\[@name="(\w+)"\]', complaint)
         if len(names) == 2 and re.search("No value set|no initial value|not connected", complaint):
             key = ".".join(reversed(names))
-            owners = (one for one in model.quantities.values() if one.comment.split()[0] == key)
-            for quantity in owners:
+            if quantity := model.quantities.get("V" if key == potential else key):
                 quantity.value = quantity.start = None
         elif not re.search("does not have a value|No value is defined", complaint):
             model.notes.append(f"myokit warns: {complaint}")
@@ -102,7 +101,8 @@ def _clocks(root: Element, written: Any) -> dict[str, Any]:
         units = {written[name][time].units().myokit_unit() for time in times}
         if len(units) > 1:
             raise InputError(f"the component `{name}` has derivatives in several units of time. Use one.")
-        clocks |= dict.fromkeys([name] * len(units), next(iter(units), None))
+        if units:
+            clocks[name] = units.pop()
     return clocks
 
 

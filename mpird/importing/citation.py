@@ -32,7 +32,7 @@ def _article(statements: list[Element]) -> str:
 
 def citation(model: Element) -> list[str]:
     """Paragraphs, from the RDF and the notes of a `<model>`. Addresses are copied, and never opened."""
-    subjects = {about: one for one in descendants(model, "Description") if (about := one.get(f"{_RDF}about"))}
+    subjects = {about: one for one in model.iter() if (about := one.get(f"{_RDF}about"))}
     lines = [_article(_statements(article, subjects)) for article in descendants(model, "JournalArticle")[:10]]
     lines += [f"PubMed {one.text}" for one in descendants(model, "Pubmed_id") if one.text]
     # Further down, SBML cites the sources of single reactions.

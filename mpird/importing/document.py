@@ -13,6 +13,8 @@ from mpird.errors import InputError
 _LARGEST = 32 << 20
 # libsbml descends by recursion in C++, where too deep a file ends the process.
 _DEEPEST = 400
+# It also nests a sum as deep as that is long.
+_MOST_OPERANDS = 5000
 
 
 def tag_of(element: Element) -> str:
@@ -58,7 +60,10 @@ def read_xml(path: Path) -> tuple[str, Element]:
     except (UnicodeError, expat.ExpatError) as error:
         cause = error if isinstance(error, expat.ExpatError) else "it is not text"
         raise InputError(f"is not valid XML ({cause}). Download or export it again, as CellML or SBML.") from None
-    return text, fromstring(text)
+    root = fromstring(text)
+    if any(len(operation) > _MOST_OPERANDS for operation in descendants(root, "apply")):
+        raise InputError(f"has an operation with more than {_MOST_OPERANDS} operands. Give parts of it names.")
+    return text, root
 
 
 def _inspect(text: str) -> None:

@@ -110,14 +110,15 @@ class _Reader:
 
     def read_reaction(self, reaction: Any, changes: dict[str, list[Term]]) -> None:
         name, law = reaction.getId(), reaction.getKineticLaw()
-        if law is None or not law.isSetMath():
-            raise InputError(f"the reaction `{name}` has no kinetic law. Give it one, or remove it.")
-        local: dict[str, Term] = {}
-        for parameter in map(law.getParameter, range(law.getNumParameters())):
-            self.declare_parameter(parameter, "Parameters of single reactions", name)
-            local |= {parameter.getId(): f"{name}.{parameter.getId()}", rate_of(parameter.getId()): 0.0}
         rate = self.declare(reaction, "Rates of reactions, as amounts per time", None)
-        rate.value = self.term(law, f"the reaction `{name}`", local)
+        if law is not None and law.isSetMath():
+            local: dict[str, Term] = {}
+            for parameter in map(law.getParameter, range(law.getNumParameters())):
+                self.declare_parameter(parameter, "Parameters of single reactions", name)
+                local |= {parameter.getId(): f"{name}.{parameter.getId()}", rate_of(parameter.getId()): 0.0}
+            rate.value = self.term(law, f"the reaction `{name}`", local)
+        elif reaction.getNumReactants() or reaction.getNumProducts():
+            raise InputError(f"the reaction `{name}` has no kinetic law. Give it one, or remove it.")
         sides = []
         for references, is_used_up in ((reaction.getListOfReactants(), True), (reaction.getListOfProducts(), False)):
             words = []
@@ -169,7 +170,7 @@ class _Reader:
         if quantity.value is not None or quantity.rate is not None or species.getConstant():
             if reacts:
                 raise InputError(
-                    f"reactions change the species `{name}`, which is constant or has a rule. Set its boundaryCondition."
+                    f"reactions change `{name}`, which is constant or has a rule. Set its boundaryCondition."
                 )
             if quantity.value is not None:
                 quantity.start = None

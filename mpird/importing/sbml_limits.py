@@ -41,7 +41,7 @@ def refuse_features(model: Any) -> None:
     found = {
         ("events", "[[stimuli]] in a config can set species at given times"): list(model.getListOfEvents()),
         ("algebraic rules", "solve each for its variable, as an assignment rule"): [
-            rule for rule in model.getListOfRules() if rule.isAlgebraic()
+            rule for rule in model.getListOfRules() if rule.isAlgebraic() and rule.isSetMath()
         ],
         ("fast reactions", "give each a large rate in place of `fast`"): [
             reaction for reaction in model.getListOfReactions() if reaction.isSetFast() and reaction.getFast()

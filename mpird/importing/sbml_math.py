@@ -69,6 +69,8 @@ class MathReader:
             raise InputError(f"`{name}` takes {len(arguments)} argument(s), not {len(operands)}. Correct the call.")
 
         def argument(key: str) -> str:
+            if key in map(rate_of, arguments):
+                raise InputError(f"the function `{name}` takes rateOf an argument. Pass that rate to it.")
             if key not in arguments:
                 raise InputError(f"the function `{name}` uses `{key}`, which is not an argument. Pass it as one.")
             return key

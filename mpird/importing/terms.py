@@ -23,7 +23,7 @@ class Apply:
         first = operands[0]
         if operator in ("+", "*") and isinstance(first, Apply) and first.operator == operator:
             operands = (*first.operands, *operands[1:])
-        self.operator = operator
+        self.operator: str = operator
         self.operands: tuple[Term, ...] = operands
         # Functions that call each other can double an expression with each line of a small file.
         self.size: int = 1 + sum(part.size if isinstance(part, Apply) else 1 for part in operands)

@@ -21,7 +21,7 @@ def choose_names(model: Model) -> dict[str, str]:
     taken = {*RESERVED, *KEYWORDS}
     wishes = Counter(quantity.names[0] for quantity in model.quantities.values())
     wanted = {}
-    # One with no other choice goes first, so that an SBML id never gives way to a made-up name.
+    # The file's own ids go first, so that none gives way to a made-up name.
     for key, quantity in sorted(model.quantities.items(), key=lambda item: item[0] != item[1].names[0]):
         name = quantity.names[0 if wishes[quantity.names[0]] == 1 else -1]
         name = re.sub(r"^(?=\d)|^$|\W", "_", name, flags=re.ASCII)
@@ -40,13 +40,12 @@ def choose_names(model: Model) -> dict[str, str]:
 
 
 def _comment(text: str) -> list[str]:
-    return [f"# {line}" for line in textwrap.wrap(one_line(text), _WIDTH - 2, break_long_words=False)]
+    return [f"# {line}" for line in textwrap.wrap(one_line(text), _WIDTH - 2, break_on_hyphens=False)]
 
 
 def _entry(key: str, term: Term | None, names: dict[str, str], comment: str = "") -> list[str]:
     assert term is not None
     text = text_of(term, names.__getitem__)
-    # TOML's whole numbers have 64 bits, and beyond them Python writes an exponent.
     line = f"{key} = {text}" if isinstance(term, float) and math.isfinite(term) else f'{key} = "{text}"'
     if len(commented := f"{line}  # {one_line(comment)}".removesuffix("  # ")) <= _WIDTH:
         return [commented]
@@ -70,7 +69,8 @@ def to_toml(model: Model, names: dict[str, str]) -> str:
         else:
             species += ["", *_comment(quantity.comment), f"[species.{names[key]}]"]
             species += _entry("initial", quantity.start, names) + _entry("reaction", quantity.rate, names)
-    lines += ["", "[parameters]"]
+    lines += ["", "# Published kinetics are often stiff. A config's own choice of steps takes the place of this."]
+    lines += ["[scheme]", 'method = "adaptive"', "", "[parameters]"]
     for group, entries in groups.items():
         lines += ["", *_comment(group), *entries]
     return "\n".join([*lines, *species, ""])
