@@ -13,6 +13,9 @@ from mpird.importing.sbml_limits import refuse_features, refuse_invalid, refuse_
 from mpird.importing.sbml_math import MathReader
 from mpird.importing.terms import TIME, Term, added, divided, multiplied, negated
 
+# Before Level 3, these names have a meaning unless the file gives another.
+_OLD_UNITS = {"time": "second", "substance": "mole", "volume": "litre"}
+
 
 def read_sbml(text: str, root: Element) -> Model:
     refuse_packages(root)
@@ -63,7 +66,7 @@ class _Reader:
 
     def units(self, name: str) -> str:
         if (definition := self.source.getUnitDefinition(name)) is None:
-            return "second" if name == "time" else name
+            return _OLD_UNITS.get(name, name)
         parts = []
         for unit in definition.getListOfUnits():
             factor = float(f"1e{unit.getScale()}") * unit.getMultiplier()

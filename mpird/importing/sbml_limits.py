@@ -27,10 +27,11 @@ def refuse_packages(root: Element) -> None:
 def refuse_invalid(document: Any) -> None:
     for error in map(document.getError, range(document.getNumErrors())):
         if (error.isError() or error.isFatal()) and error.getErrorId() not in _REMARKS:
-            detail = error.getMessage().strip().splitlines()[-1].strip().rstrip(".")
+            # The last line has the particulars, if there are any.
+            detail = error.getMessage().strip().rpartition("\n")[2].strip().rstrip(".")
+            cause = error.getShortMessage() + f". {detail}" * (not detail.startswith("Reference:"))
             raise InputError(
-                f"is not valid SBML, at line {error.getLine()}: {error.getShortMessage()}. {detail}. Correct that, "
-                "or export it again."
+                f"is not valid SBML, at line {error.getLine()}: {cause}. Correct that, or export it again."
             )
     if document.getModel() is None:
         raise InputError("holds no <model>. Export it again.")

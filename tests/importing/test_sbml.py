@@ -92,6 +92,29 @@ def test_species_hold_concentrations_whatever_their_ids_stand_for(imported):
     assert rates() == {"A": -2 * 3 * 7 / 2, "B": 3 * 3 * 5 / 2, "fixed": 0, "seen": -2 * 3 * 7 + 99}
 
 
+def test_level_2_has_stoichiometry_math_and_compartments_of_no_dimension(imported):
+    count = f"<stoichiometryMath>{math('2*S + time')}</stoichiometryMath>"
+    product = f'<speciesReference species="S">{count}</speciesReference>'
+    reactant = '<speciesReference species="N"/>'
+    law = f"<kineticLaw>{math('k*S')}" + listed("Parameters", '<parameter id="k" value="5"/>') + "</kineticLaw>"
+    parts = [
+        listed("Compartments", '<compartment id="cell" size="2"/>', '<compartment id="spot" spatialDimensions="0"/>'),
+        listed(
+            "Species",
+            '<species id="S" compartment="cell" initialAmount="6"/>',
+            '<species id="N" compartment="spot" initialAmount="4"/>',
+        ),
+        listed(
+            "Reactions",
+            f'<reaction id="J">{listed("Reactants", reactant)}{listed("Products", product)}{law}</reaction>',
+        ),
+    ]
+    head = '<sbml xmlns="http://www.sbml.org/sbml/level2/version4" level="2" version="4">'
+    start, rates = equations(imported(f"{head}<model>{''.join(parts)}</model></sbml>"))
+    assert start == {"S": 3, "N": 4}
+    assert rates(1.0) == {"S": 7 * 15 / 2, "N": -15}
+
+
 def test_an_initial_assignment_sees_only_the_start(imported):
     text = sbml(
         listed("Species", species("S", 'initialConcentration="3"'), species("U", "", amounts="true")),
