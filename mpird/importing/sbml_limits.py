@@ -27,10 +27,11 @@ def refuse_packages(root: Element) -> None:
 def refuse_invalid(document: Any) -> None:
     for error in map(document.getError, range(document.getNumErrors())):
         if (error.isError() or error.isFatal()) and error.getErrorId() not in _REMARKS:
-            detail = error.getMessage().strip().splitlines()[-1].strip().rstrip(".")
+            # The last line has the particulars, if there are any.
+            detail = error.getMessage().strip().rpartition("\n")[2].strip().rstrip(".")
+            cause = error.getShortMessage() + f". {detail}" * (not detail.startswith("Reference:"))
             raise InputError(
-                f"is not valid SBML, at line {error.getLine()}: {error.getShortMessage()}. {detail}. Correct that, "
-                "or export it again."
+                f"is not valid SBML, at line {error.getLine()}: {cause}. Correct that, or export it again."
             )
     if document.getModel() is None:
         raise InputError("holds no <model>. Export it again.")
@@ -41,7 +42,7 @@ def refuse_features(model: Any) -> None:
     found = {
         ("events", "[[stimuli]] in a config can set species at given times"): list(model.getListOfEvents()),
         ("algebraic rules", "solve each for its variable, as an assignment rule"): [
-            rule for rule in model.getListOfRules() if rule.isAlgebraic()
+            rule for rule in model.getListOfRules() if rule.isAlgebraic() and rule.isSetMath()
         ],
         ("fast reactions", "give each a large rate in place of `fast`"): [
             reaction for reaction in model.getListOfReactions() if reaction.isSetFast() and reaction.getFast()
