@@ -1,0 +1,59 @@
+"""Find a config's uniform steady states, and the growth rate of small waves on each against their wavenumber.
+
+It says whether a state is stable or has a Turing, Hopf or wave instability, which wavelength grows fastest, and
+whether the lattice resolves that and the box holds it. --sweep finds thresholds in one key, or maps two.
+"""
+
+import argparse
+import dataclasses
+import json
+from pathlib import Path
+
+from mpird.cli import options
+from mpird.errors import InputError
+from mpird.inputs.opening import remembering_files
+from mpird.plotting.figures import optional
+from mpird.plotting.pictures import STILLS
+from mpird.stability import pictures, report
+from mpird.stability.analysis import analyse
+from mpird.stability.sweep import Sweep, read_axes
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    options.add_config(parser)
+    parser.add_argument(
+        "--sweep",
+        action="append",
+        default=[],
+        metavar="NAME=LOW:HIGH[:COUNT]",
+        help="vary a parameter or a dotted key: once for its thresholds, twice for a map",
+    )
+    parser.add_argument("-o", "--output", type=Path, metavar="FILE", help="also draw a .png, .pdf or .svg")
+    parser.add_argument("--json", action="store_true", help="print JSON")
+
+
+def _check_picture(path: Path) -> None:
+    if path.suffix.lower() not in STILLS:
+        raise InputError(f"--output: '{path.name}' must end in one of {', '.join(STILLS)}.")
+    if not path.parent.is_dir():
+        raise InputError(f"--output: there is no folder {path.parent}. Create it first.")
+    optional("matplotlib")
+
+
+@remembering_files()
+def execute(arguments: argparse.Namespace) -> int:
+    config, path = options.read_config(arguments), arguments.output
+    if path:
+        _check_picture(path)
+    if arguments.sweep:
+        sweep = Sweep(config, read_axes(arguments.sweep, config))
+        table, lines, figure = report.sweep_table(sweep), report.sweep_lines(sweep), path and pictures.draw_sweep(sweep)
+    else:
+        analysis = analyse(config)
+        table, lines = dataclasses.asdict(analysis), report.analysis_lines(analysis)
+        figure = path and pictures.draw_states(analysis)
+    if figure:
+        figure.savefig(path)
+        lines.append(f"Wrote {path}")
+    print(json.dumps(table, indent=2) if arguments.json else "\n".join(lines).rstrip())
+    return 0

@@ -1,0 +1,1 @@
+"""Uniform steady states, and the growth of small waves on them."""
