@@ -20,6 +20,7 @@ from mpird.stability.terms import as_amounts
 
 ENOUGH_CELLS = 10
 MOST_STATES = 24
+MANY_STARTS, FEW_STARTS = 768, 64
 _CURVE_POINTS = 201
 _MOST_CELLS = 1 << 24
 
@@ -83,7 +84,8 @@ def _curve(ray: Ray, shortest: float) -> dict[str, list[float]]:
 
 
 class Study:
-    def __init__(self, config: Config) -> None:
+    def __init__(self, config: Config, is_brief: bool) -> None:
+        self.is_brief = is_brief
         self.system: System = build_system(config)
         setting.refuse_what_is_not_uniform(config, self.system)
         self.kinetics = Kinetics(self.system)
@@ -110,7 +112,7 @@ class Study:
     def _named(self, values: np.ndarray) -> dict[str, float]:
         return dict(zip(self.system.names, values.tolist(), strict=True))
 
-    def _judge(self, values: np.ndarray, is_on_continuum: bool, is_brief: bool) -> State:
+    def _judge(self, values: np.ndarray, is_on_continuum: bool) -> State:
         state, dispersion = State(self._named(values)), linearise(self.system, self.kinetics, values)
         if not self.kinetics.is_smooth(values, self.search.scales, self.search.is_signed):
             state.notes.append("A reaction has a kink, a jump or an infinite slope here, so there is no growth rate.")
@@ -120,10 +122,14 @@ class Study:
             return state
         ray, reduced = fastest_ray(dispersion, self._shortest), self.kinetics.within_laws(dispersion.reactions)
         uniform = spectrum(reduced[None])[0][0] if len(reduced) else np.zeros(0, complex)
+        if len(uniform) and (is_on_continuum or self.search.is_multiple(values)):
+            uniform[np.argmin(np.abs(uniform))] = 0
+            uniform = uniform[np.argsort(-uniform.real, kind="stable")]
+        caveats = self.notes if self.is_brief else state.notes
         if is_on_continuum:
-            state.notes.append(
-                "This is one of a continuum of steady states, near where the kinetics lead from the mean initial "
-                "state. A shift along the continuum neither grows nor decays."
+            caveats.append(
+                "The steady states form a continuum, unless a process is too slow to show beside the rest. The one "
+                "given is near where the kinetics lead from the mean initial state. A shift along it counts as neutral."
             )
         if reason := ray.ill_posed():
             state.kind = "ill-posed"
@@ -136,8 +142,8 @@ class Study:
         if state.kind == "undecided":
             state.notes.append("A uniform change has a rate of 0, within rounding, so nonlinear terms decide.")
         if problem := obstacle(self.system, self.lattice, dispersion):
-            state.notes.append(problem)
-        if not is_brief:
+            caveats.append(problem)
+        if not self.is_brief:
             state.curve = _curve(ray, self._shortest)
             state.box = None if problem or reason else fastest_mode(ray, self.lattice)
         return state
@@ -165,19 +171,17 @@ class Study:
             state.cells_per_wavelength = math.tau / float(turns.max())
             state.resolved = state.cells_per_wavelength >= ENOUGH_CELLS
 
-    def analyse(self, guesses: Sequence[State] = (), is_brief: bool = False) -> Analysis:
-        """A brief one, for a sweep, searches from fewer starts, and has no curves and no box modes."""
-        found = self.search.run(64 if is_brief else 768, [np.array([*one.values.values()]) for one in guesses])
-        notes = list(self.notes)
+    def analyse(self, guesses: Sequence[State], starts: int) -> Analysis:
+        found, notes = self.search.run(starts, [np.array([*one.values.values()]) for one in guesses]), self.notes
         if len(found.states) > MOST_STATES:
             notes.append(f"Only the {MOST_STATES} states nearest to the initial one are given. There are more.")
-        if len(found.negative) and not is_brief:
+        if len(found.negative) and not self.is_brief:
             notes.append(
                 f"Left out: {len(found.negative)} state(s) with negative values that this start cannot lead to, such "
                 f"as {in_words(self._named(found.negative[0]))}."
             )
         states = [
-            self._judge(values, number == found.on_continuum, is_brief)
+            self._judge(values, number == found.on_continuum)
             for number, values in enumerate(found.states[:MOST_STATES])
         ]
         totals = [
@@ -190,7 +194,16 @@ class Study:
         return Analysis(states, totals, notes)
 
 
-def analyse(config: Config, guesses: Sequence[State] = (), is_brief: bool = False) -> Analysis:
+def analyse(
+    config: Config, guesses: Sequence[State] = (), starts: int = MANY_STARTS, is_brief: bool = False
+) -> Analysis:
+    """A brief one, for a sweep, has no curves and no box modes, and gathers the notes that hold for a whole range."""
     # The search passes through states at which the kinetics overflow, and tests for that itself.
     with np.errstate(all="ignore"):
-        return Study(config).analyse(guesses, is_brief)
+        try:
+            return Study(config, is_brief).analyse(guesses, starts)
+        except (OverflowError, np.linalg.LinAlgError):
+            raise InputError(
+                "species: the rates and diffusion coefficients span more than double precision holds. Look for a "
+                "division by zero or a wrong exponent, or use other units."
+            ) from None

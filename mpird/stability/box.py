@@ -76,7 +76,7 @@ def fastest_mode(ray: Ray, lattice: Lattice) -> Box | None:
     else:
         most = 80_000 // len(dispersion.reactions) ** 2
         centres = [(top * ray.direction / units)[is_open] for top in (*tops[:2], 0)]
-        groups += [_around(centre, most if number == 0 else 125) for number, centre in enumerate(centres)]
+        groups += [_around(centre, most) for centre in centres]
     modes = np.zeros((sum(map(len, groups)), len(shape)), int)
     modes[:, is_open] = np.vstack(groups)
     modes = np.where(wraps, modes, np.abs(modes))

@@ -40,6 +40,7 @@ class Kinetics:
         self.names, self.constants = system.names, system.scope.constants
         rates = tuple(species.reaction for species in system.species)
         self._graphs = _graphs(rates, self.names)
+        self._exponentials = [node for node in walk(rates) if node.operation == "exp"]
         sums = terms.expand(rates, self.constants)
         self.laws, self.dependent = terms.conservation_laws([sums[rate] for rate in rates])
         self.sizes = terms.balanced_sizes(sums, rates, self.names)
@@ -56,6 +57,10 @@ class Kinetics:
         """The rates, their gross sizes and their Jacobians."""
         count, values = len(self.names), self.values_of(self._graphs, states)
         return values[:, :count], values[:, count : 2 * count], values[:, 2 * count :].reshape(-1, count, count)
+
+    def underflows(self, states: np.ndarray) -> np.ndarray:
+        """Where a rate may be 0 only because an exponential is too small to hold."""
+        return self.values_of(self._exponentials, states).min(axis=1, initial=1) < 1e-290
 
     def within_laws(self, matrix: np.ndarray) -> np.ndarray:
         """A Jacobian for the changes that leave every total as it is."""

@@ -1,5 +1,6 @@
 """Searching all wavenumbers and directions for the waves that grow fastest."""
 
+import itertools
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -35,11 +36,11 @@ def _natural_wavenumbers(dispersion: Dispersion, direction: np.ndarray) -> np.nd
     return np.concatenate([ratio.ravel() for ratio in ratios])
 
 
-def _climb(height: Callable[[np.ndarray], np.ndarray], low: float, high: float, rounds: int = 8) -> float:
-    for _ in range(rounds):
-        places = np.linspace(low, high, 13)
-        best = int(np.argmax(height(places)))
-        low, high = places[max(best - 1, 0)], places[min(best + 1, 12)]
+def _climb(height: Callable[[np.ndarray], np.ndarray], places: np.ndarray, best: int) -> float:
+    """To the top between a crest's neighbours. The best place so far is always kept, as a peak may be very narrow."""
+    for _ in range(9):
+        places = np.interp(np.arange(-6, 7) / 6, (-1, 0, 1), places[best - 1 : best + 2])
+        best = 1 + int(np.argmax(height(places[1:-1])))
     return float(places[best])
 
 
@@ -47,7 +48,7 @@ def _crests(heights: np.ndarray, errors: np.ndarray) -> list[int]:
     """The highest of the places that stand above their neighbours by more than rounding."""
     middle, before, after = heights[1:-1], heights[:-2], heights[2:]
     is_crest = (middle > before) & (middle >= after) & (middle - np.minimum(before, after) > errors[2:])
-    return sorted(np.flatnonzero(is_crest) + 1, key=lambda index: -heights[index])[:_MOST_PEAKS]
+    return sorted((np.flatnonzero(is_crest) + 1).tolist(), key=lambda index: -heights[index])[:_MOST_PEAKS]
 
 
 class Ray:
@@ -63,6 +64,7 @@ class Ray:
         self.typical = float(np.median(natural))
         self.wavenumbers = np.geomspace(low, high, round(_PER_DECADE * math.log10(high / low)))
         self.values, self._errors = spectrum(self.matrices(self.wavenumbers))
+        self._drop_what_rounding_hides()
         self.peaks = sorted(self._peaks(), key=lambda peak: -peak.value.real)
 
     def matrices(self, wavenumbers: np.ndarray) -> np.ndarray:
@@ -70,11 +72,19 @@ class Ray:
         real = self.dispersion.reactions - column * column * self._diffusion
         return real - 1j * column * self._flow if self.dispersion.has_flow else real
 
+    def _drop_what_rounding_hides(self) -> None:
+        """In very short waves, the rounding of fast diffusion can exceed the whole rate of a species that has none."""
+        pace = np.abs(np.linalg.eigvals(self.dispersion.reactions)).max()
+        is_lost = self._errors[:, 0] > 1e-4 * np.maximum(np.abs(self.values[:, 0].real), pace)
+        if pace and is_lost[-1]:
+            kept = slice(max(np.flatnonzero(~is_lost).max(initial=0) + 1, 4 * _PER_DECADE))
+            self.wavenumbers, self.values, self._errors = self.wavenumbers[kept], self.values[kept], self._errors[kept]
+
     def _top_of(self, branch: int, wavenumbers: np.ndarray, index: int) -> float:
         def height(places: np.ndarray) -> np.ndarray:
             return np.sort(np.linalg.eigvals(self.matrices(places)).real)[:, -1 - branch]
 
-        return _climb(height, wavenumbers[index - 1], wavenumbers[index + 1], 3 if branch else 8)
+        return _climb(height, wavenumbers, index)
 
     def _peaks(self) -> list[Peak]:
         wavenumbers, rates, errors = self.wavenumbers, self.values.real, self._errors
@@ -123,7 +133,7 @@ class Ray:
             return -np.where(values == 0, 1, -values / (np.abs(values) + pace)).prod(axis=1).real
 
         heights, places = height(self.wavenumbers), self.wavenumbers
-        tops = [_climb(height, places[n - 1], places[n + 1], 6) for n in _crests(heights, 1e-9 * np.abs(heights))]
+        tops = [_climb(height, places, n) for n in _crests(heights, 1e-9 * np.abs(heights))]
         return bool(heights.max() > 0 or (height(np.array(tops)) > 0).any())
 
 
@@ -155,17 +165,20 @@ def _turned(ray: Ray, shortest: float) -> Ray:
     """Towards the top of its peak."""
     from scipy.optimize import minimize
 
-    if not math.isfinite(ray.height) or math.isinf(wavenumber := ray.peaks[0].wavenumber):
+    if not math.isfinite(ray.height):
         return ray
+    is_limit = math.isinf(ray.peaks[0].wavenumber)
+    wavenumber = min(ray.peaks[0].wavenumber, ray.wavenumbers[-1])
 
     def depth(wave: np.ndarray) -> float:
+        wave = wave / np.linalg.norm(wave) if is_limit else wave
         return -np.linalg.eigvals(ray.dispersion.matrices(wavenumber * wave[None])).real.max()
 
     corners = ray.direction + 0.05 * np.eye(len(ray.direction) + 1, len(ray.direction), -1)
     options = {"initial_simplex": corners, "xatol": 1e-8, "fatol": math.inf}
     wave = minimize(depth, ray.direction, method="Nelder-Mead", options=options).x
     turned = Ray(ray.dispersion, _tidy(wave), shortest) if wave.any() else ray
-    return turned if turned.height > ray.height + 1e-10 * abs(ray.height) else ray
+    return turned if turned.height > ray.height + (1e-5 if is_limit else 1e-10) * abs(ray.height) else ray
 
 
 def fastest_ray(dispersion: Dispersion, shortest: float) -> Ray:
@@ -177,7 +190,10 @@ def fastest_ray(dispersion: Dispersion, shortest: float) -> Ray:
         spreads, directions = np.linalg.eigh(tensor)
         return Ray(dispersion, _tidy(directions[:, np.argmax(np.abs(spreads) > 1e-12)]), shortest)
     species = range(len(dispersion.reactions))
-    flows = [dispersion.flow[:, a, a] - dispersion.flow[:, 0, 0] for a in species]
+    velocities = np.unique(dispersion.flow.diagonal(axis1=1, axis2=2).T, axis=0)
+    differences = [one - other for one, other in itertools.combinations(velocities[:6], 2)]
+    # Along a difference in flow it acts most, and across it not at all. Either may be the only unstable direction.
+    flows = [axis for difference in differences for axis in np.linalg.svd(difference[None])[2]]
     principal = [axis for a in species for axis in np.linalg.eigh(dispersion.diffusion[:, :, a, a])[1].T]
     tried = dict.fromkeys(tuple(_tidy(one)) for one in (*axes, *flows, *principal, *_fan(len(axes))) if one.any())
     rays = [Ray(dispersion, np.array(direction), shortest) for direction in tried]

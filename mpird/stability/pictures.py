@@ -19,7 +19,7 @@ def _draw_state(axes: Any, state: State) -> None:
         return
     wavenumbers, rates, frequencies = map(np.array, state.curve.values())
     axes.axhline(0, color="grey", linewidth=0.6)
-    axes.plot(wavenumbers, rates, label="stationary")
+    axes.plot(wavenumbers, rates, label=None if frequencies.all() else "stationary")
     if frequencies.any():
         axes.plot(wavenumbers, np.where(frequencies > 0, rates, np.nan), label="oscillating")
     if state.box:

@@ -3,6 +3,7 @@
 import dataclasses
 import math
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
@@ -91,10 +92,9 @@ def lattice_of(config: Config, system: System) -> Lattice:
     if config.lattice.size is None and config.lattice.spacing is None:
         return make_plan(config).lattice
     # With nothing moving, no step is sought. That search would refuse an ill-posed system, which is to be explained.
-    still = {"diffusion": 0.0, "tensor": None, "is_changing": False, "velocity": (), "cross": {}}
+    still: dict[str, Any] = {"diffusion": 0.0, "tensor": None, "is_changing": False, "velocity": (), "cross": {}}
     species = tuple(
-        dataclasses.replace(one, transport=dataclasses.replace(one.transport, **still))  # type: ignore[arg-type]
-        for one in system.species
+        dataclasses.replace(one, transport=dataclasses.replace(one.transport, **still)) for one in system.species
     )
     return calibrate(config, dataclasses.replace(system, species=species), Alone(), False).lattice
 

@@ -77,12 +77,16 @@ class Search:
             is_signed = is_signed | falls
 
     def _equations(self, states: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """Residuals, their Jacobians, and which states are steady. A law takes the place of a rate that it implies."""
+        """Residuals, their Jacobians and their rounding errors. A law takes the place of a rate that it implies."""
         laws, dependent = self.kinetics.laws, self.kinetics.dependent
         residuals, gross, slopes = self.kinetics.at(states)
         residuals[:, dependent], gross[:, dependent], slopes[:, dependent] = states @ laws.T - self.totals, 0, laws
         gross = gross + np.einsum("sij,sj->si", np.nan_to_num(np.abs(slopes), posinf=0), np.abs(states))
-        return residuals, slopes, ((np.abs(residuals) <= _RESIDUAL * gross) & np.isfinite(gross)).all(axis=1)
+        return residuals, slopes, np.where(np.isfinite(gross), _RESIDUAL * gross, np.nan)
+
+    def _is_steady(self, states: np.ndarray) -> np.ndarray:
+        residuals, _, errors = self._equations(states)
+        return (np.abs(residuals) <= errors).all(axis=1)
 
     def _steps(self, states: np.ndarray, residuals: np.ndarray, slopes: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Newton's, and where the slopes are singular."""
@@ -95,11 +99,12 @@ class Search:
         """The steady states that these lead to."""
         found, is_kept_positive = [states[:0]], ~self.is_signed & (states >= 0).all(axis=1, keepdims=True)
         for number in range(_NEWTON_STEPS):
-            residuals, slopes, is_steady = self._equations(states)
-            steps, _ = self._steps(states, residuals, slopes)
+            residuals, slopes, errors = self._equations(states)
+            is_steady = (np.abs(residuals) <= errors).all(axis=1)
+            steps, is_singular = self._steps(states, residuals, slopes)
             # Rates also vanish on the way to infinity, but there the steps stay long.
             is_steady &= (np.abs(steps) <= 1e-4 * np.maximum(np.abs(states), 1e-6 * self._least)).all(axis=1)
-            found.append(states[is_steady])
+            found.append(states[is_steady & ~(is_singular & self.kinetics.underflows(states))])
             reach = np.where(self.is_signed & (number % 2 == 0), 1, 30) * np.maximum(np.abs(states), self._most)
             moved = states + steps / np.maximum(1, np.abs(steps / reach).max(axis=1, keepdims=True))
             moved[np.abs(moved) < 1e-12 * np.abs(states)] = 0
@@ -109,9 +114,10 @@ class Search:
                 # No relative test is met on the way to zero, so zero itself is tried.
                 is_fading = (np.abs(moved) < 1e-6 * self._least) & (np.abs(steps) >= 0.1 * np.abs(moved))
                 emptied = np.where(is_fading, 0, moved)
-                is_steady = goes_on & is_fading.any(axis=1) & self._equations(emptied)[2]
+                is_steady = goes_on & is_fading.any(axis=1) & self._is_steady(emptied)
                 found.append(emptied[is_steady])
-                goes_on &= ~is_steady
+                # A small root may yet lie on the way.
+                goes_on &= ~(is_steady & (np.abs(moved - emptied) < 1e-15 * self._least).all(axis=1))
             states, is_kept_positive = moved[goes_on], is_kept_positive[goes_on]
             if not len(states):
                 break
@@ -146,11 +152,19 @@ class Search:
     def _is_singular(self, states: np.ndarray) -> np.ndarray:
         return self._steps(states, *self._equations(states)[:2])[1]
 
+    def is_multiple(self, state: np.ndarray) -> bool:
+        """Whether states merge here, so that the slopes are no larger than rounding leaves them in doubt."""
+        _, slopes, errors = self._equations(state[None])
+        count = len(state)
+        doubts, _ = self._steps(np.tile(state, (count, 1)), np.diag(errors[0]), np.repeat(slopes, count, axis=0))
+        _, sizes = np.linalg.slogdet(self._equations(np.vstack([state, state + doubts]))[1])
+        return bool((np.abs(sizes[1:] - sizes[0]) > 0.1).any())
+
     def _polished(self, states: np.ndarray) -> np.ndarray:
-        """One more step takes a simple root to its last digit."""
+        """One more step. Beside a fast reaction, a slow one meets the test of its residual well short of the root."""
         steps, is_singular = self._steps(states, *self._equations(states)[:2])
         better = np.where(states == 0, 0, states + steps)
-        return np.where((self._equations(better)[2] & ~is_singular)[:, None], better, states)
+        return np.where((self._is_steady(better) & ~is_singular)[:, None], better, states)
 
     def _starts(self, count: int) -> np.ndarray:
         start, random = self.start, self._random
@@ -164,14 +178,16 @@ class Search:
 
     def run(self, count: int, guesses: list[np.ndarray]) -> Found:
         """From about `count` starts, and from guesses, such as the states at a nearby value of a parameter."""
-        states = self._distinct(self._newton(np.vstack([*guesses, self._starts(count)])))
+        starts = guesses if guesses and not count else [*guesses, self._starts(count)]
+        states = self._distinct(self._newton(np.vstack(starts)))
         reached = states[:0]
-        if not len(states) or len(self.scales) > 4 or self._is_singular(states).any():
+        # Among many species, Newton's method may not converge from any start.
+        if not len(states) or (len(self.scales) > 4 and not guesses) or self._is_singular(states).any():
             followed = self._followed()
             nearby = followed * (1 + 1e-3 * self._random.uniform(-1, 1, (4, len(self.scales))))
             reached = self._newton(followed)
             states = self._distinct(np.vstack([reached, self._newton(nearby), states]))
-        states = self._polished(states)
+        states = self._distinct(self._polished(self._polished(self._polished(states))))
         states = states[np.argsort(np.abs((states - self.start.mean) / self.scales).sum(axis=1), kind="stable")]
         is_negative = ((states < 0) & ~self.is_signed).any(axis=1)
         is_singular, on_continuum = self._is_singular(states), None

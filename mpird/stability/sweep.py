@@ -11,10 +11,10 @@ import numpy as np
 from mpird.config.loading import load
 from mpird.config.schema import Config
 from mpird.errors import InputError, suggest
-from mpird.stability.analysis import State, analyse
+from mpird.stability.analysis import FEW_STARTS, MANY_STARTS, State, analyse
 
 _MOST_POINTS = 1000
-_DIGITS = 1e-9
+_DIGITS = 1e-8
 _MOST_HALVINGS = 400
 
 
@@ -99,8 +99,8 @@ class Sweep:
         row = len(axes[-1].values)
         for at in itertools.product(*(axis.values for axis in axes)):
             # The first of a row gets the full search, and hands on what it finds.
-            is_first = len(self.points) % row == 0
-            self.points.append(self._point(list(at), self.points[-1:] + self.points[-row:][:1], not is_first))
+            starts = FEW_STARTS if len(self.points) % row else MANY_STARTS
+            self.points.append(self._point(list(at), self.points[-1:] + self.points[-row:][:1], starts))
         # States that were found late are followed back.
         for index in reversed(range(len(self.points) - 1)):
             point, following = self.points[index : index + 2]
@@ -108,18 +108,15 @@ class Sweep:
                 self.points[index] = self._point(point.at, [point, following])
         self.thresholds = self._thresholds() if len(axes) == 1 else None
 
-    def _point(self, at: list[float], neighbours: list[Point], is_brief: bool = True) -> Point:
+    def _point(self, at: list[float], neighbours: list[Point], starts: int = FEW_STARTS) -> Point:
         overrides = {axis.key: value for axis, value in zip(self.axes, at, strict=True)}
         try:
             guesses = [state for point in neighbours for state in point.states]
-            analysis = analyse(load(self.config, overrides), guesses, is_brief)
+            analysis = analyse(load(self.config, overrides), guesses, starts, is_brief=True)
         except InputError as error:
             place = " and ".join(f"{key} = {value:g}" for key, value in overrides.items())
             raise InputError(f"{error} This is with --sweep at {place}.") from None
-        general = [note for note in analysis.notes if not note.startswith("Left out")]
-        own = [f"For some {state.kind} states: {note}" for state in analysis.states for note in state.notes]
-        walls = [note for state in analysis.states for note in state.notes if "far from the walls" in note]
-        self.notes |= dict.fromkeys([*general, *walls, *(note for note in own if "continuum" in note)])
+        self.notes |= dict.fromkeys(analysis.notes)
         return Point(at, analysis.states)
 
     def _changes(self, below: Point, above: Point) -> list[tuple[Point, Point]]:
@@ -137,7 +134,7 @@ class Sweep:
             elif halvings > _MOST_HALVINGS:
                 self.notes["The verdicts change too often to find every threshold. Sweep a narrower range."] = None
             else:
-                middle = self._point([(low + high) / 2], [below, above])
+                middle = self._point([(low + high) / 2], [below, above], starts=0)
                 pending += [(middle, above), (below, middle)]
         return found
 

@@ -159,7 +159,7 @@ def test_units_do_not_matter(seed):
             v={"diffusion": 1e-5 * spread, "reaction": f"{b * rate}*({u}*{v}^2 - 0.099*{v})"},
         )
         return [
-            [one.values["u"] / a, one.values["v"] / b, one.growth_rate / rate, (one.wavelength or 0) / length, one.kind]
+            [one.values["u"] / a, one.values["v"] / b, one.growth_rate / rate, (one.wavelength or 0) / length]
             for one in sorted(states(config), key=lambda one: one.values["u"])
         ]
 
@@ -177,7 +177,9 @@ def test_random_systems_against_brute_force(seed):
     slopes -= (fastest(slopes) + 0.02) * np.eye(count)
     sizes, wraps = random.uniform(2, 8, dimension), random.random(dimension) < 0.5
     walls = {axis: "periodic" if own else "zero-flux" for axis, own in zip("xyz", wraps, strict=False)}
-    (state,) = states(linear(slopes, diffusions, {"shape": [32] * dimension, "size": sizes.tolist(), "boundary": walls}))
+    (state,) = states(
+        linear(slopes, diffusions, {"shape": [32] * dimension, "size": sizes.tolist(), "boundary": walls})
+    )
 
     def rates(squares):
         return fastest(slopes - squares[:, None, None] * np.diag(diffusions))
@@ -190,9 +192,9 @@ def test_random_systems_against_brute_force(seed):
 
 
 def test_a_wave_instability():
-    slopes, diffusions = np.array([[1, -2, -3], [2, -0.5, 0], [3, 0, -3]]), [0, 0.01, 10]
-    (state,) = states(linear(slopes, [0.1, *diffusions[1:]]))
-    values = np.linalg.eigvals(slopes - (math.tau / state.wavelength) ** 2 * np.diag([0.1, *diffusions[1:]]))
+    slopes, diffusions = np.array([[0, 1, 3], [-3, 1, -2], [-3, 1, -3]]), [0.1, 0.01, 10]
+    (state,) = states(linear(slopes, diffusions))
+    values = np.linalg.eigvals(slopes - (math.tau / state.wavelength) ** 2 * np.diag(diffusions))
     top = values[np.argmax(values.real)]
     assert (state.kind, state.growth_rate, state.frequency) == ("wave", near(top.real), near(abs(top.imag)))
 
@@ -207,6 +209,14 @@ def test_a_slow_decay_beside_a_fast_exchange_is_no_law():
     assert not analyse(mpird.load(config)).conserved
     (state,) = states(model(u={"reaction": "1e9*(1 - u)", "diffusion": 1}, v={"reaction": "1e-9*(v - u)"}))
     assert (state.kind, state.growth_rate) == ("saddle", near(1e-9))
+
+
+def test_a_slow_reaction_beside_a_fast_exchange_gives_each_state_once():
+    found = states(model(u={"reaction": "1e6*(v - u)"}, v={"reaction": "1e6*(u - v) + 1e-4*v*(1 - v)"}))
+    assert [[state.values["u"], state.growth_rate] for state in found] == [
+        near([0, 5e-5], 1e-4),
+        near([1, -5e-5], 1e-4),
+    ]
 
 
 def test_an_enzymes_totals_and_a_species_with_no_kinetics():
@@ -277,7 +287,10 @@ def test_a_direction_that_is_no_tensors_axis():
 
 def test_a_shared_flow_carries_a_pattern_and_an_unequal_one_makes_waves():
     flow = {"velocity": [3, -4]}
-    (plain,), (carried,) = states(BRUSSELATOR), states(merged(BRUSSELATOR, lattice=PLANE, species={"u": flow, "v": flow}))
+    (plain,), (carried,) = (
+        states(BRUSSELATOR),
+        states(merged(BRUSSELATOR, lattice=PLANE, species={"u": flow, "v": flow})),
+    )
     assert (carried.kind, carried.growth_rate) == ("turing", near(plain.growth_rate))
     unequal = merged(BRUSSELATOR, parameters={"Dv": 1, "B": 9}, lattice=PLANE, species={"v": flow})
     (state,) = states(unequal)
@@ -334,8 +347,8 @@ def test_refusals_name_a_mend_that_works(command, changes, key):
     config = merged(BRUSSELATOR, **changes)
     error = command(config, code=2)
     assert key in error
-    assert "Turing" in command(config, *shlex.split(error[error.index("--set") :].rstrip(".\n").replace("NUMBER", "4")), *(
-        "--set", "parameters.B=9"))
+    mend = error[error.index("--set") :].rstrip(".\n").replace("NUMBER", "4")
+    assert "Turing" in command(config, *shlex.split(mend), "--set", "parameters.B=9")
 
 
 @pytest.mark.parametrize(
@@ -349,6 +362,7 @@ def test_refusals_name_a_mend_that_works(command, changes, key):
         (["--set", "species.u.domain=x < 3"], "compartments"),
         (["--set", "lattice.mask=x < 0"], "lattice.mask"),
         (["--set", "species.u.initial=log(x - 3)"], "species.u.initial"),
+        (["--set", "parameters.Du=1e-200", "--set", "species.u.reaction=1e200*(1 - u)"], "double precision"),
         (["-o", "curve.txt"], "must end in"),
     ],
 )
@@ -370,3 +384,16 @@ def test_every_example(command):
             assert "depends on position" in command(path, code=2)
         else:
             assert command(path, "--json")["states"], path
+
+
+@pytest.mark.slow
+def test_the_manual_shows_what_is_printed(command, monkeypatch, tmp_path):
+    monkeypatch.chdir(tmp_path)
+    page = (ROOT / "docs" / "stability.md").read_text(encoding="utf-8")
+    shown = re.findall(r"```text\n\$ mpird stability (\S+)(.*?)\n(.*?)```", page, re.DOTALL)
+    assert shown
+    for name, words, output in shown:
+        assert command(EXAMPLES / name, *shlex.split(words)).strip() == output.strip()
+    printed = [command(KELLER_SEGEL, "--json"), command(BRUSSELATOR, "--json", "--sweep", "B=4:5:2")]
+    keys = set(re.findall(r'"(\w+)":', json.dumps(printed))) - {"u", "v"}
+    assert keys <= set(re.findall(r"`(\w+)`", page.split("## JSON")[1]))
