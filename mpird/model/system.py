@@ -9,11 +9,14 @@ from dataclasses import dataclass
 
 from mpird.config import schema
 from mpird.errors import InputError, suggest
+from mpird.expressions.derivative import derivatives
 from mpird.expressions.graph import JUMPS, ZERO, Node, symbol, symbols, walk, where
 from mpird.expressions.parser import CALLS_PER_KEY, NAME, stream_of
 from mpird.model.boundaries import Condition, Face, curved_wall, species_boundaries
 from mpird.model.compartments import Membrane, both, read_domain, read_membranes
+from mpird.model.maps import Map, read_maps
 from mpird.model.reactions import mass_action
+from mpird.model.removable import Limits
 from mpird.model.schedule import Agenda, Times, just_after, read_times
 from mpird.model.scope import Scope
 from mpird.model.singularities import guarded_roots, with_roots_guarded
@@ -84,6 +87,7 @@ class System:
     holds: tuple[Change, ...]
     stimuli: tuple[Change, ...]
     sources: tuple[PointSource, ...]
+    maps: tuple[Map, ...]
     notes: tuple[str, ...]
     warnings: tuple[str, ...]
 
@@ -117,6 +121,22 @@ class System:
         """Those that call for more than links of fixed strength."""
         general = (species for species in self.species if species.transport.is_general)
         return [f"species.{species.name}.{word}" for species in general for word in reversed(species.transport.graphs)]
+
+    @functools.cached_property
+    def reacting_walls(self) -> list[str]:
+        """The keys of the fluxes on the lattice's sides that use another species, or are not linear in their own."""
+        keys = []
+        for species in (species for species in self.species if species.moves):
+            for wall in species.boundary.values():
+                (slope,) = derivatives([wall.amount], species.name)
+                used = symbols(slope) | (symbols(wall.amount) - {species.name})
+                keys += [wall.key] * bool(used & set(self.names))
+        return keys
+
+    @property
+    def has_source_walls(self) -> bool:
+        """Whether fluxes on the lattice's sides go straight into the cells there, as ghosts could not carry them."""
+        return bool(self.transport_keys or self.reacting_walls)
 
     @property
     def diffusions(self) -> set[float | Node]:
@@ -234,7 +254,7 @@ def build_system(config: schema.Config) -> System:
     domains = {name: read_domain(one.domain, f"species.{name}.domain", scope) for name, one in config.species.items()}
     network, notes = mass_action(config.reactions or [], scope, list(config.parameters), domains)
     boundaries = species_boundaries(config, scope)
-    species = []
+    species, limits = [], Limits(scope, config.scheme.precision == "single")
     for name, section in config.species.items():
         key = f"species.{name}"
         reaction, noise = (
@@ -245,7 +265,7 @@ def build_system(config: schema.Config) -> System:
         transport, wall = read_transport(section, name, scope), curved_wall(config, name, scope)
         if noise is not ZERO and scope.is_constant(noise) and scope.value(noise, f"{key}.noise") == 0:
             noise = ZERO
-        written = (reaction + network[name], noise)
+        written = (limits.guarded(reaction + network[name]), noise)
         roots = tuple(root for graph in written for root in guarded_roots(graph, scope.species))
         reaction, noise = (with_roots_guarded(graph, scope.species) for graph in written)
         places = domains[name], both(domain, domains[name]), wall
@@ -281,6 +301,7 @@ def build_system(config: schema.Config) -> System:
         holds=tuple(_hold(hold, f"holds[{n}]", scope) for n, hold in enumerate(config.holds or [], 1)),
         stimuli=tuple(_stimulus(one, f"stimuli[{n}]", scope) for n, one in enumerate(config.stimuli or [], 1)),
         sources=sources,
+        maps=read_maps(config, scope),
         notes=tuple(notes),
         warnings=tuple(_unused_parameters(config)),
     )
