@@ -71,7 +71,7 @@ def solve(config, communicator=None, threads=1, tiling=None):
     communicator = communicator or Alone()
     with make_solver(make_plan(mpird.load(config), communicator), communicator, threads, tiling) as solver:
         solver.initialise()
-        return solver.block, np.array(list(solver.solve(solver.plan.end).values()))
+        return solver.block, np.array([*solver.solve(solver.plan.end).values(), *solver.maps.seen.values()])
 
 
 def orders(errors):
@@ -127,9 +127,9 @@ def summary(directory):
 def outputs(directory):
     """Every bit that a run's frames and series hold."""
     result = {}
-    for path in sorted(Path(directory).glob("frames/*.h5")):
+    for path in sorted([*Path(directory).glob("frames/*.h5"), *Path(directory).glob("maps.h5")]):
         with h5py.File(path) as file:
-            result[path.name] = {name: file[name][()].tobytes() for name in file} | {"step": file.attrs["step"]}
+            result[path.name] = {name: file[name][()].tobytes() for name in file} | {"step": file.attrs.get("step")}
     series = Path(directory) / "series.csv"
     return result | ({"series": series.read_text()} if series.exists() else {})
 
@@ -167,6 +167,12 @@ def feature_cases(dimension):
             "sources": [{"species": "u", "at": [1.01] * dimension, "rate": "0.1 + t"}],
             "scheme": {"kinetics": "implicit"},
             "species": {"v": {"reaction": "9*x^4*(u - v^2)"}},
+        },
+        "gates and maps": {
+            "scheme": {"method": "strang", "kinetics": "rush-larsen"},
+            "species": {"v": {"diffusion": 0}, "w": {"reaction": "(1/(1 + exp(-u/2)) - w)/(0.01 + exp(u/2))"}},
+            "stimuli": [{"species": "u", "region": "x > 1", "add": "0.1*random()", "times": 0.05}],
+            "maps": {"up": {"species": "u", "rises_through": 1}, "down": {"species": "u", "falls_through": 1, "last": True}},
         },
         "compartments": {
             "lattice": {

@@ -1,6 +1,5 @@
 """The warning that the initial state alone shows: explicit kinetics that are unstable."""
 
-import itertools
 import math
 from collections.abc import Mapping
 
@@ -33,14 +32,14 @@ def stiffness_warning(
 ) -> str | None:
     """A warning if explicit kinetics are unstable at the given state. Collective."""
     plan, system = method.plan, method.plan.system
-    entries = [entry for row in jacobian([s.reaction for s in system.species], system.names) for entry in row]
-    if not isinstance(method, FixedStep) or method.is_implicit or all(entry is ZERO for entry in entries):
+    if not isinstance(method, FixedStep) or method.is_implicit:
         return None
-    if plan.config.scheme.kinetics == "rush-larsen":
-        gates = set(gates_of(system))
-        pairs = itertools.product(system.names, repeat=2)
-        entries = [ZERO if gates.intersection(pair) else entry for pair, entry in zip(pairs, entries, strict=True)]
-    count, step = len(system.names), min(plan.step, plan.end / method.stride or plan.step)
+    gates = gates_of(system) if plan.config.scheme.kinetics == "rush-larsen" else []
+    explicit = {species.name: species.reaction for species in system.species if species.name not in gates}
+    entries = [entry for row in jacobian(list(explicit.values()), list(explicit)) for entry in row]
+    if all(entry is ZERO for entry in entries):
+        return None
+    count, step = len(explicit), min(plan.step, plan.end / method.stride or plan.step)
     damping = np.zeros(count)
     if method.reacts_beside_diffusion:
         damping[:] = [sum(1 - flux.most_damped for flux in own) for own in method.space.fluxes_for(True)]

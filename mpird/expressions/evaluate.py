@@ -9,9 +9,10 @@ import numpy as np
 
 from mpird.expressions.graph import Node, walk
 
-_RENAMED = {"asin": "arcsin", "acos": "arccos", "atan": "arctan", "atan2": "arctan2"}
+_RENAMED = {"quick_exp2": "exp2", "asin": "arcsin", "acos": "arccos", "atan": "arctan", "atan2": "arctan2"}
 _SPECIAL: dict[str, Callable[..., Any]] = {
     "where": lambda condition, chosen, otherwise: np.where(condition != 0, chosen, otherwise),
+    "quick_exp2m1": lambda bits: np.expm1(bits * math.log(2)),
     "erf": np.vectorize(math.erf, otypes=[float]),
     "erfc": np.vectorize(math.erfc, otypes=[float]),
 }

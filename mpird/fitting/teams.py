@@ -34,7 +34,7 @@ def compile_for_teams(plans: Sequence[Plan], communicator: Communicator) -> None
     """Compile in turn now, or every team would do so at its first trial."""
     node_rank, size = place_on_node(communicator)[0], _team_size(plans, communicator.size)
     for method in map(make_method, plans):
-        library = Library(method.space, grid_for(method, size), method.plan.dtype)
+        library = Library(method, grid_for(method, size))
         for leg in method.usual_legs():
             load_kernel(library, leg, communicator, node_rank)
 

@@ -23,6 +23,8 @@ class Tuning:
     """Of field, z, y and x, in place of the task's. Tying the code to one layout frees the registers for rows."""
     skips: bool = False
     """It passes over vectors with no live cell, and has a plain form for those that are far from any wall."""
+    first_still: int | None = None
+    """From this field on, the source and the target have addresses of their own, so that they can be the same."""
     computes_ghosts: bool = False
     """The walls' kernel takes a cell at a time, and its cells are ghosts themselves."""
 
@@ -70,7 +72,9 @@ class Access:
 
     def cell(self, array: str, field: int, offset: Sequence[int], x: Any) -> Any:
         """A pointer to one number."""
-        builder, task = self.builder, self.task
+        builder, task, first_still = self.builder, self.task, self.tuning.first_still
+        if array in ("source", "target") and first_still is not None and field >= first_still:
+            array = f"still_{array}"
         if array == "scratch":
             row = self.plus(builder.sub(self.y, task["low"][1]), offset[1] + self.plane_reach)
             start = builder.mul(task["scratch_stride"], INT64(field))

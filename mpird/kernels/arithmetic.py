@@ -89,6 +89,22 @@ class Arithmetic:
             result = builder.insert_element(result, builder.fptrunc(self.call(name, double, *wide), self.real), lane)
         return result
 
+    def _scaled(self, x: Any, whole: Any) -> Any:
+        """x·2^whole, for an x near 1. Both ways give the same bits."""
+        builder = self.builder
+        if self._has_align:
+            kind, every = "pd" if self.dtype == np.float64 else "ps", ir.IntType(self.width)(-1)
+            return self.call(f"llvm.x86.avx512.mask.scalef.{kind}.512", self.vector, x, whole, x, every, INT32(4))
+        limit = 1.1 * np.finfo(self.dtype).maxexp // 1
+        for sign, comparison in ((1, ">"), (-1, "<")):
+            bound = self.constant(sign * limit)
+            whole = builder.select(builder.fcmp_ordered(comparison, whole, bound), bound, whole)
+        # In two factors, so that the result overflows and underflows where it should.
+        half = self.call(f"llvm.floor.{self.suffix}", self.vector, builder.fmul(whole, self.constant(0.5)))
+        for part in (half, builder.fsub(whole, half)):
+            x = builder.fmul(x, self._float_part("two_to", part))
+        return x
+
     def _float_part(self, operation: str, x: Any) -> Any:
         builder, info = self.builder, np.finfo(self.dtype)
         bias, places = info.maxexp - 1, ir.Constant(self.bits, [info.nmant] * self.width)
@@ -122,6 +138,8 @@ class Arithmetic:
             return self._by_lane(operation, arguments)
         if operation == "pieces":
             return self._by_lane(lookup_function(builder.module, node.detail), arguments)
+        if operation == "scale":
+            return self._scaled(*arguments)
         if operation == "where":
             return builder.select(builder.fcmp_unordered("!=", arguments[0], self.constant(0)), *arguments[1:])
         if operation == "not_equal":

@@ -93,15 +93,15 @@ def _fill_ghosts(context: Any, task: Any, boxes: Any, level: int, extremes: Any)
 
 
 @inner
-def _scan(task: Any, extremes: Any) -> int:
+def _scan(task: Any, moving: int, extremes: Any) -> int:
     """Raise each field's largest positive and negative magnitude, as bit patterns, and return the largest of all.
 
     Floats of one sign order as their bits do, with infinity and NaN on top, and integer maxima vectorise.
     """
-    cells = pointer_at(task.target, extremes)
     sign = extremes.dtype.type(np.iinfo(extremes.dtype).min)
     largest = 0
     for field in range(len(extremes)):
+        cells = pointer_at(task.target if field < moving else task.still_target, extremes)
         positive, negative = extremes[field, 0], extremes[field, 1]
         for z in range(task.low[0], task.high[0]):
             for y in range(task.low[1], task.high[1]):
@@ -165,6 +165,8 @@ def _queue_rows(context: Any, task: Any, boxes: Any, queue: Any, sweep: Any, til
 def _compute(context: Any, task: Any, level: int, variants: Any) -> None:
     """Compute level + 1 on the task's box. Level 0 is given."""
     task.source, task.target = (context.odd, context.even) if level & 1 else (context.even, context.odd)
+    task.still_source = context.still_odd if level & 1 else context.still_even
+    task.still_target = context.still_even if level & 1 else context.still_odd
     if level >= 0:
         step = level // context.stages
         task.variant = variants[level + step * (context.variant_row - context.stages)]
@@ -212,7 +214,7 @@ def _drive(contexts: Any, tasks: Any, boxes: Any, extremes: Any, queue: Any, tea
                         if placed > 0:
                             _compute(context, task, level, pointer_at(context.variants, queue))
                             if level >= 0 and (level == context.last_level or (level + 1) % context.scan_every == 0):
-                                largest = max(largest, _scan(task, extremes))
+                                largest = max(largest, _scan(task, context.diffusing, extremes))
                             _fill_ghosts(context, task, boxes, level, extremes)
                     tile += 1
                 if largest > team.largest_allowed:

@@ -1,10 +1,11 @@
 """exp, log and their kin as arithmetic, so that they run on whole vectors.
 
 Each reduces its argument to a short range and sums a Taylor series there, which is good to a few
-units in the last place. Three primitives take floats apart and put them together: `two_to`,
-`exponent` and `mantissa`.
+units in the last place. Four primitives take floats apart and put them together: `two_to`, `scale`,
+`exponent` and `mantissa`. The quick powers of 2 are good to 1e-13, or in single precision to 5e-7.
 """
 
+import functools
 import math
 from collections.abc import Sequence
 from fractions import Fraction
@@ -27,6 +28,17 @@ def _polynomial(x: Node, coefficients: Sequence[float]) -> Node:
     for coefficient in coefficients[1::2][-2::-1]:
         odd = odd * square + coefficient
     return even + odd * x
+
+
+@functools.cache
+def _economised(count: int) -> list[float]:
+    """So many terms of (2^r − 1)/r for |r| ≤ ½: Taylor's, with each higher one traded for a Chebyshev polynomial."""
+    terms = [_LOG_TWO ** (k + 1) / math.factorial(k + 1) for k in range(count + 4)]
+    while (n := len(terms) - 1) >= count:
+        top = terms.pop()
+        for k in range(1, n // 2 + 1):
+            terms[n - 2 * k] -= top * Fraction(n, n - k) * math.comb(n - k, k) * Fraction(-1, 16) ** k
+    return [*map(float, terms)]
 
 
 def _clamp(x: Node, limit: float) -> Node:
@@ -75,9 +87,21 @@ class _Functions:
         factor = Node("two_to", whole)
         return factor * excess + (factor - 1)
 
-    def expm1(self, x: Node) -> Node:
-        """For a gate, which never grows by e⁸⁰ in a step and stays finite."""
-        return self._expm1(x)
+    def _quick_parts(self, bits: Node) -> tuple[Node, Node, Node]:
+        """n, r and q with 2^bits = 2^n (1 + r q)."""
+        whole = Node("round", bits)
+        rest = bits - whole
+        terms = _economised(9 if self.double else 5)
+        return whole, rest, functools.reduce(lambda high, term: high * rest + term, terms[-2::-1], ONE * terms[-1])
+
+    def quick_exp2(self, bits: Node) -> Node:
+        whole, rest, series = self._quick_parts(bits)
+        return Node("scale", 1 + rest * series, whole)
+
+    def quick_exp2m1(self, bits: Node) -> Node:
+        whole, rest, series = self._quick_parts(bits)
+        factor = Node("scale", ONE, whole)
+        return factor * Node("product", rest, series) + (factor - 1)
 
     def tanh(self, x: Node) -> Node:
         rise = self._expm1(2 * x)
@@ -124,7 +148,7 @@ class _Functions:
         return self.sin(x) / self.cos(x)
 
 
-_EXPANDED = ("exp", "expm1", "log", "power", "sin", "cos", "tan", "sinh", "cosh", "tanh")
+_EXPANDED = ("exp", "quick_exp2", "quick_exp2m1", "log", "power", "sin", "cos", "tan", "sinh", "cosh", "tanh")
 
 
 def expand_functions(roots: Sequence[Node], dtype: np.dtype) -> list[Node]:

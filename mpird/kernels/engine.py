@@ -57,7 +57,8 @@ class Engine:
         self.kept = self.layout.allocate(kept_fields, 4)
         geometry = Geometry(self.layout.size, self.layout.halos, library.width, self._faces(grid, communicator.rank))
         loaded = sum(not field.is_for_walls for field in space.statics.fields)
-        cell_bytes = (2 * len(space.slots) + loaded + kept_fields) * dtype.itemsize
+        copied = space.moving_fields if library.tuning.first_still is not None else len(space.slots)
+        cell_bytes = (len(space.slots) + copied + loaded + kept_fields) * dtype.itemsize
         self.schedule = Schedule(geometry, tiling or choose_tiling(geometry, cell_bytes, caches()), threads)
         self.scan_every = -(-_SCAN_EVERY // self.schedule.depth) * self.schedule.depth
         """Values are checked after this many levels, and after the last."""
@@ -148,6 +149,7 @@ class Engine:
         if walls:
             context["walls"], context["wall_scalars"], context["wall_row"] = walls.address, *self._rows(walls, numbers)
         context["even"], context["odd"] = buffers[0].address, buffers[1].address
+        context["still_even"], context["still_odd"] = buffers[0].still_address, buffers[1].still_address
         context["step"], context["stages"], context["last_level"] = first, stages.shape[1], steps * stages.shape[1] - 1
         for worker in self._workers:
             worker.extremes.fill(0)

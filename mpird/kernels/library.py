@@ -2,8 +2,6 @@
 
 from collections.abc import Sequence
 
-import numpy as np
-
 from mpird.kernels import exchange, team
 from mpird.kernels.access import Tuning
 from mpird.kernels.cache import is_loaded
@@ -11,9 +9,9 @@ from mpird.kernels.driver import driver_identity, load_driver
 from mpird.kernels.kernel import Kernel, kernel_for
 from mpird.kernels.machine import vector_bits
 from mpird.lattice.layout import Layout
+from mpird.methods.method import Method
 from mpird.parallel.grid import ProcessGrid
 from mpird.space.cells import Stage
-from mpird.space.space import Space
 
 # A 3D lattice this large repays a kernel compiled for its own strides.
 CELLS_WORTH_A_KERNEL = 1 << 21
@@ -24,8 +22,8 @@ CELLS_NEAR_AT_HAND = 1 << 18
 class Library:
     """Allocates nothing, and compiles only in `load`."""
 
-    def __init__(self, space: Space, grid: ProcessGrid, dtype: np.dtype, threads: int = 1) -> None:
-        lattice, room = grid.lattice, grid.largest_shape
+    def __init__(self, method: Method, grid: ProcessGrid, threads: int = 1) -> None:
+        space, dtype, lattice, room = method.space, method.plan.dtype, grid.lattice, grid.largest_shape
         self.space, self.lattice, self.dtype, self.room = space, lattice, dtype, room
         self.exchanges = bool(space.halo) and (max(grid.counts) > 1 or grid.talks_to_itself)
         self._helpers = {exchange.IDENTITY: exchange.load_exchange} if self.exchanges else {}
@@ -34,7 +32,10 @@ class Library:
         layout, cells = Layout(room, space.halo, dtype), lattice.whole.cells
         is_tied = lattice.dimension == 3 and cells >= CELLS_WORTH_A_KERNEL
         self.tuning = Tuning(
-            cells > CELLS_NEAR_AT_HAND, (layout.field_stride, *layout.strides) if is_tied else (), space.has_forms
+            cells > CELLS_NEAR_AT_HAND,
+            (layout.field_stride, *layout.strides) if is_tied else (),
+            space.has_forms,
+            space.moving_fields if method.steps_in_place else None,
         )
         walls = tuple(space.walls.values())
         self.walls = kernel_for(walls, dtype, 1, Tuning(computes_ghosts=True)) if walls else None

@@ -125,6 +125,7 @@ def _rows(access: Access, bundle: Bundle) -> None:
 def _prefetcher(access: Access, fields: int) -> Callable[[Any], None]:
     """Take a row from the task's queue, and return what fetches it along with the rows being computed."""
     builder, task = access.builder, access.task
+    fields = fields if access.tuning.first_still is None else access.tuning.first_still
     queue = builder.inttoptr(task["queue"], INT64.as_pointer())
     waiting = builder.load(queue)
     has_row = builder.icmp_signed(">", waiting, INT64(0))
@@ -151,6 +152,6 @@ def _copy_row_ends(access: Access, bundle: Bundle) -> None:
         is_own = builder.icmp_signed(">=", origin, task["low"][2]), builder.icmp_signed("<", origin, task["high"][2])
         with builder.if_then(builder.and_(*is_own)):
             for place, row in bundle.items():
-                for field in range(fields_in(row)):
+                for field in range(fields_in(row))[: access.tuning.first_still]:
                     value = builder.load(access.cell("target", field, (*place, 0), origin))
                     builder.store(value, access.cell("target", field, (*place, 0), ghost))

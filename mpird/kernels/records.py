@@ -13,15 +13,16 @@ def offset_of(record: np.dtype, name: str) -> int:
     return record.fields[name][1]
 
 
-# One call of a kernel: apply stage `variant` to the box from `low` to `high`. The first seven are
+# One call of a kernel: apply stage `variant` to the box from `low` to `high`. The first nine are
 # addresses, those of fields being of cell (0, 0, 0). Strides count elements. `queue` is the address of a
 # count, followed by that many addresses of rows. The kernel prefetches them, from the last, and lowers the count.
+# The fields that have no ghosts are found from `still_source` and `still_target`, which may be equal.
 # `peaks` holds a vector for each of a stage's peaks, with the largest value that each lane has seen.
 # `row_ends` is the address of pairs along x: a ghost, and the cell that the kernel copies into it.
 # `activity` is the address of each row's `words` pairs of bit sets: its plain vectors, and its live ones.
 TASK = _record(
-    "source target static kept scratch scalars peaks variant seed step field_stride scratch_stride queue row_ends "
-    "row_end_count activity words",
+    "source target still_source still_target static kept scratch scalars peaks variant seed step field_stride "
+    "scratch_stride queue row_ends row_end_count activity words",
     "stride low high size start count",
 )
 
@@ -37,8 +38,8 @@ COMPUTE, SEND, RECEIVE, MEET = range(4)
 # to `live_high`. `exchange` is the function that sends and
 # receives a buffer's `HALO`, or 0.
 CONTEXT = _record(
-    "even odd static item_size fields diffusing step stages variants variant_row last_level scan_every prefetches "
-    "kernel scalars row walls wall_scalars wall_row exchange even_halo odd_halo",
+    "even odd still_even still_odd static item_size fields diffusing step stages variants variant_row last_level "
+    "scan_every prefetches kernel scalars row walls wall_scalars wall_row exchange even_halo odd_halo",
     "halo reach unit low_faces high_faces live_low live_high",
 )
 # Values from 0 up are variants of the walls' kernel.

@@ -42,10 +42,22 @@ class Fields:
 
     padded: np.ndarray
     cells: np.ndarray
+    still: np.ndarray
+    """Stands for `cells` in the fields that have no ghosts. Two buffers may share it, and those then step in place."""
+
+    def each(self, moving: int) -> list[np.ndarray]:
+        return [*self.cells[:moving], *self.still[moving:]]
+
+    def with_still(self, other: "Fields") -> "Fields":
+        return Fields(self.padded, self.cells, other.still)
 
     @functools.cached_property
     def address(self) -> int:
         return self.cells.ctypes.data
+
+    @functools.cached_property
+    def still_address(self) -> int:
+        return self.still.ctypes.data
 
 
 @dataclass(frozen=True)
@@ -104,4 +116,5 @@ class Layout:
             (fields, *(count + 2 * self.halo for count in self.shape)),
             [stride * self.dtype.itemsize for stride in strides],
         )
-        return Fields(padded, padded[(slice(None), *(slice(self.halo, self.halo + count) for count in self.shape))])
+        cells = padded[(slice(None), *(slice(self.halo, self.halo + count) for count in self.shape))]
+        return Fields(padded, cells, cells)

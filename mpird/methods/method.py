@@ -41,6 +41,9 @@ class Method:
     kept_parts = 0
     """The kept fields that it needs for each species."""
 
+    steps_in_place = False
+    """Whether a whole step overwrites the species that stay put, which then need no second copy."""
+
     def __init__(self, plan: "Plan") -> None:
         self.plan = plan
         self.space = Space(plan, self.parts, self.form)

@@ -1,5 +1,6 @@
 """Finding the gates: the species whose rate is linear in themselves, f = A − B u."""
 
+import functools
 import math
 from collections import Counter, defaultdict
 from collections.abc import Iterator
@@ -7,17 +8,17 @@ from collections.abc import Iterator
 from mpird.expressions.derivative import derivatives
 from mpird.expressions.graph import JUMPS, ZERO, Node, symbols, walk
 from mpird.model.products import factors, terms
-from mpird.model.system import Species, System
+from mpird.model.system import System
 
 # A product of factors, each with its power, in any order.
 Product = frozenset[tuple[tuple[Node, int], int]]
 
 
-def _is_linear(species: Species) -> bool:
-    (slope,) = derivatives([species.reaction], species.name)
-    jumps = (node for node in walk([species.reaction]) if node.operation in JUMPS)
+def _is_linear(name: str, rate: Node) -> bool:
+    (slope,) = derivatives([rate], name)
+    jumps = (node for node in walk([rate]) if node.operation in JUMPS)
     deciding = (part for node in jumps for part in node.operands[: 1 if node.operation == "where" else 2])
-    return slope is not ZERO and species.name not in symbols(slope, *deciding)
+    return slope is not ZERO and name not in symbols(slope, *deciding)
 
 
 def _products(graph: Node, name: str, sign: float = 1.0, outer: tuple = ()) -> Iterator[tuple[float, Product]]:
@@ -34,15 +35,20 @@ def _products(graph: Node, name: str, sign: float = 1.0, outer: tuple = ()) -> I
             yield whole_sign, frozenset(Counter([*outer, *parts]).items())
 
 
+@functools.lru_cache(maxsize=4)
+def _gates(rates: tuple[tuple[str, Node], ...]) -> list[str]:
+    users = defaultdict(list)
+    for name, rate in rates:
+        for other in symbols(rate) - {name}:
+            users[other].append(rate)
+
+    def is_passed_on(name: str, rate: Node) -> bool:
+        gained = {product for graph in users[name] for product in _products(graph, name)}
+        return any((-sign, product) in gained for sign, product in _products(rate, name))
+
+    return [name for name, rate in rates if _is_linear(name, rate) and not is_passed_on(name, rate)]
+
+
 def gates_of(system: System) -> list[str]:
     """Left out is a species that turns into another, as stepping the two in different ways would not conserve them."""
-    users = defaultdict(list)
-    for species in system.species:
-        for name in symbols(species.reaction) - {species.name}:
-            users[name].append(species.reaction)
-
-    def is_passed_on(species: Species) -> bool:
-        gained = {product for graph in users[species.name] for product in _products(graph, species.name)}
-        return any((-sign, product) in gained for sign, product in _products(species.reaction, species.name))
-
-    return [species.name for species in system.species if _is_linear(species) and not is_passed_on(species)]
+    return _gates(tuple((species.name, species.reaction) for species in system.species))

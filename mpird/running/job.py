@@ -13,6 +13,7 @@ import numpy as np
 from mpird.config.loading import to_text
 from mpird.config.values import seconds
 from mpird.errors import MpirdError, NotFiniteError
+from mpird.model.sampling import sample
 from mpird.parallel.agreement import first_of, largest_of, on_root
 from mpird.running.outputs import Outputs
 from mpird.running.pace import Pace
@@ -156,11 +157,20 @@ class Job:
             self._lowest[name] = 0.0 - float(deep)
             if deep > rounding * high and name not in self._warned:
                 self._warned.add(name)
-                self.reporter.warn(
-                    f"{name} has gone negative, to {-deep:.3g}, by t = {self._reached[0]:.6g}. It is "
-                    "not clipped. If it is "
-                    "a concentration, check the kinetics, smooth sharp edges, or use a finer spacing."
-                )
+                if not self._starts_negative(name):
+                    self.reporter.warn(
+                        f"{name} has gone negative, to {-deep:.3g}, by t = {self._reached[0]:.6g}. It is not clipped. "
+                        "If it is a concentration, check the kinetics, smooth sharp edges, or use a finer spacing."
+                    )
+
+    def _starts_negative(self, name: str) -> bool:
+        """Clearly so, as a membrane potential does. It is then no concentration."""
+        system, sizes = self._plan.system, np.zeros(2)
+        graphs = system.only_inside([system.named(name).initial])
+        for _, (values,) in sample(graphs, system, self._plan.lattice, self.solver.block):
+            sizes = np.fmax(sizes, [np.fmax.reduce(sign * values, axis=None) for sign in (1, -1)])
+        highest, deepest = largest_of(self._communicator, sizes)
+        return bool(deepest > highest / 2)
 
     @contextlib.contextmanager
     def _phase(self, name: str) -> Iterator[None]:

@@ -134,15 +134,19 @@ class FixedSolver(Solver):
     def _take_steps(self, count: int) -> None:
         """That many, or at least one."""
         leg = self._whole_steps[self.clock.steps > 0]
-        self._buffers[:2] = self._march(leg, self._buffers[0], self._buffers[1], count)
-        self._count(leg, count)
+        source, spare = self._buffers[:2]
+        result, before = self._march(
+            leg, source, spare.with_still(source) if self.method.steps_in_place else spare, count
+        )
+        self._buffers[:2] = result, before.with_still(spare) if self.method.steps_in_place else before
+        self._count(leg, count, before)
 
-    def _count(self, leg: Leg, count: int) -> None:
+    def _count(self, leg: Leg, count: int, before: Fields) -> None:
         self.clock, self._marching = replace(self.clock, steps=self.clock.steps + count), leg
         self.work += count * self.method.stride
         self.watch.agree(self.state, self.time, self.work)
         if self.observer:
-            self.observer.observe(self.state, self._species(self._buffers[1]))
+            self.observer.observe(self.state, self._species(before))
 
     def _extremes(self) -> tuple[list[float], list[float]]:
         pairs = [extremes(field, self.ground.shown(name), self.communicator) for name, field in self.state.items()]
@@ -186,14 +190,19 @@ class FixedSolver(Solver):
         for leg in self.method.part_step(self.clock.steps, rest):
             for stage in range(len(leg.stages)):
                 used += 1
-                fields = self._march(leg, fields, self._buffer(used), 1, stage)[0]
+                is_in_place = self.method.steps_in_place and used > 1
+                target = self._buffer(used).with_still(fields) if is_in_place else self._buffer(used)
+                fields = self._march(leg, fields, target, 1, stage)[0]
         if used:
             self.watch.agree(self._species(fields), time, self.work)
         return fields
 
     def _stimulate(self, time: float) -> None:
         fields = self._fields_at(time)
-        self._buffers.sort(key=lambda buffer: buffer is not fields)
+        # The buffer that lent its still fields gets those of the one that borrowed them.
+        own = next(buffer for buffer in self._buffers if buffer.cells is fields.cells)
+        others = (buffer for buffer in self._buffers if buffer is not own)
+        self._buffers[:] = fields, *(one.with_still(own) if one.still is fields.still else one for one in others)
         self._setter.stimulate(self.state, time)
         whole, rest = split_time(time, self.clock.origin, self.plan.step)
         self.resume(

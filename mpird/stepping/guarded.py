@@ -73,7 +73,7 @@ class GuardedSolver(FixedSolver):
             self.maps.restore(maps)
             self._batch, self.clock = count // 2, replace(self.clock, turns=self.clock.turns * (1 + (count == 1)))
         self._buffers[:2], self._batch = buffers, min(2 * max(self._batch, 1), MOST_WORK_AT_ONCE)
-        self._count(leg, count)
+        self._count(leg, count, buffers[1])
 
     def _fields_at(self, time: float) -> Fields:
         """A part step takes as many turns as it needs, and the trajectory is not told."""

@@ -60,7 +60,9 @@ class Watch:
 
     def note_failure(self, time: float, fields: Fields) -> None:
         """Blame the species with the most bad cells, as it has been spreading longest, and their middle."""
-        for (name, _), values in zip(self.method.space.slots, fields.cells, strict=True):
+        for (name, _), values in zip(
+            self.method.space.slots, fields.each(self.method.space.moving_fields), strict=True
+        ):
             middles, count = [], 0
             for slab in self.block.slabs(SLAB_CELLS):
                 bad = np.argwhere(~np.isfinite(values[slab.within(self.block)]))

@@ -95,10 +95,13 @@ class Solver:
         """Raise the last failure again with its exact time and place, if those were not known."""
 
     def _species(self, fields: Fields) -> dict[str, np.ndarray]:
-        return {name: fields.cells[field] for name, field in self.method.space.field_of.items()}
+        each = fields.each(self.method.space.moving_fields)
+        return {name: each[field] for name, field in self.method.space.field_of.items()}
 
     def _copy(self, source: Fields, target: Fields) -> None:
-        target.cells[:, *self.ground.busy] = source.cells[:, *self.ground.busy]
+        moving, busy = self.method.space.moving_fields, self.ground.busy
+        target.cells[:moving, *busy] = source.cells[:moving, *busy]
+        target.still[moving:, *busy] = source.still[moving:, *busy]
 
     def compile(self) -> None:
         """Have the kernels ready, which otherwise happens at the first step."""

@@ -36,7 +36,7 @@ class Stepper:
         tiling: Tiling | None = None,
     ) -> None:
         self._communicator, self._node_rank = communicator, node_rank
-        self._library = Library(method.space, grid, method.plan.dtype, threads)
+        self._library = Library(method, grid, threads)
         self.block = grid.block(communicator.rank)
         kept = method.kept_fields
         self.engine = Engine(self._library, grid, communicator, method.plan.system.seed, kept, threads, tiling)

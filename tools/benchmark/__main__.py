@@ -10,7 +10,7 @@ from pathlib import Path
 
 from mpird.cli.options import count
 from mpird.kernels.machine import target, vector_bits
-from tools.benchmark import accuracy, adaptive, blocks, growth, overheads, speed
+from tools.benchmark import accuracy, adaptive, blocks, growth, media, overheads, speed
 
 RESULTS = Path("benchmark-results")
 PARTS = {
@@ -22,6 +22,10 @@ PARTS = {
     "inner": blocks.inner,
     "nodes": blocks.nodes,
     "settings": speed.settings,
+    "shapes": media.shapes,
+    "balance": media.balance,
+    "cutting": media.cutting,
+    "media": media.media,
     "accuracy": functools.partial(accuracy.accuracy, folder=RESULTS),
     "gradient": adaptive.gradient,
     "turing": adaptive.turing,

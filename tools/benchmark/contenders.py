@@ -15,6 +15,7 @@ import numpy as np
 
 from mpird.lattice.layout import allocate
 from mpird.space.stencils import derive_stencil
+from tools.benchmark.peers_in_media import Equations, for_py_pde, moved
 from tools.benchmark.problem import SPACING, A, B, Case, updated
 
 Variant = tuple[Callable[[int], float | None], Callable[[], list[np.ndarray]]]
@@ -46,8 +47,7 @@ def _devito_equations(case: Case, grid, fields: list) -> list:
     import devito
 
     def at(field, offset):
-        moves = zip(grid.dimensions, offset, strict=True)
-        return field.subs({dimension: dimension + cells * dimension.spacing for dimension, cells in moves})
+        return moved(field, grid, offset)
 
     equations, diffused = [], []
     for field in fields:
@@ -75,12 +75,12 @@ def devito(case: Case) -> dict[str, Variant]:
     os.environ.update(DEVITO_LANGUAGE="openmp" if case.cores > 1 else "C", DEVITO_LOGGING="ERROR")
     import devito
 
-    def variant(flags: list[str], options: dict) -> Variant:
+    def variant(flags: list[str], options: dict, stores: bool = False) -> Variant:
         grid = devito.Grid(shape=case.shape[::-1], dtype=np.float64)
-        fields = [devito.TimeFunction(name=name, grid=grid, space_order=case.N) for name in "uv"]
-        operator = devito.Operator(
-            _devito_equations(case, grid, fields), opt=("advanced", options), name=f"k{len(flags)}"
-        )
+        order = 2 if case.setting else case.N
+        fields = [devito.TimeFunction(name=name, grid=grid, space_order=order) for name in case.species]
+        equations = Equations(case, grid, fields, stores).all if case.setting else _devito_equations(case, grid, fields)
+        operator = devito.Operator(equations, opt=("advanced", options), name=f"k{len(flags)}")
         operator._compiler.cflags = [*operator._compiler.cflags, *flags]
         tuned = operator.arguments(time_M=40, autotune=("aggressive", "destructive"))
         blocks = {name: size for name, size in tuned.items() if "_blk" in name and name.endswith("_size")}
@@ -101,6 +101,7 @@ def devito(case: Case) -> dict[str, Variant]:
         "its defaults": variant([], {}),
         "widest vectors": variant(wide, {}),
         "inner blocking": variant(wide, {"blockinner": True}),
+        **({"stored fluxes": variant(wide, {}, stores=True)} if case.setting else {}),
     }
 
 
@@ -201,8 +202,10 @@ def py_pde(case: Case) -> dict[str, Variant]:
     pde.config["backend.numba.multithreading"] = "never"
     grid = pde.CartesianGrid([[0, count * SPACING] for count in case.shape[::-1]], case.shape[::-1])
     state = pde.FieldCollection([pde.ScalarField(grid, values) for values in case.initial()])
-    step = SPACING**2 / 6
-    stepper = pde.solvers.EulerSolver(pde_brusselator(), backend="numba", adaptive=False).make_stepper(state, step)
+    step, equations = SPACING**2 / 6, pde_brusselator()
+    if case.setting:
+        step, equations = case.step, for_py_pde(case, grid)
+    stepper = pde.solvers.EulerSolver(equations, backend="numba", adaptive=False).make_stepper(state, step)
 
     def advance(steps: int) -> None:
         stepper(state, 0.0, steps * step)

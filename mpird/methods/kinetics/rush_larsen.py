@@ -5,36 +5,47 @@ Other species take an explicit step. For second order, what is held still is tak
 
 from mpird.expressions.derivative import derivatives
 from mpird.expressions.graph import Node, replace, symbol, symbols, where
+from mpird.methods.kinetics.economy import Economy
 from mpird.methods.kinetics.rates import Kinetics, Vector
 from mpird.model.gates import gates_of
 from mpird.model.system import System
 
-_OWN, _SPAN = symbol("own value"), symbol("span of the step")
+_SPAN = symbol("span of the step")
 
 
-def _relaxed(rate: Node, name: str, is_at_own_value: bool) -> Node:
-    """A gate's value after the step, from `_OWN`."""
+def _start(name: str) -> Node:
+    """A species at the start of the step. Its plain symbol is the value that it is held at."""
+    return symbol(f"first {name}")
+
+
+def _relaxed(rate: Node, name: str, start: Node) -> Node:
+    """A gate's value after the step."""
     value = symbol(name)
     if rate.operation == "divide" and rate.operands[0].operation == "subtract":
         (target, own), time = rate.operands[0].operands, rate.operands[1]
         # The commonest form needs only one division.
         if own is value and name not in symbols(target, time):
-            return _OWN + (_OWN - target) * Node("expm1", -_SPAN / time)
+            return start + (start - target) * Node("expm1", -_SPAN / time)
     (slope,) = derivatives([rate], name)
-    rate = rate if is_at_own_value else rate + slope * (_OWN - value)
-    return _OWN + rate * where(slope, Node("expm1", slope * _SPAN) / slope, _SPAN)
+    rate = rate if start is value else rate + slope * (start - value)
+    return start + rate * where(slope, Node("expm1", slope * _SPAN) / slope, _SPAN)
 
 
 class RushLarsen:
     def __init__(self, kinetics: Kinetics, system: System) -> None:
-        self._kinetics, self._gates = kinetics, set(gates_of(system))
+        self._kinetics, self._gates, self._constants = kinetics, set(gates_of(system)), system.scope.constants
 
     def _step(self, values: Vector, held: Vector, time: Node, step: Node) -> Vector:
-        kinetics, results = self._kinetics, []
-        for name, rate, value in zip(kinetics.names, kinetics.rates, values, strict=True):
-            graph = _relaxed(rate, name, values is held) if name in self._gates else _OWN + _SPAN * rate
-            results += replace([graph], {_OWN: value, _SPAN: step})
-        return kinetics.at(results, held, time)
+        names = self._kinetics.names
+        starts = [symbol(name) if values is held else _start(name) for name in names]
+        graphs = [
+            _relaxed(rate, name, start) if name in self._gates else start + _SPAN * rate
+            for name, rate, start in zip(names, self._kinetics.rates, starts, strict=True)
+        ]
+        given = {_SPAN: step, symbol("t"): time} | dict(
+            zip([*starts, *map(symbol, names)], [*values, *held], strict=True)
+        )
+        return replace(Economy(graphs, self._constants).rewritten(), given)
 
     def first_order(self, values: Vector, time: Node, step: Node) -> Vector:
         return self._step(values, values, time, step)
