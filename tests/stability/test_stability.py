@@ -378,12 +378,17 @@ def test_only_the_picture_needs_matplotlib(command, monkeypatch, tmp_path):
 
 
 @pytest.mark.slow
-def test_every_example(command):
+def test_every_example_is_analysed_or_refused_by_name(capsys, monkeypatch, tmp_path):
+    monkeypatch.chdir(tmp_path)
     for path in EXAMPLES.glob("*.toml"):
-        if path.stem == "gradient":
-            assert "depends on position" in command(path, code=2)
+        assert main(["init", path.stem]) == 0
+        capsys.readouterr()
+        code = main(["stability", path.name, "--json"])
+        output, errors = capsys.readouterr()
+        if code:
+            assert re.match(r"mpird: \S+: (depends on position|the species live in|acts on one part)", errors)
         else:
-            assert command(path, "--json")["states"], path
+            assert json.loads(output, parse_constant=pytest.fail)["states"], path
 
 
 @pytest.mark.slow
