@@ -172,7 +172,10 @@ def feature_cases(dimension):
             "scheme": {"method": "strang", "kinetics": "rush-larsen"},
             "species": {"v": {"diffusion": 0}, "w": {"reaction": "(1/(1 + exp(-u/2)) - w)/(0.01 + exp(u/2))"}},
             "stimuli": [{"species": "u", "region": "x > 1", "add": "0.1*random()", "times": 0.05}],
-            "maps": {"up": {"species": "u", "rises_through": 1}, "down": {"species": "u", "falls_through": 1, "last": True}},
+            "maps": {
+                "up": {"species": "u", "rises_through": 1},
+                "down": {"species": "u", "falls_through": 1, "last": True},
+            },
         },
         "compartments": {
             "lattice": {

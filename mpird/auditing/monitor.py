@@ -3,6 +3,9 @@
 Most of that error is a clock that runs a little fast or slow. The steps show how sharply the solution turns, and so by
 what share the method's rates are off. Where the kinetics grow or oscillate, that adds up to a shift in time, and the
 error is the shift times the present rate of change. Where they only damp, errors are forgotten.
+
+An action potential is so steep that a shift of a few steps is gross at its front, and matters to nobody. So with
+Rush-Larsen kinetics the error is a mean over the lattice, and leaves out the gates.
 """
 
 import functools
@@ -17,6 +20,7 @@ from mpird.auditing.trial import AIM, how_far, scale_of
 from mpird.expressions.derivative import jacobian
 from mpird.lattice.geometry import Block
 from mpird.methods.advice import mend
+from mpird.model.gates import gates_of
 from mpird.model.sampling import sample
 from mpird.stepping.fixed import FixedSolver
 
@@ -68,6 +72,10 @@ class Monitor:
         self._lowest, self._highest = self._start
         self._size = np.zeros(len(system.names))
         self._shift = self._fastest = 0.0
+        self._is_by_mean = solver.plan.config.scheme.kinetics == "rush-larsen"
+        self._gates = np.isin(system.names, gates_of(system) if self._is_by_mean else [])
+        self._breadth = 1.0
+        """The lattice's mean change over its largest, where errors are judged by their mean."""
 
     def steps_to_skip(self) -> int:
         return max(1, (self._next_step - self._solver.step) // self._solver.method.stride)
@@ -94,7 +102,7 @@ class Monitor:
 
     def _scales(self) -> np.ndarray:
         scales = scale_of(self._size, self._highest, self._lowest, self._plan.dtype == np.float32)
-        return np.where(scales > 0, scales, math.inf).reshape(-1, *[1] * self._plan.lattice.dimension)
+        return np.where((scales > 0) & ~self._gates, scales, math.inf).reshape(-1, *[1] * self._plan.lattice.dimension)
 
     def _choose_patch(self, now: Mapping[str, np.ndarray], before: Mapping[str, np.ndarray]) -> None:
         values, block = self._thinned(now), self._solver.block
@@ -102,6 +110,11 @@ class Monitor:
         self._lowest, self._highest = np.minimum(self._lowest, lowest), np.maximum(self._highest, highest)
         self._size = np.maximum(highest, -lowest)
         changes = (np.abs(values - self._thinned(before)) / self._scales()).max(axis=0)
+        if self._is_by_mean:
+            communicator = self._solver.communicator
+            whole, count = communicator.allreduce(np.array([changes.sum(), np.count_nonzero(values.any(axis=0))]))
+            largest = communicator.allreduce(changes.max(), op=max)
+            self._breadth = whole / (count * largest) if count * largest else 1.0
         centre = np.unravel_index(changes.argmax(), changes.shape)
         shape = [min(count, round(_PATCH_CELLS ** (1 / len(block.shape)))) for count in block.shape]
         start = [
@@ -200,8 +213,8 @@ class Monitor:
         passing += motion.splitting * (solver.clock.steps > 16)
         # For the advice: the error at the end, if the shift goes on growing as it has.
         projected = max(self._shift * plan.end / solver.time, slip * plan.end / plan.step) * self._fastest + passing
-        own = np.array([self._shift * motion.change + passing, self._shift * motion.change, projected, motion.rounding])
-        error, lasting, projected, rounding = solver.communicator.allreduce(own, op=np.maximum)
+        own = self._breadth * np.array([self._shift * motion.change + passing, self._shift * motion.change, projected])
+        error, lasting, projected, rounding = solver.communicator.allreduce(np.append(own, motion.rounding), np.maximum)
         if crossed := crossed_pole(plan, self._start, (self._lowest, self._highest)):
             return f"{crossed} {mend(plan, None)}"
         if rounding > _GROSS:

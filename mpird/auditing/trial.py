@@ -14,6 +14,7 @@ from mpird.errors import InputError, RunError
 from mpird.expressions.graph import symbols
 from mpird.methods.advice import mend
 from mpird.methods.plan import Plan, make_method, make_plan
+from mpird.model.gates import gates_of
 from mpird.parallel.world import Alone
 from mpird.stepping.start import make_solver
 
@@ -82,6 +83,10 @@ def _difference(
     highest, lowest = finer.max(axis=(0, 2)), finer.min(axis=(0, 2))
     scales = scale_of(np.abs(finer).max(axis=2), highest, lowest, plan.dtype == np.float32)
     errors = np.abs(own - finer).max(axis=2)
+    if plan.config.scheme.kinetics == "rush-larsen":
+        # As in the monitor. Each species' mean error is set against the furthest that it has moved, on the mean.
+        errors = np.abs(own - finer).mean(axis=2) * ~np.isin(plan.system.names, gates_of(plan.system))
+        scales = np.maximum(np.abs(finer - finer[0]).mean(axis=2).max(axis=0), 0.01 * scales)
     shares = np.divide(errors, scales, out=1.0 * (errors > 0), where=scales > 0)[1:] * np.isin(times, judged)[:, None]
     when, species = np.unravel_index(shares.argmax(), shares.shape)
     return _Difference(float(shares.max()), plan.system.names[species], times[when])

@@ -17,12 +17,19 @@ RATES = {
     "n": ("0.01*(V + 55)/(1 - exp(-(V + 55)/10))", "0.125*exp(-(V + 65)/80)", 0.318),
 }
 AXON = {"V": {"reaction": "-120*m*m*m*h*(V - 50) - 36*n*n*n*n*(V + 77) - 0.3*(V + 54.4)", "initial": -50}}
-AXON |= {name: {"reaction": f"{a}*(1 - {name}) - {b}*{name}", "initial": start} for name, (a, b, start) in RATES.items()}
+AXON |= {
+    name: {"reaction": f"{a}*(1 - {name}) - {b}*{name}", "initial": start} for name, (a, b, start) in RATES.items()
+}
 
 
 def cell(species, step, end, cells=1, **scheme):
     lattice = {"shape": [cells], "spacing": 1}
-    return {"species": species, "lattice": lattice, "time": {"step": step, "end": end}, "scheme": {"kinetics": "rush-larsen"} | scheme}
+    return {
+        "species": species,
+        "lattice": lattice,
+        "time": {"step": step, "end": end},
+        "scheme": {"kinetics": "rush-larsen"} | scheme,
+    }
 
 
 @pytest.mark.parametrize(("method", "order"), [("euler", 1), ("strang", 2)])
@@ -30,7 +37,9 @@ def test_the_order_on_an_action_potential(method, order):
     def rates(_, values):
         return [eval(one["reaction"], dict(zip(AXON, values, strict=True), exp=np.exp)) for one in AXON.values()]
 
-    exact = solve_ivp(rates, (0, 3), [one["initial"] for one in AXON.values()], "Radau", rtol=1e-11, atol=1e-13).y[0, -1]
+    exact = solve_ivp(rates, (0, 3), [one["initial"] for one in AXON.values()], "Radau", rtol=1e-11, atol=1e-13).y[
+        0, -1
+    ]
     errors = [abs(simulate(cell(AXON, step, 3, method=method))["V"][0] - exact) for step in (0.004, 0.002, 0.001)]
     assert orders(errors) == pytest.approx(order, abs=0.15), errors
 
@@ -59,7 +68,9 @@ def test_what_counts_as_a_gate():
 
 
 def test_species_that_turn_into_each_other_are_conserved():
-    config = cell({"a": {"initial": 1}, "b": {}}, 0.1, 1) | {"reactions": [{"equation": "a <-> b", "rate": 3, "reverse_rate": 1}]}
+    config = cell({"a": {"initial": 1}, "b": {}}, 0.1, 1) | {
+        "reactions": [{"equation": "a <-> b", "rate": 3, "reverse_rate": 1}]
+    }
     run = simulate(config)
     assert run["a"] + run["b"] == pytest.approx(1, rel=1e-14) and run["a"] == pytest.approx(0.26, abs=0.02)
 
@@ -71,7 +82,9 @@ def test_the_economical_rates_are_the_written_ones(seed, precision):
 
     def exponential():
         shift, scale = generator.integers(-40, 40), generator.choice([5, 10, 20, 7.3])
-        return generator.choice([f"exp((a + {shift})/{scale})", f"exp(({shift} - a)/{scale})", f"exp(-(a*a)/{scale}/99)"])
+        return generator.choice(
+            [f"exp((a + {shift})/{scale})", f"exp(({shift} - a)/{scale})", f"exp(-(a*a)/{scale}/99)"]
+        )
 
     rate = " + ".join(f"3*{exponential()}/(1 + {exponential()})*(2/(a*a + {exponential()}))/7" for _ in range(5))
     species = {"a": {"initial": "x - 100"}, "b": {"reaction": rate}}
@@ -85,7 +98,9 @@ def test_exponentials_overflow_and_underflow_as_they_should():
     assert simulate(cell(species, 1, 1, cells=3))["b"] == pytest.approx([2, 1, 2])
 
 
-@pytest.mark.parametrize("scheme", [{}, {"kinetics": "explicit"}, {"kinetics": "implicit"}, {"method": "adaptive"}], ids=str)
+@pytest.mark.parametrize(
+    "scheme", [{}, {"kinetics": "explicit"}, {"kinetics": "implicit"}, {"method": "adaptive"}], ids=str
+)
 @pytest.mark.parametrize(
     ("rate", "point", "limit"),
     [

@@ -16,7 +16,11 @@ MEDIA = {
     "varying D": lambda phase, _: {"u": {"diffusion": f"0.6 + 0.4*sin({phase})", "reaction": "u*(1 - u)"}},
     "tensor": lambda phase, dimension: {
         "u": {
-            "diffusion": {"along": 1, "across": ACROSS, "direction": [f"cos({phase})", f"sin({phase})", 0.5][:dimension]},
+            "diffusion": {
+                "along": 1,
+                "across": ACROSS,
+                "direction": [f"cos({phase})", f"sin({phase})", 0.5][:dimension],
+            },
             "reaction": "u*(1 - u)",
         }
     },
