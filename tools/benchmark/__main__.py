@@ -10,7 +10,7 @@ from pathlib import Path
 
 from mpird.cli.options import count
 from mpird.kernels.machine import target, vector_bits
-from tools.benchmark import accuracy, adaptive, blocks, growth, media, overheads, speed
+from tools.benchmark import accuracy, adaptive, blocks, cardiac, growth, media, overheads, speed
 
 RESULTS = Path("benchmark-results")
 PARTS = {
@@ -26,6 +26,7 @@ PARTS = {
     "balance": media.balance,
     "cutting": media.cutting,
     "media": media.media,
+    "cardiac": lambda rounds: cardiac.cardiac(rounds, RESULTS, arguments.cellml),
     "accuracy": functools.partial(accuracy.accuracy, folder=RESULTS),
     "gradient": adaptive.gradient,
     "turing": adaptive.turing,
@@ -39,6 +40,7 @@ PARTS = {
 parser = argparse.ArgumentParser("python -m tools.benchmark", description=__doc__)
 parser.add_argument("parts", nargs="*", metavar="PART", help=f"any of {', '.join(PARTS)} (default: all)")
 parser.add_argument("--rounds", type=count, default=9)
+parser.add_argument("--cellml", type=Path, help="for `cardiac`: the epicardial cell of ten Tusscher and Panfilov (2006)")
 arguments = parser.parse_args()
 if unknown := set(arguments.parts) - PARTS.keys():
     parser.error(f"no part {', '.join(unknown)}: choose from {', '.join(PARTS)}")

@@ -33,7 +33,8 @@ def shapes(rounds: int) -> Iterator[str]:
         plain, *others = race([("mpird", case) for case in (box, *cases)], rounds)
         for case, rates in zip(cases, others, strict=True):
             rates, name = rates * _live_share(case), "a disc" if box == PLANE else "a ball"
-            yield f"| {label(box)}: {name}, {case.setting} | {spread(rates)} | {spread(plain)} | {spread(rates / plain, '.2f')} |"
+            cells = (f"{label(box)}: {name}, {case.setting}", spread(rates), spread(plain), spread(rates / plain, ".2f"))
+            yield f"| {' | '.join(cells)} |"
 
 
 # Each rank steps its own block of a two-rank run, and leaves out its time in the exchange.
@@ -83,4 +84,5 @@ def media(rounds: int) -> Iterator[str]:
     yield "| case | mpird | Devito | py-pde | mpird / Devito |\n" + "| --- " * 5 + "|"
     for case in (Case(shape, setting=setting) for setting in MEDIA for shape in ((2048,) * 2, (192,) * 3)):
         rates = race([(name, case) for name in ("mpird", "Devito", "py-pde")], rounds)
-        yield f"| {label(case)}: {case.setting} | {' | '.join(map(spread, rates))} | {spread(rates[0] / rates[1], '.2f')} |"
+        cells = (f"{label(case)}: {case.setting}", *map(spread, rates), spread(rates[0] / rates[1], ".2f"))
+        yield f"| {' | '.join(cells)} |"

@@ -53,6 +53,8 @@ class Case:
 
     setting: str = ""
     """One of `SHAPES` or `MEDIA`, in place of the plain box."""
+    file: str = ""
+    """A config with this shape, in place of all the rest."""
 
     @property
     def step(self) -> float:
@@ -75,7 +77,9 @@ class Case:
         wave = np.sin(sum(rate * index for rate, index in zip((0.9, 0.5, 0.7), indices, strict=False)))
         return np.array([A + 0.2 * wave, B - 0.3 * wave])[: len(self.species)]
 
-    def config(self) -> dict:
+    def config(self) -> dict | str:
+        if self.file:
+            return self.file
         config, axes = self._in_a_box(), "xyz"[: len(self.shape)]
         if self.setting in SHAPES:
             centre, radius = (share * self.shape[0] * SPACING for share in SHAPES[self.setting])

@@ -1,0 +1,67 @@
+"""The cardiac slab against Finitewave, on two ranks, and from a cold start."""
+
+import os
+import subprocess
+import sys
+import tempfile
+import time
+import venv
+from collections.abc import Iterator
+from dataclasses import replace
+from pathlib import Path
+
+import numpy as np
+
+from tools import niederer
+from tools.benchmark.problem import Case
+from tools.benchmark.speed import race, spread
+from tools.benchmark.worker import Worker
+
+
+def _finitewave_python(folder: Path) -> Path:
+    """It needs an older NumPy than mpird does."""
+    python = folder / "finitewave/bin/python"
+    if not python.exists():
+        venv.create(folder / "finitewave", with_pip=True)
+    subprocess.run([python, "-m", "pip", "install", "--quiet", "finitewave==0.9.3"], check=True)
+    return python
+
+
+def _against_finitewave(slab: Case, rounds: int, folder: Path) -> np.ndarray:
+    command = [_finitewave_python(folder), "-P", Path(__file__).with_name("finitewave_slab.py")]
+    options = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE, "env": os.environ | {"NUMBA_NUM_THREADS": "1"}}
+    with subprocess.Popen(command, text=True, bufsize=1, **options) as peer, Worker("mpird", slab) as own:
+        if not any(line.startswith("ready") for line in peer.stdout):
+            raise SystemExit("Finitewave failed")
+        rates = []
+        for _ in range(rounds):
+            print(file=peer.stdin)
+            rates.append((float(peer.stdout.readline()), own.rate()))
+    return np.array(rates).T
+
+
+def _cold_start(config: Path) -> float:
+    """A whole run of one step, with nothing compiled."""
+    with tempfile.TemporaryDirectory() as cache:
+        command = [sys.executable, "-m", "mpird", config, "--overwrite", "--quiet", "--set", "time.steps=1"]
+        began = time.perf_counter()
+        subprocess.run(command, check=True, env=os.environ | {"MPIRD_CACHE": cache})
+        return time.perf_counter() - began
+
+
+def _row(name: str, own: np.ndarray, other: np.ndarray) -> str:
+    return f"| {name} | {' | '.join(spread(values, '.3g') for values in (own, other, own / other))} |"
+
+
+def cardiac(rounds: int, folder: Path, cellml: Path | None) -> Iterator[str]:
+    if cellml is None:
+        yield "Left out, as it needs --cellml."
+        return
+    config = niederer.prepare(cellml, folder / "niederer")
+    slab = Case((200, 70, 30), file=str(config))
+    peer, own = _against_finitewave(slab, rounds, folder)
+    yield "| on the slab | rate | against | ratio |\n" + "| --- " * 4 + "|"
+    yield _row("one core, against Finitewave", own, peer)
+    two, apart = race([("mpird", replace(slab, cores=2, apart=apart)) for apart in (False, True)], 3 * rounds)
+    yield _row("two ranks, against two separate runs", two, apart)
+    yield f"\nA cold start takes {spread(np.array([_cold_start(config) for _ in range(3)]), '.1f')} s."
