@@ -1,14 +1,19 @@
 """Gates, the economical form of their rates, and the limits of 0/0."""
 
+import json
+
 import numpy as np
 import pytest
 from scipy.integrate import solve_ivp
 
 import mpird
+from mpird.cli.main import main
 from mpird.methods.plan import make_plan
 from mpird.model.gates import gates_of
 from mpird.parallel.world import Alone
+from tests.importing.sources import shared
 from tests.support import merged, orders, simulate
+from tools import niederer
 
 # Hodgkin and Huxley's axon. Two of its rates are 0/0, at −40 and −55 mV.
 RATES = {
@@ -142,3 +147,29 @@ def test_stepping_in_place_changes_no_bit(monkeypatch, method):
     assert method.steps_in_place
     monkeypatch.setattr(type(method), "steps_in_place", property(lambda _: False, lambda *_: None))
     assert states()[0] == in_place
+
+
+@pytest.fixture(scope="module")
+def slab(tmp_path_factory):
+    return niederer.prepare(shared("cellml/TenTusscher2006Epi.cellml"), tmp_path_factory.mktemp("slab"))
+
+
+@pytest.mark.slow
+def test_a_heart_cell_has_its_published_duration_and_no_warning(slab, capsys):
+    changes = {
+        "lattice": {"shape": [1], "size": [1]},
+        "species.V.diffusion": 0,
+        "parameters.stimulus": "35.714*(t < 2)",
+    }
+    changes |= {"time": {"step": 0.02, "end": 400}, "series": {"every": 0.1, "probes": {"cell": [0.5]}}}
+    run = mpird.run(mpird.load(slab, changes | {"scheme.method": "strang"}), Alone(), quiet=True)
+    assert main(["measure", str(run.directory), "apd", "--probe", "cell", "--json"]) == 0
+    assert json.loads(capsys.readouterr().out)["apd"] == pytest.approx(289.8, rel=0.005)
+    assert run.maps["activation"] == pytest.approx(1.223, abs=0.01) and not any(
+        "Δt" in one or "negative" in one for one in run.summary["warnings"]
+    )
+
+
+@pytest.mark.slow
+def test_a_fine_cable_has_its_published_speed(slab):
+    assert niederer.cable_speed(slab, "across", Alone()) == pytest.approx(0.2217, rel=0.015)

@@ -17,6 +17,9 @@ from tools import gallery
 PAGES = {path.name: path for path in [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]}
 SECTIONS = {
     "species": schema.SpeciesSection,
+    "tensor": schema.Tensor,
+    "membranes": schema.Membrane,
+    "maps": schema.MapSection,
     "reactions": schema.Reaction,
     "holds": schema.Hold,
     "stimuli": schema.Stimulus,
@@ -53,7 +56,7 @@ def test_the_docs_name_every_function_model_command_and_public_name():
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("page", ["README.md", "tutorial.md", "config.md", "python.md"])
+@pytest.mark.parametrize("page", ["README.md", "tutorial.md", "config.md", "python.md", "shapes.md", "transport.md"])
 def test_what_a_page_shows_runs(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     names = {}

@@ -9,6 +9,7 @@ import time
 import psutil
 import pytest
 
+from tests.importing.sources import shared
 from tests.support import ENVIRONMENT, ROOT, brusselator, outputs, run_here, summary, tool, write_config
 from tools import local_slurm
 
@@ -92,6 +93,29 @@ def test_the_scaling_scripts(cluster, tmp_path, kind):
     options = "--wait", "--ntasks=2", f"--output={tmp_path}/log", f"--chdir={ROOT}"
     slurm(cluster, "sbatch", *options, ROOT / f"jobs/{kind}-scaling.sbatch", cwd=tmp_path, **variables)
     assert [int(row["cells"]) for row in table(tmp_path / f"{kind}.csv")] == [3072, 3072 * (1 + (kind == "weak"))]
+
+
+def test_the_cardiac_scaling_study(cluster, tmp_path):
+    small = (
+        (ROOT / "jobs/niederer.toml")
+        .read_text()
+        .replace("[200, 70, 30]", "[40, 14, 6]")
+        .replace("end = 50", "steps = 1")
+    )
+    (tmp_path / "small.toml").write_text(small)
+    variables = {"CELLML": str(shared("cellml/TenTusscher2006Epi.cellml")), "CONFIG": str(tmp_path / "small.toml")}
+    options = "--wait", "--ntasks=2", f"--output={tmp_path}/slurm-0.out", f"--chdir={ROOT}"
+    slurm(
+        cluster,
+        "sbatch",
+        *options,
+        ROOT / "jobs/niederer.sbatch",
+        cwd=tmp_path,
+        RANKS="2",
+        OUTPUT=str(tmp_path),
+        **variables,
+    )
+    assert [row["ranks"] for row in table(tmp_path / "strong.csv")] == ["2"]
 
 
 def test_a_study_through_sbatch_with_its_projection(cluster, tmp_path):

@@ -40,7 +40,9 @@ PARTS = {
 parser = argparse.ArgumentParser("python -m tools.benchmark", description=__doc__)
 parser.add_argument("parts", nargs="*", metavar="PART", help=f"any of {', '.join(PARTS)} (default: all)")
 parser.add_argument("--rounds", type=count, default=9)
-parser.add_argument("--cellml", type=Path, help="for `cardiac`: the epicardial cell of ten Tusscher and Panfilov (2006)")
+parser.add_argument(
+    "--cellml", type=Path, help="for `cardiac`: the epicardial cell of ten Tusscher and Panfilov (2006)"
+)
 arguments = parser.parse_args()
 if unknown := set(arguments.parts) - PARTS.keys():
     parser.error(f"no part {', '.join(unknown)}: choose from {', '.join(PARTS)}")

@@ -33,7 +33,12 @@ def shapes(rounds: int) -> Iterator[str]:
         plain, *others = race([("mpird", case) for case in (box, *cases)], rounds)
         for case, rates in zip(cases, others, strict=True):
             rates, name = rates * _live_share(case), "a disc" if box == PLANE else "a ball"
-            cells = (f"{label(box)}: {name}, {case.setting}", spread(rates), spread(plain), spread(rates / plain, ".2f"))
+            cells = (
+                f"{label(box)}: {name}, {case.setting}",
+                spread(rates),
+                spread(plain),
+                spread(rates / plain, ".2f"),
+            )
             yield f"| {' | '.join(cells)} |"
 
 

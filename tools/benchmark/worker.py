@@ -85,7 +85,9 @@ def serve(name: str, case: Case, communicator: Communicator, turns: Iterable[str
         samples.append(case.sample(fields()))
     for _ in range(3):
         for label, (advance, _) in variants.items():
-            steps = 2 * max(8 if name == "Halide" else 2, int((2e6 if case.file or name == "py-pde" else 2e7) / np.prod(case.shape)))
+            steps = 2 * max(
+                8 if name == "Halide" else 2, int((2e6 if case.file or name == "py-pde" else 2e7) / np.prod(case.shape))
+            )
             speeds[label] = min(speeds.get(label, np.inf), seconds(advance, steps) / steps)
     best = min(speeds, key=speeds.__getitem__)
     advance, fields = variants[best]
