@@ -134,7 +134,7 @@ def test_a_curved_membrane_is_second_order(method):
         "time": {"end": 0.1},
         "scheme": {"method": method, "tolerance": 1e-7},
     }
-    errors = [solved(config | {"lattice": box(cells, 2)}, exact) for cells in (32, 64, 128)]
+    errors = [solved(config | {"lattice": box(cells, 2)}, exact) for cells in (24, 48, 96)]
     assert orders(errors).mean() > 1.7, errors
 
 

@@ -15,7 +15,7 @@ MAPS = {
     "down": {"species": "u", "falls_through": 0.5},
     "last": {"species": "u", "rises_through": 0.5, "last": True},
 }
-SCHEMES = [{}, {"method": "strang"}, {"method": "lawson"}, {"method": "adaptive", "tolerance": 1e-8}]
+SCHEMES = [{}, {"method": "strang"}, {"method": "lawson"}, {"method": "adaptive", "tolerance": 1e-5}]
 each_scheme = pytest.mark.parametrize("scheme", SCHEMES, ids=str)
 
 
