@@ -40,7 +40,16 @@ def negated(term: Term) -> Term:
 
 
 def added(*terms: Term) -> Term:
-    return Apply("+", *terms) if len(terms) > 1 else terms[0] if terms else 0.0
+    """Opposite numbers cancel. Some tools write 1 + a − 1, which turns a small a into rounding noise."""
+    if terms and isinstance(first := terms[0], Apply) and first.operator == "+":
+        terms = (*first.operands, *terms[1:])
+    parts: list[Term] = []
+    for term in terms:
+        if isinstance(term, float) and math.isfinite(term) and -term in parts:
+            parts.remove(-term)
+        else:
+            parts.append(term)
+    return Apply("+", *parts) if len(parts) > 1 else parts[0] if parts else 0.0
 
 
 def multiplied(*terms: Term) -> Term:

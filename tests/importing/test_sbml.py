@@ -27,6 +27,7 @@ FORMULAS = {
     "arcsec(1/S) + 2*arccsc(1/S) + 3*arccot(-1/S)": m.acos(0.3) + 2 * m.asin(0.3) - 3 * m.atan(0.3),
     "arcsinh(S) + 2*arccosh(1 + S) + 3*arctanh(S)": m.asinh(0.3) + 2 * m.acosh(1.3) + 3 * m.atanh(0.3),
     "arcsech(S) + 2*arccsch(-S) + 3*arccoth(1/S)": m.acosh(1 / 0.3) - 2 * m.asinh(1 / 0.3) + 3 * m.atanh(0.3),
+    "1e40*(1 + S^80 - 1)": 1e40 * 0.3**80,
     "arcsinh(-1e10*S)": m.asinh(-3e9),
     "factorial(ceil(20*S + 0.5)) + factorial(0)": 5041,
     "factorial(170)": float(m.factorial(170)),
