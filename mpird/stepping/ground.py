@@ -26,6 +26,7 @@ def nowhere(plan: Plan, name: str) -> InputError:
     own = [f"species.{name}.domain"] * (plan.system.named(name).own_domain is not None)
     key = [*own, *["lattice.domain"] * (plan.system.domain is not None), "lattice.mask"][0]
     mend = "Check it against lattice.origin and lattice.size" + ", and against the lattice's domain" * bool(own) + "."
+    mend += " A shape must also be wider than a cell." * key.endswith("domain")
     if (grid := plan.system.scope.grids.get(key)) and not grid.surface:
         mend = (
             f"Inside is above ½, and the file has {described(grid, plan.lattice)}. Pick a `label`, or scale a dark "

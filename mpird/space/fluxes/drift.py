@@ -20,6 +20,7 @@ def _between(value: Node, one: Node, other: Node) -> Node:
 
 class Drift(FaceFlux):
     radius = 2
+    most_damped = 1.0
 
     def __init__(self, setting: Setting) -> None:
         super().__init__(setting)
