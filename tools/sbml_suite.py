@@ -42,7 +42,7 @@ def simulate(config: dict, times: np.ndarray) -> dict[str, np.ndarray]:
         return dict(zip(simulation.species, np.transpose(rows), strict=True))
 
 
-def judge(case: dict[str, bytes], folder: Path) -> tuple[str, str]:
+def judge(case: dict[str, bytes], folder: Path, tolerance: float = TOLERANCE) -> tuple[str, str]:
     """One of passed, refused, failed and wrong, and the reason."""
     lines = (line.partition(":") for line in case["settings"].decode().splitlines())
     settings = {key: value.replace(",", " ").split() for key, _, value in lines}
@@ -58,7 +58,7 @@ def judge(case: dict[str, bytes], folder: Path) -> tuple[str, str]:
         "model": str(folder / "model.toml"),
         "lattice": {"shape": [2], "spacing": 1},
         "time": {"end": times[-1]},
-        "scheme": {"method": "adaptive", "tolerance": TOLERANCE},
+        "scheme": {"method": "adaptive", "tolerance": tolerance},
     }
     try:
         values = simulate(config, times)
@@ -87,6 +87,7 @@ def main() -> int:
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
     parser.add_argument("archive", type=Path)
     parser.add_argument("cases", nargs="*", help="such as 00001; by default all")
+    parser.add_argument("--tolerance", type=float, default=TOLERANCE, help="scheme.tolerance")
     arguments = parser.parse_args()
     cases = read_cases(arguments.archive)
     if unknown := set(arguments.cases) - cases.keys():
@@ -94,7 +95,7 @@ def main() -> int:
     counts: collections.Counter[str] = collections.Counter()
     with tempfile.TemporaryDirectory() as folder:
         for number in arguments.cases or cases:
-            verdict, reason = judge(cases[number], Path(folder))
+            verdict, reason = judge(cases[number], Path(folder), arguments.tolerance)
             counts[verdict] += 1
             print(number, verdict, reason, flush=True)
     print(", ".join(f"{count} {verdict}" for verdict, count in counts.most_common()))
