@@ -45,9 +45,13 @@ def load(source: ConfigLike, overrides: Mapping[str, Any] | None = None) -> Conf
     name = table.pop("model", None)
     model = {} if name is None else _model(name, folder)
     method = model["scheme"].pop("method", None) if isinstance(model.get("scheme"), dict) else None
+    own_holds = model.pop("holds") if isinstance(model.get("holds"), list) else []
     table = table if name is None else overlay(model, table)
     for key, value in overrides.items():
         table = assign(table, key, value)
+    # A model's holds are among its equations, so a config's own do not replace them. They go last, to see the others.
+    if own_holds and isinstance(table.get("holds", []), list):
+        table["holds"] = [*table.get("holds", []), *own_holds]
     if method and not _chooses_steps(table):
         table = overlay({"scheme": {"method": method}}, table)
     table = _with_absolute_paths(_validate(table).to_dict(), folder)

@@ -37,6 +37,7 @@ def convert(path: Path, potential: str | None = None, pacing: str | None = None)
         raise InputError(f"{path}: {one_line(str(error))}") from None
     except RecursionError:
         raise InputError(f"{path}: an equation is nested too deeply. Give its parts names of their own.") from None
+    names |= {one.held_at: names[key] for key, one in model.quantities.items() if one.held_at}
     return Imported(text, [names[key] for key in model.species], names, list(map(one_line, model.notes)))
 
 

@@ -21,6 +21,8 @@ class Quantity:
     value: Term | None = None
     start: Term | None = None
     rate: Term | None = None
+    held_at: str | None = None
+    """The parameter that a species only shows."""
     is_idle: bool = False
     """Whether it is written as a comment, since nothing needs it."""
 

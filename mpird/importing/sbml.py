@@ -62,7 +62,15 @@ class _Reader:
             model.notes.append(f"The file's results are valid only while {formula}. A run does not check this.")
         model.resolve()
         self.refuse_changing_volumes()
+        self.show_ruled_species()
         return model
+
+    def show_ruled_species(self) -> None:
+        """Equations use the rule itself, which is never a step behind. The species puts its value in the frames."""
+        for name in self.sizes:
+            if (rule := self.model.quantities[name]).value is not None:
+                self.model.add(f"{name} (species)", Quantity(rule.names, "", rule.comment, None, 0.0, 0.0, name))
+                rule.names = (f"{name}_rule",)
 
     def units(self, name: str) -> str:
         if (definition := self.source.getUnitDefinition(name)) is None:

@@ -68,7 +68,11 @@ def to_toml(model: Model, names: dict[str, str]) -> str:
             groups.setdefault(quantity.group, []).extend(entry)
         else:
             species += ["", *_comment(quantity.comment), f"[species.{names[key]}]"]
-            species += _entry("initial", quantity.start, names) + _entry("reaction", quantity.rate, names)
+            if quantity.held_at is None:
+                species += _entry("initial", quantity.start, names) + _entry("reaction", quantity.rate, names)
+            else:
+                species += ["[[holds]]", f'species = "{names[key]}"', "region = 1"]
+                species += _entry("value", quantity.held_at, names)
     lines += ["", "# Published kinetics are often stiff. A config's own choice of steps takes the place of this."]
     lines += ["[scheme]", 'method = "adaptive"', "", "[parameters]"]
     for group, entries in groups.items():

@@ -199,12 +199,11 @@ class System:
 
 
 def _hold(hold: schema.Hold, key: str, scope: Scope) -> Change:
-    return Change(
-        key,
-        scope.species_named(hold.species, f"{key}.species"),
-        scope.region(hold.region, f"{key}.region", time=True),
-        scope.graph(hold.value, f"{key}.value", space=True, time=True),
-    )
+    name = scope.species_named(hold.species, f"{key}.species")
+    value = scope.graph(hold.value, f"{key}.value", space=True, time=True, species=True)
+    if name in symbols(value):
+        raise InputError(f"{key}.value: uses {name} itself, so the result would follow the steps. Use a reaction.")
+    return Change(key, name, scope.region(hold.region, f"{key}.region", time=True), value)
 
 
 def _stimulus(stimulus: schema.Stimulus, key: str, scope: Scope) -> Change:

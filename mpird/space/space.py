@@ -241,10 +241,9 @@ class Space:
 
     def constrained(self, values: Sequence[Node], time: Node) -> list[Node]:
         """The values with the holds applied, and 0 where a species does not live."""
-        given = dict(zip(self._names, values, strict=True))
-        result = dict(given)
+        result = dict(zip(self._names, values, strict=True))
         for name, graphs in self._holds:
-            region, value = substitute(graphs, given | {"t": time})
+            region, value = substitute(graphs, result | {"t": time})
             result[name] = where(region, value, result[name])
         return [self.within(name, value) for name, value in result.items()]
 

@@ -5,6 +5,7 @@ import random
 
 import pytest
 
+import mpird
 from tests.importing.sources import (
     MATH,
     equations,
@@ -130,6 +131,24 @@ def test_an_initial_assignment_sees_only_the_start(imported):
     start, rates = equations(imported(text))
     assert start == {"S": 3, "U": 7 * 3 / 2}
     assert rates(5.0, S=10)["S"] == 7 + 25
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("method", ["adaptive", "euler", "strang"])
+def test_a_species_with_a_rule_follows_one_that_diffuses(method, imported):
+    rules = listed("Rules", rule("rate", "S", "-R"), rule("assignment", "R", "S^2 + time"))
+    config = {
+        "model": imported(sbml(listed("Species", species("S"), species("R", "")), rules)),
+        "species": {"S": {"diffusion": 1, "initial": "1 + cos(x)"}},
+        "holds": [{"species": "S", "region": "x < 1", "value": 3}],
+        "lattice": {"shape": [8], "spacing": 0.5},
+        "time": {"end": 1},
+        "scheme": {"method": method},
+    }
+    with mpird.Simulation(config) as simulation:
+        for time in (0, 0.123, 0.5):
+            assert simulation.advance(time)["S"][0] == 3
+            assert simulation["R"] == pytest.approx(simulation["S"] ** 2 + time, rel=1e-9)
 
 
 def test_reserved_names_are_renamed_and_listed(imported, capsys):

@@ -6,7 +6,7 @@ import time
 import finitewave
 import numpy as np
 
-SHAPE, STEPS, STEP = (200, 70, 30), 4, 0.0175
+SHAPE, STEPS, STEP = (200, 70, 30), 4, 0.013
 
 # Its outermost cells are not tissue.
 tissue = finitewave.CardiacTissue(tuple(count + 2 for count in SHAPE))
