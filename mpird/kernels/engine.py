@@ -116,7 +116,7 @@ class Engine:
         self._context["live_low"], self._context["live_high"] = activity.low, activity.high
         for worker in self._workers:
             worker.task["activity"], worker.task["words"] = activity.table.ctypes.data, activity.table.shape[2]
-        self.schedule.share_out(activity.low, activity.high)
+        self.schedule.keep_to(activity.low, activity.high)
 
     def _allocate_scratch(self, planes: int) -> None:
         layout = self.layout

@@ -13,7 +13,6 @@ from numba.core import cgutils
 
 from mpird.expressions.graph import Node, walk
 from mpird.kernels.access import Access
-from mpird.kernels.ordering import interleaved
 from mpird.kernels.sharing import known_early, shifted_sums, stencils_by_field
 
 # Each field's graph, for rows that are some planes and some rows from the first.
@@ -27,7 +26,7 @@ def emit_values(
     access: Access, roots: Sequence[Node], x: Any, known: dict[Node, Any], window: Window | None = None
 ) -> list[Any]:
     """The graphs at x. What is `known` is not computed again, and what is new is added to it."""
-    for node in interleaved(walk(roots, stop=lambda node: node.operation in _LEAVES or node in known)):
+    for node in walk(roots, stop=lambda node: node.operation in _LEAVES or node in known):
         if node in known:
             continue
         if node.operation == "shift" and window:

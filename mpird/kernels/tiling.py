@@ -143,12 +143,21 @@ class Schedule:
             self.depth = min(self.depth, max(1, int(extent[axis] // reach[axis]) // 4))
         if self.threads > 1 and reach[self.axis]:
             self.depth = min(self.depth, max(1, int(lengths[self.axis]) // self.threads // 4))
-        self._busy = 0, int(extent[self.axis])
+        self._live: Box = np.zeros(3, int), extent
         self._has_neighbours = bool(((faces == NEIGHBOUR) & (reach > 0)).any())
 
-    def share_out(self, low: np.ndarray, high: np.ndarray) -> None:
-        """Have the threads share this box evenly, as the rest is empty."""
-        self._busy = int(low[self.axis]), int(high[self.axis])
+    def keep_to(self, low: np.ndarray, high: np.ndarray) -> None:
+        """The rest is empty. So threads share this box evenly, and no tiles are laid far outside it."""
+        self._live = low, high
+
+    def _trimmed(self, table: np.ndarray) -> np.ndarray:
+        """A side of a sweep that stays in empty space is drawn in."""
+        for side, limit, sign in (("low", self._live[0], 1), ("high", self._live[1], -1)):
+            ends, slopes = table[side], table[f"{side}_slope"]
+            last = ends + slopes * (table["levels"][:, None] - 1)
+            is_outside = (sign * (limit - ends) > 0) & (sign * (limit - last) > 0)
+            table[side], table[f"{side}_slope"] = np.where(is_outside, limit, ends), slopes * ~is_outside
+        return table
 
     def _interior(self, level: int) -> Box:
         """The cells that can be brought through a level of the round, counted from 0, with no ghost of an open side."""
@@ -163,7 +172,7 @@ class Schedule:
         (low, high), reach, axis = self._interior(0), self.geometry.reach, self.axis
         rising, falling = self.open[0] * reach, -(self.open[1] * reach)
         cuts = np.linspace(low[axis], max(low[axis], high[axis]), self.threads + 1).astype(int)
-        first, stop = max(cuts[0], self._busy[0]), min(cuts[-1], self._busy[1])
+        first, stop = max(cuts[0], self._live[0][axis]), min(cuts[-1], self._live[1][axis])
         if stop - first >= 4 * depth * reach[axis] * self.threads:
             cuts[1:-1] = np.linspace(first, stop, self.threads + 1)[1:-1]
         slabs, wedges = [], []
@@ -244,4 +253,4 @@ class Schedule:
         # All must learn of a failure before the next round.
         is_busy = self.threads > 1
         meet()
-        return [np.array(table, SWEEP) for table in tables]
+        return [self._trimmed(np.array(table, SWEEP)) for table in tables]

@@ -5,7 +5,7 @@ from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from typing import Any
 
-from mpird.expressions.graph import ONE, Node, total, where
+from mpird.expressions.graph import ONE, ZERO, Node, total, where
 from mpird.space.cells import beside, divergence, state
 from mpird.space.fluxes import laplacian, uniform
 from mpird.space.fluxes.flux import FieldOf, Flux, Form, Setting
@@ -31,6 +31,20 @@ def conduction(field: int, faces: Mapping[int, Node], squares: Mapping[tuple[int
         twists = ((a, square * (beside(across, a) - across)) for (a, b), square in squares.items() if b == axis)
         inflows[axis] = weight * across + total(twist - beside(twist, a, -1) for a, twist in twists)
     return divergence(inflows)
+
+
+def by_neighbours(field: int, faces: Mapping[int, Node], squares: Mapping[tuple[int, int], Node]) -> Node:
+    """The same as `conduction`, as a weight on each neighbour. That is less work for a lone vector beside a wall."""
+    direct = {(axis, way): beside(weight, axis, min(way, 0)) for axis, weight in faces.items() for way in (-1, 1)}
+    sums = []
+    for (a, b), square in squares.items():
+        sums.append(ZERO)
+        for way, other in itertools.product((-1, 1), repeat=2):
+            weight = beside(beside(square, a, min(way, 0)), b, min(other, 0))
+            sums[-1] += weight * (beside(beside(state(field), a, way), b, other) - state(field))
+            direct[a, way] -= weight
+            direct[b, other] -= weight
+    return total(sums) + total(weight * (beside(state(field), *step) - state(field)) for step, weight in direct.items())
 
 
 @dataclass(frozen=True, eq=False)
@@ -63,7 +77,11 @@ class Links:
         return self.bound * self.scale
 
     def _change(self, field: int) -> Node:
-        return self._scale * self.per_volume * conduction(field, self.faces, self.squares)
+        return (
+            self._scale
+            * self.per_volume
+            * (by_neighbours if self.plain else conduction)(field, self.faces, self.squares)
+        )
 
     def stepped(self, field: int, fields: FieldOf) -> Node:
         general = state(field) + self._change(field)

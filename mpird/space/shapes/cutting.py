@@ -55,11 +55,18 @@ class _Pieces:
         inside = {corner: shape.holds(points[corner]) for corner in self.corners}
         self.reach: dict[tuple[Corner, int], np.ndarray] = {}
         joined = {}
-        for corner, axis in itertools.product(self.corners, self.axes):
-            if not corner[axis]:
+        for axis in self.axes:
+            lows = [corner for corner in self.corners if not corner[axis]]
+            starts = np.concatenate([points[corner] for corner in lows], axis=1)
+            # Up to four cells share an edge, which is searched once.
+            places = (starts - starts.min(axis=1, keepdims=True)).astype(int)
+            keys = np.ravel_multi_index(tuple(places), places.max(axis=1) + 1)
+            _, firsts, copies = np.unique(keys, return_index=True, return_inverse=True)
+            ends = (np.concatenate([inside[_across(one, axis) if far else one] for one in lows]) for far in (0, 1))
+            found = shape.stretches(starts[:, firsts], axis, tuple(end[firsts] for end in ends))
+            for corner, own in zip(lows, copies.reshape(len(lows), -1), strict=True):
                 other = _across(corner, axis)
-                found = shape.stretches(points[corner], axis, (inside[corner], inside[other]))
-                self.reach[corner, axis], self.reach[other, axis], joined[corner, other] = found
+                self.reach[corner, axis], self.reach[other, axis], joined[corner, other] = (one[own] for one in found)
         labels = {corner: np.full(cells.shape[1], number, np.int8) for number, corner in enumerate(self.corners)}
         for _ in self.corners[1:]:
             for (one, other), is_joined in joined.items():

@@ -170,23 +170,29 @@ class Tile:
         if body.cut is not None and not all(
             shares.min() == shares.max() for shares in self.cut(body.cut, body.has_membranes).faces
         ):
-            media = (None, *(self.medium(medium, body.extent) for medium in body.media))
-            least = functools.reduce(np.maximum, (least_mass(faces, one, self._doubled_layers()) for one in media))
+            media = [np.asarray(self.medium(medium, body.extent)) for medium in body.media]
+            least = least_mass(faces, media, self._doubled_layers())
             # A whole cell needs nothing from others.
-            held = masses(held, np.minimum(least, self._cell_measure), faces)
+            held = masses(held, np.minimum(least, self._cell_measure, out=least), faces)
         shares = (
             held if body.free is None else whole.volumes * self._cell_measure * is_live + (held - volumes * is_free)
         )
         is_live = is_live & ((held > 0) | ~is_free)
-        is_whole = is_free & (held == self._cell_measure) & (volumes == held)
-        for axis in self._axes:
-            is_open = faces[axis] == self._face_measures[axis]
-            is_whole &= is_open & below(is_open, axis)
-        is_deep = is_whole
-        for axis in [*self._axes] * self._reach:
-            is_deep = is_deep & above(is_deep, axis) & below(is_deep, axis)
+        is_deep = self._deep(is_free & (held == self._cell_measure) & (volumes == held), faces)
         is_shown = is_free & (volumes > NEARLY * self._cell_measure)
         return Filling(is_live, is_shown, np.where(is_free, held, 1.0), shares, faces, passages, is_deep)
+
+    def _deep(self, is_whole: np.ndarray, faces: list[np.ndarray]) -> np.ndarray:
+        """The whole cells whose links and squares are all open. Other transport needs their neighbours to be so too."""
+        for axis in self._axes:
+            is_open = faces[axis] == self._face_measures[axis]
+            is_open &= below(is_open, axis)
+            is_whole = is_whole & is_open
+            for other in (other for other in self._axes if other != axis and not self.system.transport_keys):
+                is_whole &= above(is_open, other) & below(is_open, other)
+        for axis in [*self._axes] * self._reach if self.system.transport_keys else ():
+            is_whole = is_whole & above(is_whole, axis) & below(is_whole, axis)
+        return is_whole
 
     @_once
     def wall(self, body: Body) -> Wall:
