@@ -7,7 +7,7 @@ import itertools
 from collections.abc import Callable, Sequence
 from typing import Any
 
-from mpird.expressions.graph import Node
+from mpird.expressions.graph import Node, walk
 from mpird.kernels.access import Access, Tuning, read_task
 from mpird.kernels.arithmetic import INT64, Arithmetic
 from mpird.kernels.forms import general_form, plain_form, without_shifts
@@ -15,6 +15,9 @@ from mpird.kernels.runs import Marks, runs
 from mpird.kernels.sharing import bundle_shape
 from mpird.kernels.sliding import Bundle, Slider, emit_values
 from mpird.space.cells import HERE, fields_in, moved
+
+# Tensors and limiters need the registers that more rows would share.
+_MOST_NODES_BESIDE_GAPS = 150
 
 
 def emit_kernel(arithmetic: Arithmetic, task: Any, stages: Sequence[Sequence[Node]], tuning: Tuning) -> None:
@@ -57,7 +60,7 @@ def _box(access: Access, outputs: Sequence[Node]) -> None:
 def _box_with_gaps(access: Access, plain: Sequence[Node], general: Sequence[Node]) -> None:
     """In each bundle, the runs that are plain in all its rows go first. Each row then does what it has left."""
     builder, low, high = access.builder, access.task["low"], access.task["high"]
-    (planes, rows), marks = bundle_shape(plain), Marks(access)
+    (planes, rows), marks = bundle_shape(plain, _MOST_NODES_BESIDE_GAPS), Marks(access)
 
     def slide(bits: Any, word: Any, bundle: Bundle, prefetch: Callable[[Any], None] | None = None) -> None:
         with runs(access, bits, word) as (first, stop):
@@ -73,7 +76,7 @@ def _box_with_gaps(access: Access, plain: Sequence[Node], general: Sequence[Node
             _fill_planes(access)
         with access.loop(low[1], high[1], step=rows) as (y, _):
             access.y, y_stop = y, marks.least(access.plus(y, rows), high[1])
-            prefetch = _prefetcher(access, fields_in(plain)) if access.tuning.prefetches else None
+            prefetch = _prefetcher(access, plain) if access.tuning.prefetches else None
             count = builder.mul(builder.sub(z_stop, z), builder.sub(y_stop, y))
             is_whole = builder.sext(builder.icmp_signed("==", count, INT64(planes * rows)), INT64)
             with marks.words() as (word, window):
@@ -107,7 +110,7 @@ def _rows(access: Access, bundle: Bundle) -> None:
     builder, width = access.builder, access.width
     first, stop = access.task["low"][2], access.task["high"][2]
     slider = Slider(access, bundle, first)
-    prefetch = _prefetcher(access, fields_in(bundle[0, 0])) if access.tuning.prefetches else None
+    prefetch = _prefetcher(access, bundle[0, 0]) if access.tuning.prefetches else None
     left = builder.urem(builder.sub(stop, first), INT64(width))
     last = builder.sub(stop, left)
     with access.loop(first, last, step=width) as (x, _):
@@ -122,10 +125,11 @@ def _rows(access: Access, bundle: Bundle) -> None:
     _copy_row_ends(access, bundle)
 
 
-def _prefetcher(access: Access, fields: int) -> Callable[[Any], None]:
+def _prefetcher(access: Access, outputs: Sequence[Node]) -> Callable[[Any], None]:
     """Take a row from the task's queue, and return what fetches it along with the rows being computed."""
     builder, task = access.builder, access.task
-    fields = fields if access.tuning.first_still is None else access.tuning.first_still
+    fields = fields_in(outputs) if access.tuning.first_still is None else access.tuning.first_still
+    statics = {node.detail[1] for node in walk(outputs) if node.operation == "load" and node.detail[0] == "static"}
     queue = builder.inttoptr(task["queue"], INT64.as_pointer())
     waiting = builder.load(queue)
     has_row = builder.icmp_signed(">", waiting, INT64(0))
@@ -134,11 +138,15 @@ def _prefetcher(access: Access, fields: int) -> Callable[[Any], None]:
     # Asking for a row that is being read anyway is cheaper than a branch.
     own = access.cell("source", 0, HERE, INT64(0))
     row = builder.select(has_row, builder.gep(queued, [builder.neg(task["low"][2])]), own)
+    # The row lies in the first field of one of the two buffers, and the static fields have theirs as far in.
+    places = [builder.sub(builder.ptrtoint(row, INT64), task[name]) for name in ("source", "target")]
+    place = builder.select(builder.icmp_unsigned("<", *places), *places)
+    static_row = builder.inttoptr(builder.add(task["static"], place), row.type)
 
     def prefetch(x: Any) -> None:
-        for field in range(fields):
+        for first, field in (*((row, n) for n in range(fields)), *((static_row, n) for n in sorted(statics))):
             start = builder.mul(task["field_stride"], INT64(field))
-            access.arithmetic.prefetch(builder.gep(row, [builder.add(start, x)]))
+            access.arithmetic.prefetch(builder.gep(first, [builder.add(start, x)]))
 
     return prefetch
 

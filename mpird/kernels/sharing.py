@@ -63,7 +63,7 @@ def stencils_by_field(outputs: Sequence[Node]) -> list[Node]:
     return sorted(largest, key=stencils.__getitem__)
 
 
-def bundle_shape(outputs: Sequence[Node]) -> tuple[int, int]:
+def bundle_shape(outputs: Sequence[Node], most_nodes: int = _MOST_NODES_TO_REPEAT) -> tuple[int, int]:
     """The planes and rows to compute at once.
 
     Long rows overflow the first cache, and the second cannot feed the arithmetic. So neighbouring rows share
@@ -73,7 +73,7 @@ def bundle_shape(outputs: Sequence[Node]) -> tuple[int, int]:
     offsets = [node.detail[2] for node in nodes if node.operation == "load"]
     sums = {node.operands[0] for node in nodes if node.operation == "shift" and node.detail}
     # Each row keeps two registers for each sum.
-    is_small = len(nodes) <= _MOST_NODES_TO_REPEAT and not any(node.operation == "loop" for node in nodes)
+    is_small = len(nodes) <= most_nodes and not any(node.operation == "loop" for node in nodes)
     rows = vector_registers() // (2 * len(sums)) if sums and is_small else 1
     if any(dz for dz, _, _ in offsets) and rows >= 4:
         # In 3D, the loads saved are worth giving four rows every register, and spilling the rest.

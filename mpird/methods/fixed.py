@@ -137,7 +137,8 @@ class FixedStep(Method):
         stage = (*self.space.stage(values), *(self.marks(before, values, lag) if before else ()))
         if loads is None:
             return stage
-        return (*stage, *(peak(*entry) for entry in enumerate((loads.emptying, loads.negative, loads.largest))))
+        measures = (loads.emptying, loads.negative, loads.largest)
+        return (*stage, *map(peak, range(3), measures[:1] if loads.negative is ZERO else measures))
 
     def marks(self, before: Vector, after: Vector, lag: Vector | None = None) -> Stage:
         """What a stage keeps for the maps, if it leads from TIME for SPAN. The solution is `lag` above both ends."""

@@ -46,13 +46,13 @@ class GuardedSolver(FixedSolver):
 
         stages = np.resize(np.arange(len(leg.stages)), (levels, 1))
         buffers = self.stepper.march(leg, stages, buffers, self.step * each, levels, False, on_failure)
-        emptying, negative, largest = largest_of(self.communicator, self.stepper.engine.peaks().astype(float))
+        emptying, *diffusions = largest_of(self.communicator, self.stepper.engine.peaks().astype(float))
         if emptying * leg.numbers[LENGTH] > 1 + 1e-6 and (turns < _MOST_TURNS or count > 1):
             return None
         for failure in failures:
             self.watch.note_failure(*failure)
-        if emptying < np.inf:
-            self.watch.refuse_ill_posed(negative, largest, self.time + count * self._stride)
+        if emptying < np.inf and diffusions:
+            self.watch.refuse_ill_posed(diffusions[0], diffusions[1], self.time + count * self._stride)
         if np.inf > emptying * leg.numbers[LENGTH] > 1 + 1e-6:
             raise RunError(
                 f"{self.plan.system.transport_keys[0]}: by t = {self.time:.6g}, transport has become over {turns} "

@@ -2,6 +2,7 @@
 
 from mpird.expressions.derivative import derivatives
 from mpird.expressions.graph import ONE, ZERO, Node, larger, smaller, symbol, symbols, total, where
+from mpird.model.products import factors, terms
 from mpird.space.cells import beside, both_faces, divergence, inner, state
 from mpird.space.fluxes.faces import FaceFlux
 from mpird.space.fluxes.flux import FieldOf, Flux, Setting
@@ -16,6 +17,11 @@ def _limited(behind: Node, ahead: Node) -> Node:
 
 def _between(value: Node, one: Node, other: Node) -> Node:
     return larger(smaller(one, other), smaller(value, larger(one, other)))
+
+
+def _holds_factor(graph: Node, factor: Node) -> bool:
+    """In every term."""
+    return all((factor, 1) in factors(term)[1] for _, term in terms(graph))
 
 
 class Drift(FaceFlux):
@@ -38,7 +44,7 @@ class Drift(FaceFlux):
         flux = velocity * symbol(self.species.name)
         for name, coefficient in zip(self.species.transport.cross, cross, strict=True):
             slope = where(self.setting.bodies[name].passage(axis), rise(fields[name], axis), 0)
-            flux = flux - coefficient * (slope * (1 / self.spacing(axis)))
+            flux = flux + coefficient * (slope * (-1 / self.spacing(axis)))
         others = {name: state(field) for name, field in fields.items() if name != self.species.name}
         return self.at([flux], {name: 0.5 * (value + beside(value, axis)) for name, value in others.items()})[0]
 
@@ -64,11 +70,9 @@ class Drift(FaceFlux):
         name, flux = self.species.name, self._flux(axis, fields)
         (speed,) = derivatives([flux], name)
         if name not in symbols(speed):
-            found = (
-                self.at([flux], {name: self._upwind(field, axis, speed > 0)})[0],
-                larger(speed, 0),
-                larger(-speed, 0),
-            )
+            value, upward = self._upwind(field, axis, speed > 0), larger(speed, 0)
+            is_proportional = _holds_factor(flux, symbol(name))
+            found = speed * value if is_proportional else self.at([flux], {name: value})[0], upward, upward - speed
         else:
             # Rusanov's flux, as the two sides may disagree on the direction.
             values = [self._upwind(field, axis, is_upward) for is_upward in (ONE, ZERO)]
