@@ -205,3 +205,23 @@ def feature_cases(dimension):
             "stimuli": [{"species": "u", "region": "x > 1", "add": "0.1*random()", "every": 0.07, "start": 0.05}],
         },
     }
+
+
+def random_shape(seed):
+    """Blobs, less slits that are far thinner than a cell, on an awkward lattice."""
+    generator, dimension = np.random.default_rng(seed), 1 + seed % 3
+    axes = "xyz"[:dimension]
+
+    def line():
+        return " + ".join(f"{generator.normal():.3f}*({axis} - {generator.random():.3f})" for axis in axes)
+
+    blobs = [
+        " + ".join(f"({axis} - {generator.random():.3f})^2" for axis in axes) + f" < {generator.uniform(0.02, 0.2):.3f}"
+        for _ in range(3)
+    ]
+    shape = generator.integers(9, (90, 40, 20)[dimension - 1], dimension).tolist()
+    lattice = {"shape": shape, "size": [1] * dimension, "boundary": {"x": "periodic"} if seed % 2 else "zero-flux"}
+    domain = f"({' or '.join(blobs)} or sin(9*({line()})) > 0.8) and abs({line()}) > 0.002"
+    diffusion = 1 if seed % 4 else "0.01 + random()"
+    species = {"u": {"diffusion": diffusion, "initial": "1*(random() < 0.3)"}}
+    return {"seed": seed, "species": species, "lattice": lattice | {"domain": domain}, "time": {"steps": 60}}

@@ -173,3 +173,14 @@ def test_a_heart_cell_has_its_published_duration_and_no_warning(slab, capsys):
 @pytest.mark.slow
 def test_a_fine_cable_has_its_published_speed(slab):
     assert niederer.cable_speed(slab, "across", Alone()) == pytest.approx(0.2217, rel=0.015)
+
+
+@pytest.mark.parametrize("precision", ["double", "single"])
+def test_the_vector_width_changes_no_bit(monkeypatch, precision):
+    """AVX-512 scales by a power of 2 in one instruction, and other processors in several."""
+    species = {"a": {"initial": "(x - 100)*8"}, "b": {"reaction": "(1/(1 + exp(a)) - b)/(1 + exp(-a/3))"}}
+    results = set()
+    for bits in (128, 512):
+        monkeypatch.setattr("mpird.kernels.library.vector_bits", lambda bits=bits: bits)
+        results.add(simulate(cell(species, 1, 1, cells=200, precision=precision))["b"].tobytes())
+    assert len(results) == 1

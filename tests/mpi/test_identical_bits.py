@@ -4,7 +4,7 @@ import pytest
 import mpird
 from mpird.kernels.tiling import Tiling
 from mpird.parallel.agreement import on_root
-from tests.support import brusselator, feature_cases, merged, solve
+from tests.support import brusselator, feature_cases, merged, random_shape, solve
 
 pytestmark = pytest.mark.mpi(min_size=8)
 SHAPES = {1: [211], 2: [45, 37], 3: [19, 17, 15]}
@@ -53,6 +53,15 @@ def test_rims_that_are_tiled_in_time(world, first_ranks, shape, grid, name):
     with first_ranks(4) as communicator:
         truth = matches(cut, communicator, expected, tiling=Tiling(16, (2, 6, 128)))
     assert_all(world, [truth])
+
+
+@pytest.mark.parametrize("seed", range(9))
+def test_random_shapes(world, first_ranks, seed):
+    expected, truths = alone(world, random_shape(seed)), []
+    for ranks in (3, 8):
+        with first_ranks(ranks) as communicator:
+            truths.append(matches(random_shape(seed), communicator, expected))
+    assert_all(world, truths)
 
 
 @pytest.mark.parametrize("route", ["mpi", "mpi4py"])

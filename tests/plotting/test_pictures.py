@@ -30,3 +30,14 @@ def test_a_slice_has_physical_axes_and_reads_only_what_it_draws(tmp_path, monkey
     (image,) = axes.images
     assert sizes == [6000] and (axes.get_xlabel(), axes.get_ylabel(), image.origin) == ("x", "y", "lower")
     assert list(image.get_extent()[2:]) == [10, 13] and image.get_array()[0, 0] == 135.25 and image.colorbar
+
+
+def test_a_3d_plot_shows_the_shape_in_the_colours_of_its_wall(tmp_path):
+    lattice = {"origin": [-1, -1, -1], "domain": "x^2 + (y/0.5)^2 + (z/0.7)^2 < 0.9^2"}
+    run = run_here(one_species([24] * 3, 2, 0, lattice=lattice, initial="x"), tmp_path)
+    (view,) = (axes for axes in draw(Scene(run, ["u"]), 0).axes if axes.name == "3d")
+    (body,) = view.collections
+    assert view.xy_dataLim.max == pytest.approx([0.9, 0.45], abs=0.1)
+    assert len(np.unique(body.get_facecolor(), axis=0)) > 100
+    (view,) = (axes for axes in draw(Scene(run, ["u"], level=0.2), 0).axes if axes.name == "3d")
+    assert len(view.collections) == 2

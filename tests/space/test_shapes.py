@@ -12,7 +12,7 @@ from mpird.methods.plan import make_plan
 from mpird.parallel.world import Alone
 from mpird.stepping.start import make_solver
 from mpird.stepping.totals import amount
-from tests.support import merged, mesh, orders, run_here, simulate
+from tests.support import command, merged, mesh, orders, random_shape, run_here, simulate, write_config
 
 CENTRE = (0.0313, -0.0171, 0.0227)
 
@@ -179,26 +179,6 @@ def test_spheres_and_cylinders_are_second_order(method, symmetry, shape, wall, s
 
     errors = [error(cells) for cells in (20, 40, 80)]
     assert orders(errors).mean() > 1.7, errors
-
-
-def random_shape(seed):
-    """Blobs, less slits that are far thinner than a cell, on an awkward lattice."""
-    generator, dimension = np.random.default_rng(seed), 1 + seed % 3
-    axes = "xyz"[:dimension]
-
-    def line():
-        return " + ".join(f"{generator.normal():.3f}*({axis} - {generator.random():.3f})" for axis in axes)
-
-    blobs = [
-        " + ".join(f"({axis} - {generator.random():.3f})^2" for axis in axes) + f" < {generator.uniform(0.02, 0.2):.3f}"
-        for _ in range(3)
-    ]
-    shape = generator.integers(9, (90, 40, 20)[dimension - 1], dimension).tolist()
-    lattice = {"shape": shape, "size": [1] * dimension, "boundary": {"x": "periodic"} if seed % 2 else "zero-flux"}
-    domain = f"({' or '.join(blobs)} or sin(9*({line()})) > 0.8) and abs({line()}) > 0.002"
-    diffusion = 1 if seed % 4 else "0.01 + random()"
-    species = {"u": {"diffusion": diffusion, "initial": "1*(random() < 0.3)"}}
-    return {"seed": seed, "species": species, "lattice": lattice | {"domain": domain}, "time": {"steps": 60}}
 
 
 @pytest.mark.parametrize("seed", range(18))
@@ -415,3 +395,18 @@ def test_refusals(changes, words):
     config = {"species": {"u": {"diffusion": 1}, "v": {"diffusion": 1}}, "lattice": box(16, 2), "time": {"end": 0.01}}
     with pytest.raises(mpird.InputError, match=words):
         simulate(merged(config, **changes))
+
+
+@pytest.mark.slow
+@pytest.mark.launches
+def test_empty_space_takes_no_memory(tmp_path):
+    program = (
+        "import sys, psutil, mpird; from mpi4py import MPI; held = psutil.Process().memory_info;"
+        "mpird.Simulation(mpird.load(sys.argv[1], {'lattice.shape': [64, 64]})).advance().close(); before = held().rss;"
+        "run = mpird.Simulation(sys.argv[1]).advance(); print(MPI.COMM_WORLD.allgather(held().rss - before)[1])"
+    )
+    lattice = {"shape": [4096] * 2, "size": [1, 1], "domain": "hypot(x, y) < 1e-1", "process_grid": [1, 2]}
+    config = {"species": {"u": {"diffusion": 1, "initial": 1}}, "lattice": lattice, "time": {"steps": 3}}
+    result = command(write_config(tmp_path, config), ranks=2, program=program)
+    # A rank's share of the lattice, in its two buffers and four static fields, would be 400 MB.
+    assert int(result.stdout.split()[0]) < 120e6, result

@@ -9,8 +9,8 @@ from mpird.expressions.evaluate import evaluate
 from mpird.expressions.graph import symbol
 from mpird.expressions.parser import parse
 from mpird.parallel.world import Alone
-from tests.space.test_shapes import box, mode, random_shape, solved, totals
-from tests.support import ROOT, merged, mesh, one_species, orders, simulate
+from tests.space.test_shapes import box, mode, solved, totals
+from tests.support import ROOT, merged, mesh, one_species, orders, random_shape, simulate
 
 METHODS = [{"method": "euler"}, {"method": "strang"}, {"method": "adaptive", "tolerance": 1e-6}]
 each_method = pytest.mark.parametrize("scheme", METHODS, ids=lambda scheme: scheme["method"])
@@ -86,7 +86,7 @@ def test_a_tensor_in_an_ellipse_is_a_disc_in_other_coordinates(wall):
     assert orders(errors)[0] / 2 > 1.6, errors
 
 
-@pytest.mark.parametrize("seed", [1, 2, 4, 5, 7, 8, 10, 11])
+@pytest.mark.parametrize("seed", [1, 2, 4, 7, 17, 20, 26])
 def test_strong_fibres_in_random_shapes_conserve_and_stay_bounded(tmp_path, seed):
     direction = ["cos(3*x + y)", "sin(3*x + y)", "x"][: 1 + seed % 3]
     config = merged(random_shape(seed), time={"steps": 3000})

@@ -110,6 +110,19 @@ def test_files_of_format_1_open_and_resume(tmp_path, request, method):
     np.testing.assert_allclose(resumed["u"][:], fresh["u"][:], rtol=1e-13)
 
 
+@pytest.mark.parametrize("name", ["adaptive", "turns"])
+def test_files_with_maps_domains_and_later_clocks_open_and_resume(tmp_path, request, name):
+    with tarfile.open(request.path.with_name("format-1-maps.tar.gz")) as archive:
+        archive.extractall(tmp_path, filter="data")
+    old = mpird.open_run(tmp_path / f"{name}.run")
+    assert old.times.tolist() == [0, 0.1, 0.2, 0.25] and 0 < np.nanmax(old.maps["up"]) <= 0.25
+    config = mpird.load(old.directory / "config.toml", {"time.end": 0.4})
+    resumed, fresh = run_here(config, old.directory), run_here(config, tmp_path / "fresh")
+    assert "Resuming from step" in (old.directory / "run.log").read_text()
+    for own in ("u", "up"):
+        np.testing.assert_allclose(resumed[own][:], fresh[own][:], rtol=1e-9)
+
+
 def test_a_newer_format_is_refused(tmp_path):
     plane_run(tmp_path, 1)
     with h5py.File(tmp_path / "frames" / "000002.h5", "r+") as file:
