@@ -33,6 +33,8 @@ _SCANNED_CELLS, _PATCH_CELLS, _EIGENVALUE_CELLS = 1 << 16, 4096, 128
 _CELLS_IN_CACHE = 1 << 18
 # A mode that decays by less than this in a radian remembers its errors.
 _WEAKLY_DAMPED = 0.2
+# A narrow front of an action potential errs in its speed by less than this share of what its upstroke's rate does.
+_FRONT_SHARE = 0.2
 
 
 class _Motion(NamedTuple):
@@ -75,7 +77,7 @@ class Monitor:
         self._is_by_mean = solver.plan.config.scheme.kinetics == "rush-larsen"
         self._gates = np.isin(system.names, gates_of(system) if self._is_by_mean else [])
         self._breadth = 1.0
-        """The lattice's mean change over its largest, where errors are judged by their mean."""
+        """Turns the largest error into a mean one, where errors are judged so."""
 
     def steps_to_skip(self) -> int:
         return max(1, (self._next_step - self._solver.step) // self._solver.method.stride)
@@ -114,7 +116,8 @@ class Monitor:
             communicator = self._solver.communicator
             whole, count = communicator.allreduce(np.array([changes.sum(), np.count_nonzero(values.any(axis=0))]))
             largest = communicator.allreduce(changes.max(), op=max)
-            self._breadth = whole / (count * largest) if count * largest else 1.0
+            breadth = whole / (count * largest) if count * largest else 1.0
+            self._breadth = breadth * (_FRONT_SHARE + (1 - _FRONT_SHARE) * breadth)
         centre = np.unravel_index(changes.argmax(), changes.shape)
         shape = [min(count, round(_PATCH_CELLS ** (1 / len(block.shape)))) for count in block.shape]
         start = [
