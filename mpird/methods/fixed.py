@@ -156,7 +156,7 @@ class FixedStep(Method):
         if self.is_implicit:
             return rosenbrock(self.kinetics, values, TIME, SPAN, self.space.inside)
         if self.plan.config.scheme.kinetics == "rush-larsen":
-            step = RushLarsen(self.kinetics, self.plan.system)
+            step = RushLarsen(self.kinetics, self.plan.system, self.plan.dtype.itemsize == 8)
             return (step.second_order if self.time_order > 1 or self.drifts else step.first_order)(values, TIME, SPAN)
         return midpoint(self.kinetics, values, TIME, SPAN)
 

@@ -2,7 +2,7 @@
 
 - Exponentials of one variable whose slopes are equal, opposite or double come from one another.
 - The rest are powers of 2, by a series that is good to 1e-13.
-- A product has one division, and its constants are multiplied once, outside the kernel.
+- In doubles, a product has one division, and its constants are multiplied once, outside the kernel.
 """
 
 import math
@@ -54,13 +54,12 @@ class Economy:
             varying = [part for part in graph.operands if part not in constants]
             if len(varying) != 1 or graph.operation not in ("add", "subtract", *PRODUCTS):
                 return _Line(graph, slope, offset)
-            is_first, other = graph.operands[0] is varying[0], graph.operands[graph.operands[0] is varying[0] and -1]
+            is_first = graph.operands[0] is varying[0]
+            other = graph.operands[-1 if is_first else 0]
             if graph.operation == "divide" and not is_first:
                 return _Line(graph, slope, offset)
             if graph.operation in ("add", "subtract"):
-                offset = (
-                    offset - slope * other if graph.operation == "subtract" and is_first else offset + slope * other
-                )
+                offset += slope * (-other if graph.operation == "subtract" and is_first else other)
             if graph.operation == "negative" or (graph.operation == "subtract" and not is_first):
                 slope = -slope
             if graph.operation in ("multiply", "divide"):
@@ -107,24 +106,26 @@ class Economy:
 
         return rewrite(self._graphs, rule)
 
-    def rewritten(self) -> list[Node]:
+    def rewritten(self, is_double: bool) -> list[Node]:
         graphs = self._with_shared_exponentials()
+        # In single precision, a product of several small divisors could underflow.
+        return self._with_single_divisions(graphs) if is_double else graphs
+
+    def _with_single_divisions(self, graphs: list[Node]) -> list[Node]:
         constants = self._constant_nodes(graphs)
         uses = Counter([*graphs, *(part for node in walk(graphs) for part in node.operands)])
         # Of each product: what is constant, what is above the line, and what is below it.
         parts: dict[Node, tuple[Node, Node, Node]] = {}
 
+        def parts_of(new: Node, old: Node) -> tuple[Node, Node, Node]:
+            if old in constants:
+                return new, ONE, ONE
+            return parts[old] if old in parts and uses[old] == 1 else (ONE, new, ONE)
+
         def rule(node: Node, original: Node) -> Node:
             if original in constants or node.operation not in PRODUCTS:
                 return node
-            own = [
-                (new, ONE, ONE)
-                if old in constants
-                else parts[old]
-                if old in parts and uses[old] == 1
-                else (ONE, new, ONE)
-                for new, old in zip(node.operands, original.operands, strict=True)
-            ]
+            own = [*map(parts_of, node.operands, original.operands)]
             (scale, above, below), (factor, top, bottom) = own[0], own[1] if own[1:] else (constant(-1), ONE, ONE)
             if node.operation == "divide":
                 factor, top, bottom = 1 / factor, bottom, top

@@ -32,7 +32,8 @@ def _relaxed(rate: Node, name: str, start: Node) -> Node:
 
 
 class RushLarsen:
-    def __init__(self, kinetics: Kinetics, system: System) -> None:
+    def __init__(self, kinetics: Kinetics, system: System, is_double: bool) -> None:
+        self._is_double = is_double
         self._kinetics, self._gates, self._constants = kinetics, set(gates_of(system)), system.scope.constants
 
     def _step(self, values: Vector, held: Vector, time: Node, step: Node) -> Vector:
@@ -45,7 +46,7 @@ class RushLarsen:
         given = {_SPAN: step, symbol("t"): time} | dict(
             zip([*starts, *map(symbol, names)], [*values, *held], strict=True)
         )
-        return replace(Economy(graphs, self._constants).rewritten(), given)
+        return replace(Economy(graphs, self._constants).rewritten(self._is_double), given)
 
     def first_order(self, values: Vector, time: Node, step: Node) -> Vector:
         return self._step(values, values, time, step)
