@@ -62,7 +62,7 @@ def test_within_a_few_last_places(text, precision):
 
 @pytest.mark.parametrize(
     ("text", "argument"),
-    [("log(a)", 0), ("log(a)", -1), ("exp(a)", 710), ("a^1.25", -1), ("max(sqrt(a), 0)", -1), ("tanh(a/a)", 0)],
+    [("log(a)", 0), ("log(a)", -1), ("exp(a)", 710), ("a^1.25", -1), ("max(sqrt(a), 0)", -1), ("tanh(sqrt(a))", -1)],
 )
 def test_what_is_undefined_stops_the_run(text, argument):
     with pytest.raises(mpird.RunError, match="b is not finite"):

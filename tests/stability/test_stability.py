@@ -108,7 +108,11 @@ def test_a_map(command, tmp_path):
     [
         merged(BRUSSELATOR, lattice={"shape": [400], "size": [13]}),
         merged(KELLER_SEGEL, lattice={"shape": [400], "size": [13]}, species={"u": {"initial": 2}}),
-        merged(BRUSSELATOR, lattice={"size": [9], "boundary": "periodic"}, species={"v": {"velocity": ["2*u"]}}),
+        merged(
+            BRUSSELATOR,
+            lattice={"shape": [400], "size": [9], "boundary": "periodic"},
+            species={"v": {"velocity": ["2*u"]}},
+        ),
     ],
     ids=["diffusion", "chemotaxis", "flow"],
 )
