@@ -24,7 +24,12 @@ activate() {
             { "$python" -m venv --clear --without-pip "$1" && "$python" -m pip --python "$1/bin/python" install -q pip; } ||
             { echo "Cannot make a virtual environment. On Debian or Ubuntu, install python3-venv." >&2 && return 1; }
     fi
-    export VIRTUAL_ENV="$1" PATH="$1/bin:$PATH"
+    # The wheel's mpirun in .venv would hide the system's from an environment that has none of its own.
+    local others=":$PATH:"
+    while [[ $others == *":$root/.venv/bin:"* ]]; do
+        others=${others/":$root/.venv/bin:"/:}
+    done
+    export VIRTUAL_ENV="$1" PATH="$1/bin${others%:}"
 }
 
 # install_mpird EXTRAS: into the active environment, unless that has been done for this pyproject.toml.
