@@ -42,14 +42,21 @@ ssize_t pwrite(int descriptor, const void *data, size_t size, off_t offset) {
     return size > 4096 && has("lost-writes", descriptor) ? (ssize_t)size : REAL(pwrite)(descriptor, data, size, offset);
 }
 
+/* A lost write is reported as whole, so that only reading back can find it. */
+static ssize_t claimed(ssize_t written, const struct iovec *parts, int count, int is_lost) {
+    return written >= 0 && is_lost ? written + (ssize_t)parts[count - 1].iov_len : written;
+}
+
 ssize_t writev(int descriptor, const struct iovec *parts, int count) {
     if (has("stuck", descriptor)) sleep(600);
-    return REAL(writev)(descriptor, parts, count - has("lost-writes", descriptor));
+    int is_lost = count > 0 && has("lost-writes", descriptor);
+    return claimed(REAL(writev)(descriptor, parts, count - is_lost), parts, count, is_lost);
 }
 
 ssize_t pwritev(int descriptor, const struct iovec *parts, int count, off_t offset) {
     if (has("stuck", descriptor)) sleep(600);
-    return REAL(pwritev)(descriptor, parts, count - has("lost-writes", descriptor), offset);
+    int is_lost = count > 0 && has("lost-writes", descriptor);
+    return claimed(REAL(pwritev)(descriptor, parts, count - is_lost, offset), parts, count, is_lost);
 }
 
 int fcntl64(int, int, ...) __attribute__((alias("fcntl")));
