@@ -30,7 +30,9 @@ def untiled(dimension, name):
     return solve(case(dimension, name), tiling=PLAIN)[1].tobytes()
 
 
-@pytest.mark.parametrize(("dimension", "name"), CASES)
+@pytest.mark.parametrize(
+    ("dimension", "name"), [pytest.param(*one, marks=pytest.mark.slow if one[0] == 3 else ()) for one in CASES]
+)
 @settings(max_examples=8)
 @given(
     depth=st.integers(1, 9),

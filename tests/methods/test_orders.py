@@ -55,6 +55,7 @@ def assert_order(errors, order):
 
 
 @pytest.mark.parametrize(("method", "bound"), [("euler", 1.8e-2), ("strang", 1.0e-4), ("lawson", 2e-7)])
+@pytest.mark.slow
 def test_brusselator_orders_and_errors(method, bound):
     errors = [error(2, cells, method=method) for cells in (64, 128)]
     assert_order(errors, ORDERS[method])
@@ -173,6 +174,7 @@ OREGONATOR = {
 }
 
 
+@pytest.mark.slow
 def test_stiff_oregonator_needs_and_gets_implicit_kinetics():
     with pytest.raises(mpird.RunError, match="implicit"):
         simulate(OREGONATOR)

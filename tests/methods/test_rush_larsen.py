@@ -38,6 +38,7 @@ def cell(species, step, end, cells=1, **scheme):
 
 
 @pytest.mark.parametrize(("method", "order"), [("euler", 1), ("strang", 2)])
+@pytest.mark.slow
 def test_the_order_on_an_action_potential(method, order):
     def rates(_, values):
         return [eval(one["reaction"], dict(zip(AXON, values, strict=True), exp=np.exp)) for one in AXON.values()]

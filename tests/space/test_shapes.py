@@ -240,6 +240,7 @@ def test_a_total_weighs_cells_by_their_volume(tmp_path, lattice, volume, error):
 @pytest.mark.parametrize("rate", [1, 1e3, 1e12])
 @pytest.mark.parametrize("lattice", [box(24, 2), {"shape": [12, 9], "size": [1, 1]}], ids=["curved", "flat"])
 @pytest.mark.parametrize("law", ["u", "u/(0.001 + u)", "u^2"])
+@pytest.mark.slow
 def test_a_surface_reaction_conserves_and_stays_positive_at_any_rate(tmp_path, rate, lattice, law):
     species = {
         "u": {"diffusion": 1, "initial": 1, "boundary": {"flux": f"-k*{law}"}},

@@ -168,6 +168,7 @@ def test_steady_advection(scheme, speed):
 
 
 @each_method
+@pytest.mark.slow
 def test_a_gaussian_in_solid_rotation(scheme):
     exact = "0.02/(0.02 + 0.004*t)*exp(-((x - 0.4*cos(t))^2 + (y - 0.4*sin(t))^2)/(0.04 + 0.008*t))"
     configs = (
