@@ -27,6 +27,8 @@ def test_every_example_runs_and_makes_a_pattern(tmp_path, monkeypatch, capsys, n
     assert np.nanmax(last) - np.nanmin(last) > 0.05 * np.nanmax(np.abs(last)) and not np.allclose(
         first, last, equal_nan=True
     )
+    # What is left of a wave that has died out has a shape too.
+    assert np.nanmax(np.abs(last)) > 1e-6 * np.nanmax(np.abs(first))
     header = " ".join(line for line in (FOLDER / f"{name}.toml").read_text().splitlines() if line.startswith("#"))
     assert bool(run.summary["warnings"]) == ("warn" in header), run.summary["warnings"]
 
