@@ -404,10 +404,10 @@ def test_empty_space_takes_no_memory(tmp_path):
     program = (
         "import sys, psutil, mpird; from mpi4py import MPI; held = psutil.Process().memory_info;"
         "mpird.Simulation(mpird.load(sys.argv[1], {'lattice.shape': [64, 64]})).advance().close(); before = held().rss;"
-        "run = mpird.Simulation(sys.argv[1]).advance(); print(MPI.COMM_WORLD.allgather(held().rss - before)[1])"
+        "run = mpird.Simulation(sys.argv[1]).advance(); MPI.COMM_WORLD.rank == 1 and print(held().rss - before)"
     )
     lattice = {"shape": [4096] * 2, "size": [1, 1], "domain": "hypot(x, y) < 1e-1", "process_grid": [1, 2]}
     config = {"species": {"u": {"diffusion": 1, "initial": 1}}, "lattice": lattice, "time": {"steps": 3}}
     result = command(write_config(tmp_path, config), ranks=2, program=program)
     # A rank's share of the lattice, in its two buffers and four static fields, would be 400 MB.
-    assert int(result.stdout.split()[0]) < 120e6, result
+    assert int(result.stdout) < 120e6, result
