@@ -3,6 +3,7 @@
 To record a new release, run this with that release installed, and keep the earlier records:
 
     python -m tests.release.surface tests/release/COMMIT.json
+    python -m tests.release.stored tests/release/COMMIT.tar.gz
 """
 
 import contextlib
@@ -23,11 +24,13 @@ from tests.support import brusselator, feature_cases, one_species, write_config
 
 SHAPES = {1: [53], 2: [21, 13], 3: [11, 7, 9]}
 CHOICES = {
-    "scheme.method": ["euler", "strang", "lawson"],
+    "scheme.method": ["euler", "strang", "lawson", "adaptive"],
     "scheme.stencil": ["shells", "product", "classic"],
     "scheme.precision": ["double", "single"],
-    "scheme.kinetics": ["explicit", "implicit"],
-    "lattice.boundary": ["zero-flux", "periodic", {"value": 1}, {"flux": 1}],
+    "scheme.kinetics": ["explicit", "implicit", "rush-larsen"],
+    "lattice.boundary": ["zero-flux", "periodic", "outflow", {"value": 1}, {"flux": 1}],
+    "lattice.symmetry": ["spherical", "cylindrical"],
+    "time.until": ["steady"],
     "checkpoint.every": [60, "90s", "1h30m", "1-0:00:05"],
 }
 EVERY_FUNCTION = (
@@ -54,6 +57,7 @@ def _keys(annotation, path=""):
     if hasattr(annotation, "model_fields"):
         for name, field in annotation.model_fields.items():
             yield f"{path}{name}"
+            yield f"{path}{field.alias or name}"
             yield from _keys(field.annotation, f"{path}{name}.")
     for part in typing.get_args(annotation):
         yield from _keys(part, path)
@@ -96,6 +100,11 @@ def short_runs():
         "reactions": brusselator([9], reactions=network),
         "functions": one_species([12], 3, 0.01, initial=EVERY_FUNCTION),
         "spacing from the step": brusselator([9], lattice={"spacing": None}, time={"step": "1/64"}),
+        "sphere": brusselator([19], lattice={"symmetry": "spherical"}),
+        "cylinder": brusselator([9, 7], lattice={"symmetry": "cylindrical"}),
+        "unequal spacings": brusselator([9, 7], lattice={"spacing": [0.25, 0.4]}),
+        "flow": brusselator([9, 7], species={"u": {"velocity": [1, "sin(x)"]}}, lattice={"boundary": "periodic"}),
+        "tensor by entries": brusselator([9, 7], species={"u": {"diffusion": {"xx": 1, "xy": 0.3, "yy": 0.6}}}),
     }
 
 
@@ -121,6 +130,7 @@ def reports(folder):
         "stencil": json.loads(printed("stencil", "--dim", 3, "-N", 3, "--json")),
         "measure": json.loads(printed("measure", run, "speed", "--json")),
         "verify": json.loads(printed("verify", path, "--json", "--tolerance", 1e-4)),
+        "stability": json.loads(printed("stability", write_config(folder, brusselator([40]), "turing"), "--json")),
         "fit": mpird.fit(
             mpird.load(FRONT | fitted, {"species.u.diffusion": "D", "output.directory": Path(folder) / "fit"}),
             quiet=True,

@@ -1,13 +1,15 @@
 """What was written against a release keeps working. Each JSON file here was recorded from one, by surface.py."""
 
 import json
+import tarfile
 from pathlib import Path
 
 import numpy as np
 import pytest
 
 import mpird
-from tests.release import surface
+from tests.release import stored, surface
+from tests.support import run_here
 
 RELEASES = {path.stem: json.loads(path.read_text()) for path in Path(__file__).parent.glob("*.json")}
 
@@ -20,7 +22,7 @@ def entries(kind):
 
 
 def test_there_is_a_record():
-    assert "ed209bc" in RELEASES
+    assert {"ed209bc", "edd3515"} <= RELEASES.keys()
 
 
 @pytest.mark.parametrize("release", RELEASES)
@@ -74,3 +76,17 @@ def assert_within(recorded, present, tolerance, path=""):
 @pytest.mark.parametrize("release", RELEASES)
 def test_commands_report_the_same(release, tmp_path):
     assert_within(RELEASES[release]["reports"], surface.reports(tmp_path), 1e-4)
+
+
+@pytest.mark.parametrize("name", stored.CONFIGS)
+def test_runs_that_edd3515_stored_open_whole_and_resume(name, tmp_path):
+    with tarfile.open(Path(__file__).with_name("edd3515.tar.gz")) as archive:
+        archive.extractall(tmp_path, [one for one in archive if one.name.startswith(f"{name}.")], filter="data")
+    old, recorded = mpird.open_run(tmp_path / f"{name}.run"), np.load(tmp_path / f"{name}.npz")
+    assert old.times.tolist() == [0, 0.1, 0.2, 0.25] and old.species == ("u", "v")
+    for species in old.species:
+        np.testing.assert_array_equal(old[species][:3], recorded[species][:3])
+    resumed = run_here(mpird.load(old.directory / "config.toml", {"time.end": stored.LATER_END}), old.directory)
+    assert "Resuming from step" in (old.directory / "run.log").read_text()
+    for species in old.species:
+        np.testing.assert_allclose(resumed[species][:], recorded[species], rtol=1e-9)
