@@ -8,19 +8,19 @@ from mpird.version import __version__
 
 if TYPE_CHECKING:
     from mpird.config.loading import load
-    from mpird.fitting.calibrate import fit
     from mpird.running.launch import run
     from mpird.simulation import Simulation
-    from mpird.space.stencils import derive_stencil
+    from mpird.stencils.shells import derive_stencil
     from mpird.storage.reader import open_run
+    from mpird.studies.fitting.fit import fit
 
 __all__ = ["InputError", "RunError", "Simulation", "__version__", "derive_stencil", "fit", "load", "open_run", "run"]
 
 # Imported on first use, so that `import mpird` starts neither MPI nor numba.
 _HOMES = {
     "Simulation": "simulation",
-    "derive_stencil": "space.stencils",
-    "fit": "fitting.calibrate",
+    "derive_stencil": "stencils.shells",
+    "fit": "studies.fitting.fit",
     "load": "config.loading",
     "open_run": "storage.reader",
     "run": "running.launch",

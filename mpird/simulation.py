@@ -15,7 +15,7 @@ from mpird.methods.plan import make_plan
 from mpird.model.schedule import just_after
 from mpird.parallel.agreement import on_root
 from mpird.parallel.world import Communicator, world
-from mpird.stepping.start import make_solver
+from mpird.stepping.factory import make_solver
 
 
 class Simulation:
@@ -93,7 +93,7 @@ class Simulation:
         if species not in fields:
             raise KeyError(f"'{species}' is not a species. {suggest(species, fields)}")
         mapped = {one.name: one.species for one in self._solver.plan.system.maps}
-        inside, values = self._solver.ground.shown(mapped.get(species, species)), fields[species]
+        inside, values = self._solver.domains.shown(mapped.get(species, species)), fields[species]
         values = values.astype(self._solver.plan.stored_dtype)
         return values if inside is None else np.where(inside, values, np.nan)
 

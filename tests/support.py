@@ -14,7 +14,7 @@ import tomli_w
 import mpird
 from mpird.methods.plan import make_plan
 from mpird.parallel.world import Alone
-from mpird.stepping.start import make_solver
+from mpird.stepping.factory import make_solver
 
 ROOT = Path(__file__).parent.parent
 # Taken before MPI starts in this process and adds variables that would mislead a launcher.

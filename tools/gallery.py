@@ -17,7 +17,7 @@ import mpird
 from mpird.cli.main import main
 from mpird.config.schema import Config, SpeciesSection, Tensor
 from mpird.examples import FOLDER
-from mpird.plotting.pictures import Scene, draw
+from mpird.studies.plotting.pictures import Scene, draw
 
 DOCS = Path(__file__).parent.parent / "docs"
 EXAMPLES = {path.stem: path for path in sorted(FOLDER.glob("*.toml"), key=lambda path: path.stem)}

@@ -25,7 +25,7 @@ from mpird.parallel.grid import ProcessGrid
 from mpird.parallel.halo import messages
 from mpird.parallel.requests import route
 from mpird.parallel.world import Communicator, world
-from mpird.stepping.start import make_solver
+from mpird.stepping.factory import make_solver
 
 _BATCH_SECONDS, _BATCHES = 0.05, 5
 

@@ -18,9 +18,9 @@ import numpy as np
 
 import mpird
 from mpird.expressions.evaluate import evaluate
-from mpird.importing.conversion import convert
-from mpird.importing.document import descendants, read_xml
 from mpird.model.scope import Scope
+from mpird.studies.importing.conversion import convert
+from mpird.studies.importing.document import descendants, read_xml
 
 TOLERANCE = 1e-8
 

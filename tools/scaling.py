@@ -30,7 +30,7 @@ from mpird.errors import InputError, MpirdError, RunError
 from mpird.methods.method import Method
 from mpird.methods.plan import make_method, make_plan
 from mpird.parallel.grid import choose_grid
-from mpird.plotting.figures import new_figure
+from mpird.studies.plotting.figures import new_figure
 
 sys.path.insert(0, str(Path(__file__).parent.parent))
 from tools import inner_rank

@@ -19,7 +19,7 @@ _FAR_FEWER = 4
 _WORTH_SAYING = 1e5
 
 
-def kinetic_pace(plan: Plan, block: Block, fields: Mapping[str, np.ndarray]) -> float:
+def fastest_kinetics(plan: Plan, block: Block, fields: Mapping[str, np.ndarray]) -> float:
     """The fastest rate at which a species acts on itself."""
     system = plan.system
     graphs = [derivatives([species.reaction], species.name)[0] for species in system.species]
@@ -28,13 +28,13 @@ def kinetic_pace(plan: Plan, block: Block, fields: Mapping[str, np.ndarray]) -> 
     return max(float(np.nan_to_num(np.abs(values), posinf=0).max()) for _, values in slabs)
 
 
-def cheaper_with_adaptive(plan: Plan, pace: float) -> str | None:
+def cheaper_with_adaptive(plan: Plan, fastest: float) -> str | None:
     """A note. It takes the kinetics to stay as busy as they start, and so promises too little if they settle."""
     fixed = plan.end / plan.step
     if not plan.is_calibrated or plan.system.noise_keys or fixed < _WORTH_SAYING:
         return None
     stimuli = sum(one.times.count(plan.end) for one in plan.system.stimuli)
-    steps = _STEPS_TO_START + _STEPS_AN_E_FOLD * (plan.end * (pace + 2 / shortest_pulse(plan).length) + stimuli)
+    steps = _STEPS_TO_START + _STEPS_AN_E_FOLD * (plan.end * (fastest + 2 / shortest_pulse(plan).length) + stimuli)
     stiffness = fixed * float(plan.gamma) * min(4 * plan.lattice.dimension, 16 / 3)
     stages = 2 * steps + math.sqrt(1.54 * stiffness * steps)
     if _FAR_FEWER * stages > fixed:

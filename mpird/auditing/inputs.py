@@ -12,8 +12,8 @@ from mpird.parallel.world import Communicator
 
 def file_warnings(plan: Plan) -> list[str]:
     scope, warnings = plan.system.scope, []
-    for key, grid in scope.grids.items():
-        warnings += [*grid.warnings, *scale_warnings(grid, plan.lattice, key)]
+    for key, raster in scope.rasters.items():
+        warnings += [*raster.warnings, *scale_warnings(raster, plan.lattice, key)]
     for key, curve in scope.curves.items():
         first, last = curve.times[[0, -1]]
         if first > 0.01 * plan.end or last < 0.99 * plan.end:

@@ -93,7 +93,7 @@ class Monitor:
 
     def _shown(self, values: np.ndarray, part: tuple[slice, ...]) -> np.ndarray:
         """With NaN where a species does not live."""
-        pairs = zip(values, map(self._solver.ground.shown, self._plan.system.names), strict=True)
+        pairs = zip(values, map(self._solver.domains.shown, self._plan.system.names), strict=True)
         return np.array([own if cells is None else np.where(cells[part], own, math.nan) for own, cells in pairs])
 
     def _range(self, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

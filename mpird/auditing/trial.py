@@ -16,7 +16,7 @@ from mpird.methods.advice import mend
 from mpird.methods.plan import Plan, make_method, make_plan
 from mpird.model.gates import gates_of
 from mpird.parallel.world import Alone
-from mpird.stepping.start import make_solver
+from mpird.stepping.factory import make_solver
 
 GROSS = 0.05
 # What an advised step should bring the error down to.
@@ -69,7 +69,7 @@ def _solutions(plan: Plan, times: Sequence[float]) -> np.ndarray:
         solver.initialise()
         # A species that has fewer cells than another repeats them.
         shown = (
-            np.ones(plan.lattice.shape) if own is None else own for own in map(solver.ground.shown, plan.system.names)
+            np.ones(plan.lattice.shape) if own is None else own for own in map(solver.domains.shown, plan.system.names)
         )
         cells = [np.flatnonzero(own) for own in shown]
         cells = [np.resize(own, max(map(len, cells))) for own in cells]

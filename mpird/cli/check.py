@@ -9,10 +9,10 @@ import math
 
 import numpy as np
 
-from mpird.auditing.cost import cheaper_with_adaptive, kinetic_pace
+from mpird.auditing.cost import cheaper_with_adaptive, fastest_kinetics
 from mpird.auditing.forecast import CHECK_BUDGET, forecast
 from mpird.auditing.inputs import holds_somewhere, input_warnings
-from mpird.auditing.start import stiffness_warning
+from mpird.auditing.stiffness import stiffness_warning
 from mpird.cli import options
 from mpird.config.schema import Config
 from mpird.inputs.opening import remembering_files
@@ -23,8 +23,8 @@ from mpird.parallel.nodes import memory_present
 from mpird.parallel.world import Alone
 from mpird.running.describe import describe, file_lines
 from mpird.running.outputs import OutputPlan, plan_outputs
+from mpird.stepping.domains import nowhere
 from mpird.stepping.footprint import bytes_per_rank, in_words
-from mpird.stepping.ground import nowhere
 from mpird.stepping.regions import Region
 from mpird.stepping.state import Setter
 from mpird.stepping.work import grid_for
@@ -42,15 +42,15 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 def _try_initial_state(method: Method) -> tuple[str | None, float]:
     """Evaluate the start a slab at a time, all of a small lattice and the first part of a large one.
 
-    Gives any warning of stiff kinetics, and their pace.
+    Gives any warning of stiff kinetics, and their fastest rate.
     """
-    plan, warning, pace = method.plan, None, 0.0
+    plan, warning, fastest = method.plan, None, 0.0
     for _, slab in zip(range(_MOST_SLABS), plan.lattice.whole.slabs(_SLAB_CELLS), strict=False):
         fields = {name: np.zeros(slab.shape, plan.dtype) for name in plan.system.names}
         Setter(plan, slab, Alone()).start(fields)
         warning = warning or stiffness_warning(method, slab, fields, Alone())
-        pace = max(pace, kinetic_pace(plan, slab, fields))
-    return warning, pace
+        fastest = max(fastest, fastest_kinetics(plan, slab, fields))
+    return warning, fastest
 
 
 def _small_enough(plan: Plan) -> Block | None:
@@ -69,8 +69,8 @@ def _refuse_empty(plan: Plan, outputs: OutputPlan) -> None:
 
 def _fit_data(config: Config) -> tuple[Plan, list[str], list[str]]:
     """The first data set's plan, and lines and warnings on all of them."""
-    from mpird.fitting.experiments import prepare_experiments
-    from mpird.fitting.report import data_line
+    from mpird.studies.fitting.experiments import prepare_experiments
+    from mpird.studies.fitting.report import data_line
 
     experiments = prepare_experiments(config)
     warnings = [warning for experiment in experiments for warning in experiment.points.warnings]
@@ -89,11 +89,11 @@ def execute(arguments: argparse.Namespace) -> int:
     grid = grid_for(method, ranks)
     outputs = plan_outputs(plan)
     _refuse_empty(plan, outputs)
-    stiff, pace = _try_initial_state(method)
+    stiff, fastest = _try_initial_state(method)
     print(describe(method, grid, outputs))
     for line in (*file_lines(plan), *data):
         print(f"{'file':13}{line}")
-    if cheaper := cheaper_with_adaptive(plan, pace):
+    if cheaper := cheaper_with_adaptive(plan, fastest):
         print(f"{'note':13}{cheaper}")
     too_long = stiff or forecast(plan, outputs.frames.spread_over(plan.end), CHECK_BUDGET, is_monitored=False).warning
     laid_on = input_warnings(plan, _small_enough(plan), Alone())

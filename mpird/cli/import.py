@@ -4,7 +4,7 @@ import argparse
 from pathlib import Path
 
 from mpird.errors import InputError
-from mpird.importing.conversion import convert
+from mpird.studies.importing.conversion import convert
 
 _MOST_NAMED = 30
 

@@ -30,7 +30,7 @@ COMMANDS = {
     "measure": "measure front speed, roundness, period, wavelength, spiral tips, conduction or APD",
     "verify": "estimate a config's discretisation error",
     "paper": "reproduce the tables and figures of Dilão and Sainhas's paper",
-    "fit": "calibrate parameters against data",
+    "fit": "fit parameters to data",
 }
 # Under a launcher, every rank takes part in these. Rank 0 alone does the others.
 _COLLECTIVE = {"run", "doctor", "verify", "paper", "fit"}

@@ -17,13 +17,13 @@ from pathlib import Path
 
 from mpird.cli import options
 from mpird.errors import InputError
-from mpird.measuring.common import Request
-from mpird.measuring.conduction import apd, velocity
-from mpird.measuring.fronts import roundness, speed
-from mpird.measuring.rhythms import period, wavelength
-from mpird.measuring.tips import tips
 from mpird.storage import views
 from mpird.storage.reader import Run
+from mpird.studies.measuring.common import Request
+from mpird.studies.measuring.conduction import apd, velocity
+from mpird.studies.measuring.fronts import roundness, speed
+from mpird.studies.measuring.rhythms import period, wavelength
+from mpird.studies.measuring.tips import tips
 
 # Each with the options that it takes.
 _MEASURES = {

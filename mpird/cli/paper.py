@@ -28,8 +28,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def _begin(folder: Path, quick: bool) -> tuple[Path, dict[str, Config]]:
-    from mpird.paper.experiments import simulations
-    from mpird.plotting.figures import optional
+    from mpird.studies.paper.experiments import simulations
+    from mpird.studies.plotting.figures import optional
 
     optional("matplotlib"), optional("skimage")
     folder.mkdir(parents=True, exist_ok=True)
@@ -45,9 +45,9 @@ def _begin(folder: Path, quick: bool) -> tuple[Path, dict[str, Config]]:
 
 
 def _report(folder: Path, runs: dict[str, Run], quick: bool) -> None:
-    from mpird.paper.experiments import figure_sections
-    from mpird.paper.report import write_report
-    from mpird.paper.tables import stencil_sections, table_sections
+    from mpird.studies.paper.experiments import figure_sections
+    from mpird.studies.paper.report import write_report
+    from mpird.studies.paper.weights import stencil_sections, table_sections
 
     figures = sorted([*figure_sections(runs), *stencil_sections()], key=lambda section: section.title)
     sections = [*table_sections(), *figures]

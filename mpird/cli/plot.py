@@ -8,9 +8,9 @@ from pathlib import Path
 
 from mpird.cli import options
 from mpird.errors import InputError
-from mpird.plotting.pictures import MOVIES, STILLS, Scene, draw, save_movie
 from mpird.storage import views
 from mpird.storage.reader import Run, StoredMaps
+from mpird.studies.plotting.pictures import MOVIES, STILLS, Scene, draw, save_movie
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:

@@ -12,11 +12,11 @@ from pathlib import Path
 from mpird.cli import options
 from mpird.errors import InputError
 from mpird.inputs.opening import remembering_files
-from mpird.plotting.figures import optional
-from mpird.plotting.pictures import STILLS
-from mpird.stability import pictures, report
-from mpird.stability.analysis import analyse
-from mpird.stability.sweep import Sweep, read_axes
+from mpird.studies.plotting.figures import optional
+from mpird.studies.plotting.pictures import STILLS
+from mpird.studies.stability import pictures, report
+from mpird.studies.stability.analysis import analyse
+from mpird.studies.stability.sweep import Sweep, read_axes
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:

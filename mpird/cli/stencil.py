@@ -4,7 +4,7 @@ import argparse
 import dataclasses
 import json
 
-from mpird.space.stencils import check_shells, derive_stencil
+from mpird.stencils.shells import check_shells, derive_stencil
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:

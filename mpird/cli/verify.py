@@ -16,7 +16,7 @@ from mpird.methods.advice import mend_time
 from mpird.methods.plan import Plan, make_plan
 from mpird.parallel.world import world
 from mpird.running.report import Reporter, clock_words
-from mpird.verifying.verification import Verification, spacing_for, verify
+from mpird.studies.verifying.verification import Verification, spacing_for, verify
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:

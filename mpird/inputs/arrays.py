@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 
 from mpird.errors import InputError, suggest
-from mpird.inputs.grid import Grid
 from mpird.inputs.hdf5 import open_to_read
+from mpird.inputs.raster import Raster
 from mpird.lattice.geometry import AXES
 
 HDF5_SUFFIXES = (".h5", ".hdf5", ".hdf", ".nc", ".nc4")
@@ -23,14 +23,14 @@ def _check_array(array: Any, path: Path, key: str) -> None:
         )
 
 
-def open_npy(path: Path, key: str) -> Grid:
+def open_npy(path: Path, key: str) -> Raster:
     try:
         array = np.load(path, mmap_mode="r")
         _check_array(array, path, key)
     except (ValueError, EOFError, AttributeError):
         raise InputError(f"{key}: {path.name} is not a .npy array of numbers. Write it with numpy.save.") from None
     # Mapped anew for each piece, so that the pages do not stay in memory.
-    return Grid(array.shape, lambda part: np.array(np.load(path, mmap_mode="r")[part], dtype=float))
+    return Raster(array.shape, lambda part: np.array(np.load(path, mmap_mode="r")[part], dtype=float))
 
 
 def _dataset_name(file: Any, path: Path, key: str, name: str | None, default: str) -> str:
@@ -73,7 +73,7 @@ def _dimension(axis: Any) -> tuple[str, np.ndarray | None]:
     return scale.name.rsplit("/")[-1].lower(), None if is_bare or not is_numeric else _unpacker(scale)(scale[:])
 
 
-def open_hdf5(path: Path, key: str, name: str | None, default: str) -> Grid:
+def open_hdf5(path: Path, key: str, name: str | None, default: str) -> Raster:
     """Dimensions named x, y and z place the values, in any order, and one named time or t dates the pages."""
     with path.open("rb") as raw:
         if raw.read(3) == b"CDF":
@@ -106,4 +106,4 @@ def open_hdf5(path: Path, key: str, name: str | None, default: str) -> Grid:
         with open_to_read(path) as file:
             return np.flip(unpack(file[name][stored]), tuple(falling)).transpose(order)
 
-    return Grid(tuple(shape[n] for n in order), read, positions, must_cover=True, times=times)
+    return Raster(tuple(shape[n] for n in order), read, positions, must_cover=True, times=times)

@@ -1,4 +1,4 @@
-"""Opening whatever file a config names: as values on a grid, or as a function of time."""
+"""Opening whatever file a config names: as values on a raster, or as a function of time."""
 
 import contextlib
 import math
@@ -14,11 +14,11 @@ from mpird.errors import InputError
 from mpird.expressions.curves import Curve
 from mpird.inputs import images, tables
 from mpird.inputs.arrays import HDF5_SUFFIXES, open_hdf5, open_npy
-from mpird.inputs.grid import Grid
 from mpird.inputs.hdf5 import open_to_read
-from mpird.inputs.pictures import holds_labels, open_stack, picture_grid
+from mpird.inputs.meshes import Mesh
+from mpird.inputs.pictures import holds_labels, open_stack, picture_raster
 from mpird.inputs.profiles import open_table
-from mpird.inputs.surfaces import Surface
+from mpird.inputs.raster import Raster
 
 _OPTIONS = {
     "picture": {"range", "page", "channel", "label", "name"},
@@ -30,7 +30,7 @@ _OPTIONS = {
 }
 # In a larger file, a label that is absent shows in `check`'s range of values.
 _MOST_SEARCHED = 1 << 24
-_remembered: ContextVar[dict[str, Grid | Curve] | None] = ContextVar("remembered", default=None)
+_remembered: ContextVar[dict[str, Raster | Curve] | None] = ContextVar("remembered", default=None)
 
 
 @dataclass(frozen=True)
@@ -91,47 +91,47 @@ def kind_of(path: Path, key: str) -> str:
     return kind
 
 
-def _paged(grid: Grid, source: Source, key: str) -> Grid:
-    return grid.page(source.page, key) if source.page else grid
+def _paged(raster: Raster, source: Source, key: str) -> Raster:
+    return raster.page(source.page, key) if source.page else raster
 
 
-def _labelled(grid: Grid, source: Source, key: str) -> Grid:
+def _labelled(raster: Raster, source: Source, key: str) -> Raster:
     if source.range is not None:
         raise InputError(f"{key}.range: has no meaning beside `label`, which gives 0 or 1. Remove it.")
-    if math.prod(grid.shape) <= _MOST_SEARCHED:
-        present = np.unique(grid.read(tuple(slice(None) for _ in grid.shape)))
+    if math.prod(raster.shape) <= _MOST_SEARCHED:
+        present = np.unique(raster.read(tuple(slice(None) for _ in raster.shape)))
         if source.label not in present:
             some = ", ".join(f"{label:g}" for label in present[:12]) + ", …" * (len(present) > 12)
             raise InputError(f"{key}.label: {Path(source.file).name} has no label {source.label}. It has {some}.")
-    return grid.mapped(lambda values: 1.0 * (values == source.label), f"1 where the label is {source.label}")
+    return raster.mapped(lambda values: 1.0 * (values == source.label), f"1 where the label is {source.label}")
 
 
-def _open_picture(source: Source, use: Use) -> Grid:
+def _open_picture(source: Source, use: Use) -> Raster:
     stack = open_stack(source, use.key)
-    grid = _paged(picture_grid(stack, source, use.key, use.shape, use.frames), source, use.key)
-    if use.frames is not None and stack.interval and len(grid.shape) > len(use.shape):
-        grid = replace(grid, times=stack.interval * np.arange(grid.shape[0]))
+    raster = _paged(picture_raster(stack, source, use.key, use.shape, use.frames), source, use.key)
+    if use.frames is not None and stack.interval and len(raster.shape) > len(use.shape):
+        raster = replace(raster, times=stack.interval * np.arange(raster.shape[0]))
     if source.label is not None:
-        return _labelled(grid, source, use.key)
-    if use.is_region and use.levels is None and holds_labels(grid, stack):
-        return grid.mapped(lambda values: 1.0 * (values != 0), "1 where it is not 0")
+        return _labelled(raster, source, use.key)
+    if use.is_region and use.levels is None and holds_labels(raster, stack):
+        return raster.mapped(lambda values: 1.0 * (values != 0), "1 where it is not 0")
     low, high = use.levels or (0.0, 1.0)
     remark = f"a stored 0 is {low:g}, and {stack.white:g} is {high:g}"
-    return grid.mapped(lambda values: low + (high - low) * (values / stack.white), remark)
+    return raster.mapped(lambda values: low + (high - low) * (values / stack.white), remark)
 
 
-def _open_surface(path: Path, use: Use) -> Grid:
+def _open_surface(path: Path, use: Use) -> Raster:
     if len(use.shape) != 3:
         raise InputError(
             f"{use.key}: an STL surface needs a 3D lattice. Give lattice.shape three counts, or use a picture."
         )
-    surface = Surface(path, use.key)
-    box = {axis: np.array(ends) for axis, *ends in zip("zyx", surface.low, surface.high, strict=True)}
-    remark = f"1 inside a closed surface of {surface.triangle_count} triangles"
-    return Grid((2, 2, 2), (np.arange(8.0).reshape(2, 2, 2) % 2).__getitem__, box, surface=surface, remarks=(remark,))
+    mesh = Mesh(path, use.key)
+    box = {axis: np.array(ends) for axis, *ends in zip("zyx", mesh.low, mesh.high, strict=True)}
+    remark = f"1 inside a closed surface of {mesh.triangle_count} triangles"
+    return Raster((2, 2, 2), (np.arange(8.0).reshape(2, 2, 2) % 2).__getitem__, box, mesh=mesh, remarks=(remark,))
 
 
-def _open(source: Source, use: Use) -> Grid | Curve:
+def _open(source: Source, use: Use) -> Raster | Curve:
     path, key = Path(source.file), use.key
     kind = kind_of(path, key)
     for option in source.model_dump(exclude_none=True).keys() - _OPTIONS[kind] - {"file", "interpolation"}:
@@ -143,19 +143,19 @@ def _open(source: Source, use: Use) -> Grid | Curve:
     if kind == "picture":
         return _open_picture(source, use)
     if kind == ".npy file":
-        grid = open_npy(path, key)
+        raster = open_npy(path, key)
     else:
-        grid = open_hdf5(_frame_of_run(path, key, use.time) if kind == "run" else path, key, source.name, use.default)
-    grid = _paged(grid, source, key)
+        raster = open_hdf5(_frame_of_run(path, key, use.time) if kind == "run" else path, key, source.name, use.default)
+    raster = _paged(raster, source, key)
     if source.label is not None:
-        return _labelled(grid, source, key)
-    if use.is_region and np.all((planes := grid.some_planes(3)) == np.rint(planes)):
+        return _labelled(raster, source, key)
+    if use.is_region and np.all((planes := raster.some_planes(3)) == np.rint(planes)):
         # Or the edge of a patch with a high label would move outwards, when it is interpolated.
-        return grid.mapped(lambda values: np.clip(values, 0, 1), "1 where it is 1 or more")
-    return grid
+        return raster.mapped(lambda values: np.clip(values, 0, 1), "1 where it is 1 or more")
+    return raster
 
 
-def open_file(source: Source, use: Use) -> Grid | Curve:
+def open_file(source: Source, use: Use) -> Raster | Curve:
     remembered, name = (
         _remembered.get(),
         repr((source, replace(use, shape=use.shape[:-2] + (0,) * len(use.shape[-2:])))),

@@ -1,4 +1,4 @@
-"""A picture file as a grid: which of its planes are meant, and as what grey levels. y increases upwards."""
+"""A picture file as a raster: which of its planes are meant, and as what grey levels. y increases upwards."""
 
 import functools
 import math
@@ -10,8 +10,8 @@ import numpy as np
 
 from mpird.config.schema import Source
 from mpird.errors import InputError
-from mpird.inputs.grid import Grid
 from mpird.inputs.images import Stack, open_image
+from mpird.inputs.raster import Raster
 
 _LUMA = np.array([299, 587, 114])
 # ImageJ itself shows no more. A stack with more has had its slices called channels by the program that wrote it.
@@ -52,8 +52,8 @@ def _grey(stack: Stack, colour: int | None) -> tuple[Callable[[np.ndarray], np.n
     return lambda samples: visible(samples)[..., colour or 0], remarks
 
 
-def _grid_of(stack: Stack, planes: np.ndarray, colour: int | None) -> Grid:
-    """`planes` holds the flat number of each plane that is wanted, in the shape of the grid's leading axes."""
+def _raster_of(stack: Stack, planes: np.ndarray, colour: int | None) -> Raster:
+    """`planes` holds the flat number of each plane that is wanted, in the shape of the raster's leading axes."""
     counts, (grey, remarks) = [count for _, count in stack.axes], _grey(stack, colour)
 
     # Blocks are read in slabs, each of which needs part of a plane or two.
@@ -66,22 +66,22 @@ def _grid_of(stack: Stack, planes: np.ndarray, colour: int | None) -> Grid:
         pieces = np.array([plane(int(number))[part[-2:]] for number in wanted.flat], float)
         return pieces.reshape(*wanted.shape, *pieces.shape[1:])
 
-    return Grid((*planes.shape, *stack.shape), read, pixel_size=stack.pixel_size, remarks=remarks)
+    return Raster((*planes.shape, *stack.shape), read, pixel_size=stack.pixel_size, remarks=remarks)
 
 
-def _as_rows(grid: Grid) -> Grid:
+def _as_rows(raster: Raster) -> Raster:
     """A kymograph, whose first axis is time, from the top."""
-    rows = grid.shape[0]
+    rows = raster.shape[0]
 
     def read(part: tuple[slice, ...]) -> np.ndarray:
         first, stop, _ = part[0].indices(rows)
-        return grid.read((slice(rows - stop, rows - first), part[1]))[::-1]
+        return raster.read((slice(rows - stop, rows - first), part[1]))[::-1]
 
-    sizes = {axis: size for axis, size in (grid.pixel_size or {}).items() if axis == "x"}
-    return replace(grid, read=read, pixel_size=sizes, remarks=(*grid.remarks, "rows are times, from the top"))
+    sizes = {axis: size for axis, size in (raster.pixel_size or {}).items() if axis == "x"}
+    return replace(raster, read=read, pixel_size=sizes, remarks=(*raster.remarks, "rows are times, from the top"))
 
 
-def picture_grid(stack: Stack, source: Source, key: str, shape: tuple[int, ...], frames: int | None) -> Grid:
+def picture_raster(stack: Stack, source: Source, key: str, shape: tuple[int, ...], frames: int | None) -> Raster:
     """Stored values, for a lattice of some shape. For a fit, `frames` counts its times, which are then the first axis.
 
     A fit that gives no times passes 0.
@@ -115,27 +115,27 @@ def picture_grid(stack: Stack, source: Source, key: str, shape: tuple[int, ...],
         planes = planes.ravel()
     elif "time" in kinds and frames is None and not source.page:
         raise InputError(f"{key}.page: is missing, and {name} has {len(planes)} times. Choose one, from 1.")
-    grid = _grid_of(stack, planes, colour)
-    grid = replace(grid, remarks=(*remarks, *grid.remarks), warnings=tuple(warnings))
+    raster = _raster_of(stack, planes, colour)
+    raster = replace(raster, remarks=(*remarks, *raster.remarks), warnings=tuple(warnings))
     if dimension == 1 and stack.shape[0] == 1:
         # A line scan: each plane is one row.
         return replace(
-            grid,
+            raster,
             shape=(*planes.shape, stack.shape[1]),
-            read=lambda part: grid.read((*part[:-1], slice(0, 1), part[-1]))[..., 0, :],
+            read=lambda part: raster.read((*part[:-1], slice(0, 1), part[-1]))[..., 0, :],
         )
     if dimension == 1 and not planes.ndim and (source.page or frames is not None):
-        return _as_rows(grid)
+        return _as_rows(raster)
     if source.page and not planes.ndim:
-        return replace(grid, shape=(1, *grid.shape), read=lambda part: grid.read(part[1:])[None])
-    return grid
+        return replace(raster, shape=(1, *raster.shape), read=lambda part: raster.read(part[1:])[None])
+    return raster
 
 
-def holds_labels(grid: Grid, stack: Stack) -> bool:
+def holds_labels(raster: Raster, stack: Stack) -> bool:
     """Whether a mask's picture is made of flat patches on zero, and not of shades with soft edges."""
     if stack.is_lossy or stack.white == 1:
         return False
-    planes = grid.some_planes(_PLANES_LOOKED_AT)
+    planes = raster.some_planes(_PLANES_LOOKED_AT)
     is_dark = (planes > 0) & (planes <= stack.white / 2)
     if not is_dark.any():
         return True

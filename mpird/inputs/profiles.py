@@ -8,20 +8,20 @@ import numpy as np
 from mpird.config.schema import Source
 from mpird.errors import InputError
 from mpird.expressions.curves import Curve
-from mpird.inputs.grid import Grid
 from mpird.inputs.points import Readings, read_columns
+from mpird.inputs.raster import Raster
 from mpird.lattice.geometry import AXES
 
 
-def grid_from_points(positions: dict[str, np.ndarray], values: np.ndarray, label: str) -> Grid:
-    """Points on a rectangular grid, not necessarily even. Replicates are averaged."""
+def raster_from_points(positions: dict[str, np.ndarray], values: np.ndarray, label: str) -> Raster:
+    """Points on a rectangular raster, not necessarily even. Replicates are averaged."""
     present = np.isfinite(values) & np.all([np.isfinite(column) for column in positions.values()], axis=0)
     if not present.any():
         raise InputError(f"{label}: has no row with both a position and a value.")
     ticks = {axis: np.unique(column[present]) for axis, column in positions.items()}
     shape = tuple(len(tick) for tick in ticks.values())
     if np.prod(shape, dtype=float) > 4 * present.sum():
-        raise InputError(f"{label}: its points do not lie on a rectangular grid. Interpolate them to one first.")
+        raise InputError(f"{label}: its points do not lie on a rectangular raster. Interpolate them to one first.")
     cells = tuple(np.searchsorted(ticks[axis], column[present]) for axis, column in positions.items())
     sums, counts = np.zeros(shape), np.zeros(shape)
     np.add.at(sums, cells, values[present])
@@ -33,7 +33,7 @@ def grid_from_points(positions: dict[str, np.ndarray], values: np.ndarray, label
         if (known := np.isfinite(line)).any():
             line[~known] = np.interp(along[~known], along[known], line[known])
     remarks = (f"up to {counts.max():.0f} rows at one place are averaged",) if counts.max() > 1 else ()
-    return Grid(shape, means.__getitem__, ticks, remarks=remarks)
+    return Raster(shape, means.__getitem__, ticks, remarks=remarks)
 
 
 def _curve(readings: Readings, values: np.ndarray) -> Curve:
@@ -80,7 +80,7 @@ def _hidden_axis(readings: Readings, used: str | None, places: np.ndarray, chose
     return ()
 
 
-def open_table(source: Source, key: str, default: str, time: float | None, names: Collection[str]) -> Grid | Curve:
+def open_table(source: Source, key: str, default: str, time: float | None, names: Collection[str]) -> Raster | Curve:
     named = source.model_copy(
         update={"columns": (source.columns or {}) | ({default: source.name} if source.name else {})}
     )
@@ -100,5 +100,5 @@ def open_table(source: Source, key: str, default: str, time: float | None, names
     axes, is_timed = axes or ["x"], time is not None or readings.has("t")
     places = readings.places([*axes, *["t"] * is_timed], np.isfinite(values))
     chosen, warnings = _one_time(readings, places, time) if is_timed else (np.isfinite(places).all(axis=1), ())
-    grid = grid_from_points(dict(zip(axes, places[chosen].T, strict=False)), values[chosen], readings.table.label)
-    return replace(grid, warnings=(*warnings, *_hidden_axis(readings, title, places, chosen)))
+    raster = raster_from_points(dict(zip(axes, places[chosen].T, strict=False)), values[chosen], readings.table.label)
+    return replace(raster, warnings=(*warnings, *_hidden_axis(readings, title, places, chosen)))

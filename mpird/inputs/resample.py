@@ -1,10 +1,10 @@
-"""A grid's values at the centres of a block of cells, by linear interpolation or by polynomials."""
+"""A raster's values at the centres of a block of cells, by linear interpolation or by polynomials."""
 
 from dataclasses import dataclass
 
 import numpy as np
 
-from mpird.inputs.grid import Grid
+from mpird.inputs.raster import Raster
 from mpird.lattice.geometry import Block, Lattice
 
 _POINTS = 6
@@ -12,7 +12,7 @@ _POINTS = 6
 
 @dataclass(frozen=True)
 class _Bracket:
-    """For each cell along an axis, the grid points on either side and the upper one's share."""
+    """For each cell along an axis, the raster points on either side and the upper one's share."""
 
     lower: np.ndarray
     upper: np.ndarray
@@ -35,14 +35,14 @@ def _polynomial(at: np.ndarray, points: np.ndarray, lower: np.ndarray, wraps: bo
     return nearest % count, weights
 
 
-def _bracket(grid: Grid, name: str, count: int, lattice: Lattice, block: Block, across: int | None) -> _Bracket:
+def _bracket(raster: Raster, name: str, count: int, lattice: Lattice, block: Block, across: int | None) -> _Bracket:
     axis = lattice.axes.index(name)
     cells = np.arange(block.start[axis], block.start[axis] + block.shape[axis])
-    # In units of the grid's own index.
+    # In units of the raster's own index.
     shift, spacing = 0.5 * (axis == across), lattice.spacings[axis]
     place = (cells + 0.5 + shift) * (count / lattice.shape[axis]) - 0.5
     wraps, at, knots = lattice.periodic[axis], place, np.arange(count, dtype=float)
-    if (points := grid.positions.get(name)) is not None:
+    if (points := raster.positions.get(name)) is not None:
         covering = lattice.origin[axis] + (np.arange(count) + 0.5) * spacing * lattice.shape[axis] / count
         if not np.allclose(points, covering, rtol=0, atol=1e-9 * spacing):
             at, knots, wraps = lattice.centres(axis, block) + shift * spacing, points, False
@@ -51,21 +51,21 @@ def _bracket(grid: Grid, name: str, count: int, lattice: Lattice, block: Block, 
         place = np.clip(place, 0, count - 1)
     lower = np.floor(place).astype(int)
     nearest, weights = np.empty((0, len(cells)), int), np.empty(0)
-    if grid.is_smooth and count >= 4:
+    if raster.is_smooth and count >= 4:
         # The outermost points stand for half an interval beyond them.
         ends = 1.5 * knots[[0, -1]] - 0.5 * knots[[1, -2]]
         nearest, weights = _polynomial(at if wraps else np.clip(at, *ends), knots, lower, wraps)
     return _Bracket(lower % count, np.ceil(place).astype(int) % count, place - lower, nearest, weights)
 
 
-def _read(grid: Grid, wanted: list[np.ndarray], fixed: tuple[slice, ...] = ()) -> np.ndarray:
-    """The grid at sorted indices along each axis, in one read unless they wrap around."""
+def _read(raster: Raster, wanted: list[np.ndarray], fixed: tuple[slice, ...] = ()) -> np.ndarray:
+    """The raster at sorted indices along each axis, in one read unless they wrap around."""
     axis = len(fixed)
     if axis == len(wanted):
-        return grid.read(fixed)
+        return raster.read(fixed)
     indices = wanted[axis]
-    runs = np.split(indices, np.flatnonzero(np.diff(indices) > grid.shape[axis] // 4 + 1) + 1)
-    pieces = [_read(grid, wanted, (*fixed, slice(run[0], run[-1] + 1))).take(run - run[0], axis) for run in runs]
+    runs = np.split(indices, np.flatnonzero(np.diff(indices) > raster.shape[axis] // 4 + 1) + 1)
+    pieces = [_read(raster, wanted, (*fixed, slice(run[0], run[-1] + 1))).take(run - run[0], axis) for run in runs]
     return np.concatenate(pieces, axis)
 
 
@@ -88,21 +88,21 @@ def _along(values: np.ndarray, axis: int, bracket: _Bracket, indices: np.ndarray
     return np.where(np.isnan(smooth) | ((smooth < 0) & (np.min(nearest, axis=0) >= 0)), linear, smooth)
 
 
-def resample(grid: Grid, lattice: Lattice, block: Block, across: int | None = None) -> np.ndarray:
-    """Values are held constant past the grid's ends and along axes that it lacks. NaN points are passed over.
+def resample(raster: Raster, lattice: Lattice, block: Block, across: int | None = None) -> np.ndarray:
+    """Values are held constant past the raster's ends and along axes that it lacks. NaN points are passed over.
 
     With an axis `across`, they are taken on the face above each cell along it.
     """
-    if grid.surface:
+    if raster.mesh:
         ticks = (lattice.centres(n, block) + (n == across) * lattice.spacings[n] / 2 for n in range(3))
         points = np.reshape(np.meshgrid(*ticks, indexing="ij"), (3, -1))
-        return 1.0 * grid.surface.encloses(points, 2).reshape(block.shape)
-    names = grid.axes
+        return 1.0 * raster.mesh.encloses(points, 2).reshape(block.shape)
+    names = raster.axes
     brackets = [
-        _bracket(grid, name, count, lattice, block, across) for name, count in zip(names, grid.shape, strict=True)
+        _bracket(raster, name, count, lattice, block, across) for name, count in zip(names, raster.shape, strict=True)
     ]
     wanted = [np.unique(np.concatenate([one.lower, one.upper, *one.nearest])) for one in brackets]
-    values = _read(grid, wanted)
+    values = _read(raster, wanted)
     with np.errstate(invalid="ignore"):
         for axis, (bracket, indices) in enumerate(zip(brackets, wanted, strict=True)):
             values = _along(values, axis, bracket, indices)
@@ -110,12 +110,12 @@ def resample(grid: Grid, lattice: Lattice, block: Block, across: int | None = No
     return np.broadcast_to(values.reshape(shape), block.shape)
 
 
-def is_smooth(grid: Grid) -> bool:
+def is_smooth(raster: Raster) -> bool:
     """Whether a polynomial would follow a table's profile better than straight lines do, and not just its noise."""
-    lines = grid.read(tuple(slice(None) for _ in grid.shape)).reshape(-1, grid.shape[-1])
-    if grid.shape[-1] < 5:
+    lines = raster.read(tuple(slice(None) for _ in raster.shape)).reshape(-1, raster.shape[-1])
+    if raster.shape[-1] < 5:
         return False
-    points = grid.positions[grid.axes[-1]]
+    points = raster.positions[raster.axes[-1]]
     assert points is not None
     # Divided differences, each scaled to the error of the interpolation that ignores it.
     errors, spacing = [], np.median(np.diff(points))

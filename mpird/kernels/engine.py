@@ -13,7 +13,7 @@ from mpird.kernels.kernel import Kernel
 from mpird.kernels.library import Library
 from mpird.kernels.machine import caches
 from mpird.kernels.records import CONTEXT, MIRROR, NEIGHBOUR, TASK, WRAP
-from mpird.kernels.tables import Table
+from mpird.kernels.scalars import Scalars
 from mpird.kernels.team import Team
 from mpird.kernels.tiling import Geometry, Schedule, Tiling, choose_tiling
 from mpird.lattice.layout import Fields, Layout, allocate, triple
@@ -71,7 +71,7 @@ class Engine:
         self.exchange = Exchange(communicator, grid, self.layout, space.moving_fields) if library.exchanges else None
         # The records hold only the addresses of these, which must stay alive.
         self._scratch: list[np.ndarray] = []
-        self._tables: dict[Kernel, Table] = {}
+        self._scalars: dict[Kernel, Scalars] = {}
         self._peaks: list[np.ndarray] = []
         self._rounds: dict[int, tuple[int, np.ndarray, np.ndarray]] = {}
 
@@ -164,9 +164,9 @@ class Engine:
 
     def _rows(self, kernel: Kernel, numbers: Numbers) -> tuple[int, int]:
         """The address of a kernel's scalars, and the bytes from one step's row to the next."""
-        if kernel not in self._tables:
-            self._tables[kernel] = Table(kernel)
-        rows = self._tables[kernel].rows(numbers)
+        if kernel not in self._scalars:
+            self._scalars[kernel] = Scalars(kernel)
+        rows = self._scalars[kernel].rows(numbers)
         return rows.ctypes.data, rows.strides[0] * (len(rows) > 1)
 
     def _reset_peaks(self, count: int) -> None:

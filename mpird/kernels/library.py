@@ -34,7 +34,7 @@ class Library:
         self.tuning = Tuning(
             cells > CELLS_NEAR_AT_HAND,
             (layout.field_stride, *layout.strides) if is_tied else (),
-            space.has_forms,
+            space.has_general_cells,
             space.moving_fields if method.steps_in_place else None,
         )
         walls = tuple(space.walls.values())

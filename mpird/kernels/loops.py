@@ -10,10 +10,10 @@ from typing import Any
 from mpird.expressions.graph import Node, walk
 from mpird.kernels.access import Access, Tuning, read_task
 from mpird.kernels.arithmetic import INT64, Arithmetic
-from mpird.kernels.forms import general_form, plain_form, without_shifts
-from mpird.kernels.runs import Marks, runs
 from mpird.kernels.sharing import bundle_shape
 from mpird.kernels.sliding import Bundle, Slider, emit_values
+from mpird.kernels.spans import Marks, spans
+from mpird.kernels.specialising import general_form, plain_form, without_shifts
 from mpird.space.cells import HERE, fields_in, moved
 
 # Tensors and limiters need the registers that more rows would share.
@@ -58,12 +58,12 @@ def _box(access: Access, outputs: Sequence[Node]) -> None:
 
 
 def _box_with_gaps(access: Access, plain: Sequence[Node], general: Sequence[Node]) -> None:
-    """In each bundle, the runs that are plain in all its rows go first. Each row then does what it has left."""
+    """In each bundle, the spans that are plain in all its rows go first. Each row then does what it has left."""
     builder, low, high = access.builder, access.task["low"], access.task["high"]
     (planes, rows), marks = bundle_shape(plain, _MOST_NODES_BESIDE_GAPS), Marks(access)
 
     def slide(bits: Any, word: Any, bundle: Bundle, prefetch: Callable[[Any], None] | None = None) -> None:
-        with runs(access, bits, word) as (first, stop):
+        with spans(access, bits, word) as (first, stop):
             slider = Slider(access, bundle, first)
             with access.loop(first, stop, step=access.width) as (x, _):
                 if prefetch:
@@ -88,7 +88,7 @@ def _box_with_gaps(access: Access, plain: Sequence[Node], general: Sequence[Node
                     are_plain, are_live = (builder.and_(bits, window) for bits in marks.bits(word))
                     if planes * rows > 1:
                         slide(builder.xor(are_plain, shared), word, {(0, 0): plain})
-                    with runs(access, builder.xor(are_live, are_plain), word) as (first, stop):
+                    with spans(access, builder.xor(are_live, are_plain), word) as (first, stop):
                         slider = Slider(access, {(0, 0): general}, first)
                         with access.loop(first, stop, step=access.width) as (x, _):
                             slider.advance(x, access.within_box(x))

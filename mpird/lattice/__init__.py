@@ -1,1 +1,1 @@
-"""The grid of cells, its blocks, and how a block lies in memory."""
+"""The lattice of cells, its blocks, and how a block lies in memory."""

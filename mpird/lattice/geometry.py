@@ -52,7 +52,7 @@ class Block:
     def grown(self, cells: int) -> "Block":
         return Block(tuple(first - cells for first in self.start), tuple(count + 2 * cells for count in self.shape))
 
-    def tiles(self, longest: int) -> Iterator["Block"]:
+    def boxes(self, longest: int) -> Iterator["Block"]:
         """The block in nearly equal boxes with no side longer than this."""
         sides = [-(-count // -(-count // longest)) for count in self.shape]
         for corner in _corners([range(part.start, part.stop, n) for part, n in zip(self.slices, sides, strict=True)]):

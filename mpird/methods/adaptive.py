@@ -61,7 +61,7 @@ class Findings(NamedTuple):
     crossing: float
     negative: float
     largest: float
-    """These four are the `Loads`, over all species."""
+    """These four are the `TransportRates`, over all species."""
 
     @classmethod
     def of(cls, peaks: list[float]) -> "Findings":
@@ -132,7 +132,7 @@ class Adaptive(Method):
     def _last_stage(self, slopes: Vector, is_stiff: bool) -> Stage:
         values, starts = self.space.before(), [*map(kept, self._kept(START_PART))]
         jacobian, inside = self.kinetics.jacobian(values, START), self.space.inside
-        loads = self.space.loads or (ZERO,) * 4
+        transport = self.space.transport_rates or (ZERO,) * 4
         changes = [value - start for value, start in zip(values, starts, strict=True)]
         first, last = (
             self._free([_LENGTH * slope - change for slope, change in zip(own, changes, strict=True)])
@@ -143,7 +143,7 @@ class Adaptive(Method):
             # The estimate is not held to less than the rounding in the terms of the slope.
             terms = total(size(entry * other) for entry, other in zip(row, values, strict=True))
             terms = terms / (1 + _LAG * size(row[n])) if is_stiff else terms
-            terms = terms + (self._fastest(n) + 2 * loads[0]) * size(value) if fluxes else terms
+            terms = terms + (self._fastest(n) + 2 * transport[0]) * size(value) if fluxes else terms
             errors.append(0.4 * size(first[n] + last[n]) - _ROUNDING * (_LENGTH * terms + size(value)))
             # Only products of opposite entries are free of the species' units.
             pairs = (entry * jacobian[m][n] for m, entry in enumerate(row) if m != n)
@@ -160,7 +160,7 @@ class Adaptive(Method):
             *map(size, changes),
             *self._free(stiffness),
             pole if inside is ONE else where(inside, pole, -math.inf),
-            *loads,
+            *transport,
         ]
         bends = zip((*self._kept(FIRST_BEND), *self._kept(LAST_BEND)), (*first, *last), strict=True)
         return (*self.space.stage(values), *(keep(*bend) for bend in bends), *map(peak, range(len(findings)), findings))

@@ -45,7 +45,7 @@ class Standing:
     stiffness: tuple[float, ...] = ()
     emptying: float = 0.0
     crossing: float = 0.0
-    """As in `Loads`."""
+    """As in `TransportRates`."""
     settling: dict[str, Any] | None = None
 
     @property
@@ -106,9 +106,9 @@ class Controller:
     def restarted(self, standing: Standing, found: Findings, next_switch: float) -> Standing:
         """At the start, or after a jump, where the last step says little about the next."""
         standing = replace(standing, **_updated(standing, found), was_rejected=False)
-        paces = [rate / size for rate, size in zip(found.rates, standing.sizes, strict=True) if size]
-        pace = max(*paces, self._fastest(standing), 1 / (next_switch - standing.time))
-        natural = 0.01 / pace if pace else min(standing.length, 1e-9)
+        relative_rates = [rate / size for rate, size in zip(found.rates, standing.sizes, strict=True) if size]
+        fastest = max(*relative_rates, self._fastest(standing), 1 / (next_switch - standing.time))
+        natural = 0.01 / fastest if fastest else min(standing.length, 1e-9)
         shortest = 1e-4 * min(natural, self._plan.end or math.inf)
         return replace(standing, length=min(natural, standing.length), shortest=shortest)
 

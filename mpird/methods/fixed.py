@@ -17,9 +17,9 @@ from mpird.methods.method import Leg, Method
 from mpird.model.gates import gates_of
 from mpird.model.system import System
 from mpird.space.cells import Stage, keep, kept, peak, previous
-from mpird.space.moments import calibrated_gamma
 from mpird.space.numbers import END_OFFSET, FLUX_OFFSET, START, VALUE_OFFSET, number
 from mpird.space.space import Fluxes
+from mpird.stencils.moments import calibrated_gamma
 
 if TYPE_CHECKING:
     from mpird.methods.plan import Plan
@@ -53,7 +53,7 @@ class FixedStep(Method):
         super().__init__(plan)
         # It costs the kernels a register and some prefetching, so most fields must gain by it.
         is_mostly_still = 2 * self.space.moving_fields < len(self.space.slots)
-        self.steps_in_place = is_mostly_still and self.parts == 1 and not plan.is_guarded
+        self.steps_in_place = is_mostly_still and self.parts == 1 and not plan.checks_transport
         self._stages_for = functools.cache(lambda is_whole: self.stages(self.space.fluxes_for(is_whole)))
         self._numbers_for = functools.lru_cache(4)(self.space.numbers)
 
@@ -133,12 +133,12 @@ class FixedStep(Method):
 
         A step's last stage is given the values `before` the step, and `marks` the maps.
         """
-        values, loads = self.space.constrained(values, time), self.space.loads
+        values, transport = self.space.constrained(values, time), self.space.transport_rates
         stage = (*self.space.stage(values), *(self.marks(before, values, lag) if before else ()))
-        if loads is None:
+        if transport is None:
             return stage
-        measures = (loads.emptying, loads.negative, loads.largest)
-        return (*stage, *map(peak, range(3), measures[:1] if loads.negative is ZERO else measures))
+        measures = (transport.emptying, transport.negative, transport.largest)
+        return (*stage, *map(peak, range(3), measures[:1] if transport.negative is ZERO else measures))
 
     def marks(self, before: Vector, after: Vector, lag: Vector | None = None) -> Stage:
         """What a stage keeps for the maps, if it leads from TIME for SPAN. The solution is `lag` above both ends."""

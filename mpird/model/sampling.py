@@ -49,8 +49,8 @@ def sample(
                 )
             if f"i{name}" in needed:
                 values[f"i{name}"] = flat(indices[axis])
-        for key in filter(system.scope.grids.__contains__, needed):
-            values[key] = flat(resample(system.scope.grids[key], lattice, slab, across))
+        for key in filter(system.scope.rasters.__contains__, needed):
+            values[key] = flat(resample(system.scope.rasters[key], lattice, slab, across))
         for name in needed & set(fields or ()):
             values[name] = flat((fields or {})[name][slab.within(block)])
 

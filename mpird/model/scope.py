@@ -11,8 +11,8 @@ from mpird.expressions.curves import Curve
 from mpird.expressions.evaluate import evaluate
 from mpird.expressions.graph import Node, constant, symbol, symbols, walk
 from mpird.expressions.parser import KEYWORDS, NAME, parse
-from mpird.inputs.grid import Grid
 from mpird.inputs.opening import Use, open_file
+from mpird.inputs.raster import Raster
 from mpird.lattice.geometry import AXES
 
 INDICES = tuple(f"i{axis}" for axis in AXES)
@@ -36,7 +36,7 @@ class Scope:
         self.shape = tuple(config.lattice.shape[::-1])
         self.dimension = len(self.shape)
         self.constants: dict[str, float] = {}
-        self.grids: dict[str, Grid] = {}
+        self.rasters: dict[str, Raster] = {}
         self.curves: dict[str, Curve] = {}
         self._definitions = config.parameters
         self._parameters: dict[str, Node] = {}
@@ -173,8 +173,8 @@ class Scope:
         default = key.split(".")[-1 if key.startswith("series") else 1]
         use = Use(key, default, self.shape, self.species, time, self.levels(source.range, key), is_region)
         opened = open_file(source, use)
-        if isinstance(opened, Grid):
-            self.grids[key] = opened
+        if isinstance(opened, Raster):
+            self.rasters[key] = opened
             return symbol(key)
         if not key.startswith("parameters."):
             raise InputError(

@@ -35,7 +35,7 @@ def _walls(plan: Plan) -> str:
 def file_lines(plan: Plan) -> list[str]:
     """What was made of each file. This reads them whole."""
     scope = plan.system.scope
-    return [f"{key}: {described(grid, plan.lattice)}" for key, grid in scope.grids.items()] + [
+    return [f"{key}: {described(raster, plan.lattice)}" for key, raster in scope.rasters.items()] + [
         f"{key}: a function of time, {len(curve.times)} rows from t = {curve.times[0]:.6g} to {curve.times[-1]:.6g}; "
         f"values from {curve.values.min():.6g} to {curve.values.max():.6g}"
         for key, curve in scope.curves.items()

@@ -15,8 +15,8 @@ from mpird.config.values import seconds
 from mpird.errors import MpirdError, NotFiniteError
 from mpird.model.sampling import sample
 from mpird.parallel.agreement import first_of, largest_of, on_root
+from mpird.running.batches import BatchSize
 from mpird.running.outputs import Outputs
-from mpird.running.pace import Pace
 from mpird.running.report import Reporter, clock_words
 from mpird.running.resuming import state_arrays
 from mpird.running.settings import Settings
@@ -49,7 +49,7 @@ class Job:
         self._began = self._saved_at = time.monotonic()
         self._first_time, self._saved_step = self.solver.time, self.solver.step
         self._compiled_before = self.solver.stepper.compile_seconds
-        self._pace = Pace()
+        self._batch = BatchSize()
         self._seconds: dict[str, float] = defaultdict(float)
         self._longest_write = 0.0
         self._reached = (self.solver.time, self.solver.step)
@@ -95,7 +95,7 @@ class Job:
         while True:
             target, work, began = self.outputs.next_time(), solver.work, time.monotonic()
             with self._phase("stepping"):
-                arrived = solver.approach(target, self._pace.steps, self._steps_to_checkpoint())
+                arrived = solver.approach(target, self._batch.steps, self._steps_to_checkpoint())
                 stepping = time.monotonic() - began
                 if solver.is_steady and not (arrived and target <= solver.time):
                     target, arrived = solver.time, True
@@ -123,7 +123,7 @@ class Job:
         """Agree on a reason to stop, and on whether a checkpoint is due. Once a batch, not once a step."""
         now, watch = time.monotonic(), self.solver.watch
         reason = (signal := self.settings.signals.received) and f"signal {signal}"
-        ahead = 2 * self._longest_write + self._pace.steps * self._pace.seconds_per_step
+        ahead = 2 * self._longest_write + self._batch.steps * self._batch.seconds_per_step
         if now + ahead > self.deadline[0]:
             reason = reason or self.deadline[1]
         own = [
@@ -134,7 +134,7 @@ class Job:
             *(-v for v in watch.lowest.values()),
         ]
         seconds, unsaved, stopping, *sizes = largest_of(self._communicator, np.array(own, float))
-        self._pace.learn(steps, seconds)
+        self._batch.learn(steps, seconds)
         self._report_negatives(*np.reshape(sizes, (2, -1)))
         self._report_progress(now - self._began)
         is_save_due = unsaved >= self._checkpoint_every or self._steps_to_checkpoint() <= 0
@@ -144,7 +144,7 @@ class Job:
         solver, end = self.solver, self._plan.end
         # At first the mean rate is mostly that of the first frame.
         if solver.time > self._first_time and (solver.work > 32 or elapsed > 3):
-            spent = elapsed if elapsed > 3 else solver.work * self._pace.seconds_per_step
+            spent = elapsed if elapsed > 3 else solver.work * self._batch.seconds_per_step
             self.reporter.progress(
                 solver.time, end, spent * max(0.0, end - solver.time) / (solver.time - self._first_time)
             )
@@ -204,7 +204,7 @@ class Job:
     def _pinpointed(self, error: MpirdError) -> MpirdError:
         """Values are checked every few dozen steps, by when a NaN has spread."""
         steps = self.solver.watch.failed_by / self._plan.step
-        if isinstance(error, NotFiniteError) and steps * max(self._pace.seconds_per_step, 1e-9) < _REPLAY_SECONDS:
+        if isinstance(error, NotFiniteError) and steps * max(self._batch.seconds_per_step, 1e-9) < _REPLAY_SECONDS:
             try:
                 self.solver.pinpoint_failure()
             except NotFiniteError as exact:

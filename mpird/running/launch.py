@@ -6,7 +6,7 @@ from pathlib import Path
 from mpird.auditing.audit import watch_step
 from mpird.auditing.forecast import RUN_BUDGET
 from mpird.auditing.inputs import input_warnings
-from mpird.auditing.start import stiffness_warning
+from mpird.auditing.stiffness import stiffness_warning
 from mpird.config.loading import ConfigLike, load, to_text
 from mpird.config.schema import Config
 from mpird.errors import InputError
@@ -23,8 +23,8 @@ from mpird.running.outputs import Outputs, plan_outputs
 from mpird.running.report import Reporter
 from mpird.running.resuming import check_same_run, restore
 from mpird.running.settings import Settings
+from mpird.stepping.factory import make_solver
 from mpird.stepping.solver import Solver
-from mpird.stepping.start import make_solver
 from mpird.storage.checkpoints import checkpoint_paths
 from mpird.storage.directory import RunDirectory
 from mpird.storage.frames import frame_paths
@@ -59,7 +59,7 @@ def launch(config: Config, communicator: Communicator, settings: Settings) -> st
     deadline = find_deadline(settings, communicator)
     plan = make_plan(config, communicator)
     if config.time.end is None and config.time.steps is None:
-        raise InputError("time.end: is missing. Give it, or calibrate this config with `mpird fit`.")
+        raise InputError("time.end: is missing. Give it, or fit this config to its data with `mpird fit`.")
     output_plan, writer = plan_outputs(plan), writer_name(communicator)
     directory, reporter = (
         RunDirectory(Path(str(config.output.directory))),

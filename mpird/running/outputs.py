@@ -150,7 +150,7 @@ class Outputs:
             return
         solver, plan, path = self._solver, self._solver.plan, maps_path(self._directory)
         selection = Selection(plan.lattice, tuple(maps), tuple(map(range, plan.lattice.shape)))
-        shown = {one.name: solver.ground.shown(one.species) for one in plan.system.maps}
+        shown = {one.name: solver.domains.shown(one.species) for one in plan.system.maps}
         fields = {name: times.astype(plan.stored_dtype, copy=False) for name, times in maps.items()}
         write_frame(
             path, selection, solver.block, fields, shown.get, time, {"config": self._config}, solver.communicator
@@ -163,7 +163,14 @@ class Outputs:
         attributes = {"step": solver.step_at(time), "config": self._config}
         fields = {name: field.astype(solver.plan.stored_dtype, copy=False) for name, field in fields.items()}
         write_frame(
-            path, self._plan.selection, solver.block, fields, solver.ground.shown, time, attributes, solver.communicator
+            path,
+            self._plan.selection,
+            solver.block,
+            fields,
+            solver.domains.shown,
+            time,
+            attributes,
+            solver.communicator,
         )
         self.frame_times[path.name] = time
         # The index is rewritten whole, so not after every one of many frames.
@@ -181,22 +188,22 @@ class Outputs:
 
     def _write_row(self, time: float, fields: Mapping[str, np.ndarray]) -> int:
         solver, row = self._solver, {"time": time}
-        ground, communicator, system = solver.ground, solver.communicator, solver.plan.system
+        domains, communicator, system = solver.domains, solver.communicator, solver.plan.system
         probed = {
-            name: self._probes(field, ground.shown(name), communicator)
+            name: self._probes(field, domains.shown(name), communicator)
             for name, field in fields.items()
             if self._plan.probes
         }
         for species, (name, field) in zip(system.species, fields.items(), strict=True):
-            lowest, highest = extremes(field, ground.shown(name), communicator)
-            total = solver.plan.lattice.cell_volume * amount(field, ground.volumes(name), communicator)
+            lowest, highest = extremes(field, domains.shown(name), communicator)
+            total = solver.plan.lattice.cell_volume * amount(field, domains.volumes(name), communicator)
             row |= {f"{name}.total": total, f"{name}.min": lowest, f"{name}.max": highest}
             for number, (probe, position) in enumerate(self._plan.probes.items()):
                 there = {other: float(values[number]) for other, values in probed.items()}
                 row[f"{name}@{probe}"] = towards_walls(there, species, position, time, solver.plan)
             for label in self._plan.regions:
                 region = self._regions[label, system.inside_of(name)]
-                row[f"{name}@{label}"] = region.mean(field[region.cells], communicator, ground.live(name))
+                row[f"{name}@{label}"] = region.mean(field[region.cells], communicator, domains.live(name))
 
         def append() -> int:
             with (self._directory / "series.csv").open("ab") as file:

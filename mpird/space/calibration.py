@@ -22,9 +22,9 @@ from mpird.model.transport import Transport, negative_diffusion
 from mpird.parallel.agreement import largest_of, together
 from mpird.parallel.nodes import memory_present
 from mpird.parallel.world import Communicator
-from mpird.space import pace
+from mpird.space import step_limit
 from mpird.space.limits import gamma_limit
-from mpird.space.moments import calibrated_gamma
+from mpird.stencils.moments import calibrated_gamma
 
 # A γ this near γ_N is γ_N, less the rounding in the numbers that it came from.
 _SAME_GAMMA = 1e-12
@@ -45,7 +45,7 @@ class Calibration:
     """Whether the step is fixed, and tied to Δx and γ."""
     transport_rate: float
     """How fast transport can empty a cell at the start, where it needs more than links of fixed strength."""
-    is_guarded: bool
+    checks_transport: bool
     """Whether transport may outgrow a step, so that each step must measure it."""
 
     @property
@@ -112,7 +112,7 @@ def _largest_of(
     """Over the cells inside, at the start. `least` must be finite there, and not negative."""
     first, stop = (lattice.shape[0] * n // communicator.size for n in (communicator.rank, communicator.rank + 1))
     share = Block((first, *lattice.whole.start[1:]), (stop - first, *lattice.shape[1:]))
-    graphs = substitute([least, *graphs], pace.at_start(system))
+    graphs = substitute([least, *graphs], step_limit.at_start(system))
     graphs, largest = (
         [graph if inside is None else where(inside, graph, 0) for graph in graphs],
         np.zeros(len(graphs) - 1),
@@ -171,11 +171,11 @@ def _transport_step(
     config: Config, system: System, lattice: Lattice, communicator: Communicator
 ) -> tuple[float, float]:
     """A step for transport that needs more than links of fixed strength, and how fast that empties a cell at first."""
-    pace.refuse_ill_posed(system, lattice)
+    step_limit.refuse_ill_posed(system, lattice)
     gamma = 1 / 6 if config.scheme.gamma is None else system.scope.positive(config.scheme.gamma, "scheme.gamma")
-    emptying = pace.emptying_rate(system, lattice)
+    emptying = step_limit.emptying_rate(system, lattice)
     rates = [
-        emptying / pace.SAFE_SHARE,
+        emptying / step_limit.SAFE_SHARE,
         *(_along_axes(one, lattice) / (gamma * lattice.spacing**2) for one in system.species),
     ]
     if config.scheme.kinetics != "implicit" and _may_change(system):
@@ -186,7 +186,7 @@ def _transport_step(
         rates += [Node("abs", slope) / (0.01 if is_first_order else 0.1) for slope in slopes if slope is not ZERO]
     rate, key = functools.reduce(larger, rates), system.transport_keys[0]
     first, at_first = _largest_of([rate, emptying], ZERO, key, system.inside, system, lattice, communicator)
-    fastest = max(first, pace.expected_rate(rate, system, lattice))
+    fastest = max(first, step_limit.expected_rate(rate, system, lattice))
     return 1 / fastest if fastest else math.inf, at_first
 
 
@@ -195,8 +195,8 @@ def _may_change(system: System) -> bool:
 
 
 def _check_files(system: System, lattice: Lattice) -> None:
-    for key, grid in system.scope.grids.items():
-        check_fit(grid, lattice, key)
+    for key, raster in system.scope.rasters.items():
+        check_fit(raster, lattice, key)
 
 
 def _complete(config: Config, system: System, spacing: float | None, diffusion: float) -> tuple[float, float, float]:
@@ -269,9 +269,9 @@ def calibrate(config: Config, system: System, communicator: Communicator, is_cal
     if is_calibrated and not system.transport_keys:
         _check_stable(config, system, lattice, gamma, step)
     exact = calibrated if math.isclose(gamma, calibrated, rel_tol=_SAME_GAMMA) else exact
-    is_guarded = bool(system.transport_keys) and (
+    checks_transport = bool(system.transport_keys) and (
         _may_change(system) or bool(system.domain_keys) or (is_calibrated and step * rate > 1)
     )
     return Calibration(
-        config, with_sources(system, lattice), lattice, step, exact, diffusion, is_calibrated, rate, is_guarded
+        config, with_sources(system, lattice), lattice, step, exact, diffusion, is_calibrated, rate, checks_transport
     )

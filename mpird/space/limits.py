@@ -5,7 +5,7 @@ from mpird.errors import InputError
 from mpird.expressions.graph import Node, symbols
 from mpird.lattice.geometry import Lattice
 from mpird.model.system import System
-from mpird.space.stencils import LARGEST_N, check_n, check_shells, derive_stencil
+from mpird.stencils.shells import LARGEST_N, check_n, check_shells, derive_stencil
 
 # An order in Δx that cannot be passed, and what would raise it.
 OrderLimit = tuple[int, str]

@@ -13,7 +13,6 @@ from mpird.space.cells import AXIS_OF, Stage, state
 from mpird.space.fluxes import KINDS
 from mpird.space.fluxes.faces import FaceFlux
 from mpird.space.fluxes.flux import Flux, Form, RateFlux, Setting, StepFlux
-from mpird.space.loads import LINKS, fixed_load, loads
 from mpird.space.numbers import (
     CELL_VOLUME,
     COUNT,
@@ -29,12 +28,13 @@ from mpird.space.numbers import (
     diffusion_of,
     resistance,
 )
-from mpird.space.pace import links_weight
 from mpird.space.shapes.bodies import body_of
 from mpird.space.shapes.fields import BodyFields
 from mpird.space.shapes.overlaps import in_body
 from mpird.space.statics import Statics
+from mpird.space.step_limit import links_weight
 from mpird.space.surfaces import Surfaces
+from mpird.space.transport_rates import LINKS, constant_emptying, transport_rates
 from mpird.space.walls import Ghosted, ghosts
 
 # The fluxes of each species, in the config's order. One that stays put has none.
@@ -75,14 +75,14 @@ class Space:
         self.walls = self._find_walls()
         """By axis and side, the ghosts of the faces where mirroring or wrapping is not enough."""
         self.surfaces = Surfaces(calibration, self.statics, self.bodies)
-        self.loads = (
-            loads(calibration, self._fluxes, self.field_of, self.bodies, self.statics)
-            if calibration.is_guarded
+        self.transport_rates = (
+            transport_rates(calibration, self._fluxes, self.field_of, self.bodies, self.statics)
+            if calibration.checks_transport
             else None
         )
         self.rim = self.halo + 1 if system.has_source_walls else 0
         """The layers of cells beside the lattice's own walls that the plain form of a stage cannot compute."""
-        self.has_forms = bool(self.rim) or any(body.has_holes for body in distinct.values())
+        self.has_general_cells = bool(self.rim) or any(body.has_holes for body in distinct.values())
         """Whether a stage has a plain form, and another near walls."""
         self.constants = self._find_constants()
 
@@ -138,7 +138,7 @@ class Space:
             numbers |= {ORIGIN[name]: lattice.origin[axis], COUNT[name]: lattice.shape[axis]}
             for place, species in enumerate(calibration.system.species):
                 diffusion = largest if isinstance(species.diffusion, Node) else species.diffusion
-                numbers[fixed_load(place)] = links * diffusion
+                numbers[constant_emptying(place)] = links * diffusion
                 diffusion = numbers[diffusion_of(place, axis)] = diffusion * species.transport.diagonal[axis]
                 numbers[resistance(self.field_of[species.name], name)] = spacing / (diffusion or 1.0)
         return numbers
@@ -177,7 +177,7 @@ class Space:
 
     @property
     def fastest_rates(self) -> list[float]:
-        """For each species, a bound on the rate at which its ripples decay, apart from the `loads`."""
+        """For each species, a bound on the rate at which its ripples decay, apart from the `transport_rates`."""
         walled = {name for surface in self.surfaces.all for name in surface.depths}
         sums = zip(self._names, (sum(flux.fastest for flux in own) for own in self.rate_fluxes), strict=True)
         return [max(rate, 1 / self._wall_lag) if name in walled else rate for name, rate in sums]

@@ -9,7 +9,7 @@ from mpird.expressions.graph import JUMPS, Node, largest_parts, replace, rewrite
 from mpird.lattice.geometry import AXES
 from mpird.model.system import System
 from mpird.space.cells import centre, index, static
-from mpird.space.shapes.tile import Tile
+from mpird.space.shapes.cutout import Cutout
 
 # Up to about this many simple operations, computing a value again is cheaper than loading it.
 _CHEAP = 12
@@ -18,7 +18,7 @@ _SIMPLE = {"constant", "symbol", "add", "subtract", "multiply", "negative", "les
 
 @dataclass(frozen=True)
 class Static:
-    compute: Callable[[Tile], np.ndarray]
+    compute: Callable[[Cutout], np.ndarray]
     is_for_walls: bool
     """Whether kernels load it only near walls, or never."""
 
@@ -30,7 +30,7 @@ class Statics:
         self._numbers: dict[Hashable, int] = {}
         self.is_closed = False
 
-    def computed(self, name: Hashable, compute: Callable[[Tile], np.ndarray], is_for_walls: bool = False) -> int:
+    def computed(self, name: Hashable, compute: Callable[[Cutout], np.ndarray], is_for_walls: bool = False) -> int:
         """The number of a field. Equal names must mean equal values."""
         if name not in self._numbers:
             assert not self.is_closed, "kernels would read past the fields that were allocated"
@@ -40,11 +40,11 @@ class Statics:
 
     def add(self, graph: Node, across: int | None = None) -> int:
         """A graph at the cells' centres, or on their faces along one of the lattice's axes."""
-        return self.computed((graph, across), lambda tile: tile.values(graph, across))
+        return self.computed((graph, across), lambda cutout: cutout.values(graph, across))
 
     def _is_stored(self, node: Node) -> bool:
         """Files and frozen randomness, which a kernel cannot compute."""
-        return node.operation == "random" or (node.operation == "symbol" and node.detail in self._system.scope.grids)
+        return node.operation == "random" or (node.operation == "symbol" and node.detail in self._system.scope.rasters)
 
     def with_files(self, graph: Node) -> Node:
         """The graph with only what must be loaded replaced by loads."""

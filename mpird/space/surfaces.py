@@ -12,7 +12,6 @@ from mpird.model.compartments import Membrane
 from mpird.model.system import Species
 from mpird.space.calibration import Calibration
 from mpird.space.cells import AXIS_OF, beside, centre, index, inner
-from mpird.space.exchanges import Exchange, Values, crossing, wall_exchanges
 from mpird.space.numbers import (
     COUNT,
     END_OFFSET,
@@ -27,9 +26,10 @@ from mpird.space.numbers import (
     diffusion_of,
 )
 from mpird.space.shapes.bodies import is_outer_only, medium_of, partners
+from mpird.space.shapes.cutout import Cutout
 from mpird.space.shapes.fields import BodyFields
-from mpird.space.shapes.tile import Tile
 from mpird.space.statics import Statics
+from mpird.space.transfers import Transfer, Values, crossing, wall_transfers
 
 # Where D is 0, a wall is so far away in effect. It is a normal number in single precision too.
 _LEAST_DIFFUSION = 1e-30
@@ -39,7 +39,7 @@ _LEAST_DIFFUSION = 1e-30
 class Surface:
     area: Node
     """Per volume of a whole cell."""
-    exchanges: list[Exchange]
+    transfers: list[Transfer]
     depths: Values
 
 
@@ -68,7 +68,7 @@ class Surfaces:
         values |= {f"i{name}": index(name) for name in self._lattice.axes}
         return substitute([self._statics.with_files(amount)], values | {"t": START + offset})[0]
 
-    def _depth(self, species: Species, place: _Place, exchanges: list[Exchange]) -> Node:
+    def _depth(self, species: Species, place: _Place, transfers: list[Transfer]) -> Node:
         """d/D, with D across the wall."""
         transport, name, axes = species.transport, species.name, range(self._lattice.dimension)
         if not species.diffuses:
@@ -83,7 +83,7 @@ class Surfaces:
                 self._statics.for_neighbours([*map(transport.along, axes)]), {"t": START + VALUE_OFFSET}
             )
             diffusion = entries[0] if len(set(entries)) == 1 else total(place.leaning(n) * entries[n] for n in axes)
-        own = next(one for one in exchanges if name in one.signs)
+        own = next(one for one in transfers if name in one.signs)
         if name in symbols(diffusion) and (slope := derivatives([own.amount], name)[0]) is not ZERO:
             # D is taken on the way to the wall, or an empty cell with a D of 0 could never be filled.
             way = where(slope, -own.amount / slope, 0)
@@ -93,16 +93,16 @@ class Surfaces:
             (diffusion,) = substitute([diffusion], {name: symbol(name) + 0.5 * share * way})
         return place.distance / larger(diffusion, _LEAST_DIFFUSION)
 
-    def _surface(self, exchanges: list[Exchange], places: Mapping[str, _Place], area: Node) -> Surface:
-        depths = {name: self._depth(self._system.named(name), place, exchanges) for name, place in places.items()}
-        return Surface(area, exchanges, depths)
+    def _surface(self, transfers: list[Transfer], places: Mapping[str, _Place], area: Node) -> Surface:
+        depths = {name: self._depth(self._system.named(name), place, transfers) for name, place in places.items()}
+        return Surface(area, transfers, depths)
 
     def _shared(self, members: Mapping[str, Node], place: _Place) -> Surface:
-        exchanges = wall_exchanges({name: self._placed(amount, place) for name, amount in members.items()})
-        return self._surface(exchanges, dict.fromkeys(members, place), place.area)
+        transfers = wall_transfers({name: self._placed(amount, place) for name, amount in members.items()})
+        return self._surface(transfers, dict.fromkeys(members, place), place.area)
 
     def _flat(self) -> Iterator[Surface]:
-        """A ghost's slope sets only the flux of plain diffusion, and in a corner it would not conserve an exchange."""
+        """A ghost's slope sets only the flux of plain diffusion, and in a corner it would not conserve a transfer."""
         groups: dict[tuple[str, int, BodyFields], dict[str, Node]] = defaultdict(dict)
         for species in self._system.species if self._system.has_source_walls else ():
             for face, condition in species.boundary.items():
@@ -120,12 +120,14 @@ class Surfaces:
         name = self._lattice.axes[axis]
         return centre(name, index(name)) + LEAST_SPACING * offset
 
-    def _on_cut(self, fields: BodyFields, name: object, facing: Callable[[Tile], np.ndarray]) -> _Place:
+    def _on_cut(self, fields: BodyFields, name: object, facing: Callable[[Cutout], np.ndarray]) -> _Place:
         """The part of a body's cut wall that `facing` picks."""
         body = fields.body
 
         def load(word: object, values: Callable[..., np.ndarray]) -> Node:
-            return fields.load((name, word), lambda tile: tile.dense(body, facing(tile) * values(tile.wall(body))))
+            return fields.load(
+                (name, word), lambda cutout: cutout.dense(body, facing(cutout) * values(cutout.wall(body)))
+            )
 
         return _Place(
             load("area", lambda wall: wall.areas) * (1 / LEAST_SPACING),
@@ -138,20 +140,20 @@ class Surfaces:
         giver, taker = self._bodies[membrane.giver], self._bodies[membrane.taker]
 
         def side(own: BodyFields, far: BodyFields) -> _Place:
-            return self._on_cut(own, far.body.extent, lambda tile: tile.faces_onto(own.body, far.body.extent))
+            return self._on_cut(own, far.body.extent, lambda cutout: cutout.faces_onto(own.body, far.body.extent))
 
         places = {membrane.giver: side(giver, taker), membrane.taker: side(taker, giver)}
-        area = giver.load(("membrane", taker.body), lambda tile: tile.membrane_areas(giver.body, taker.body))
+        area = giver.load(("membrane", taker.body), lambda cutout: cutout.membrane_areas(giver.body, taker.body))
         self.membrane_fields[membrane.key] = area.detail[1]
         has_edge = self._system.named(membrane.giver).own_domain is not None
         amount = self._placed(membrane.flux, places[membrane.giver if has_edge else membrane.taker])
         return self._surface(
-            [Exchange(amount, {membrane.giver: -1.0, membrane.taker: 1.0})], places, area * (1 / LEAST_SPACING)
+            [Transfer(amount, {membrane.giver: -1.0, membrane.taker: 1.0})], places, area * (1 / LEAST_SPACING)
         )
 
     def _on_fixed(self, fields: BodyFields) -> _Place:
         def load(word: object, values: Callable[..., np.ndarray]) -> Node:
-            return fields.load(("fixed", word), lambda tile: values(tile.fixed_wall(fields.body)))
+            return fields.load(("fixed", word), lambda cutout: values(cutout.fixed_wall(fields.body)))
 
         return _Place(
             load("area", lambda wall: wall.areas) * (1 / LEAST_SPACING),
@@ -166,10 +168,10 @@ class Surfaces:
             name, fields = species.name, self._bodies[species.name]
             if species.wall.kind == "value":
                 place = self._on_fixed(fields)
-                exchange = Exchange(
+                transfer = Transfer(
                     self._placed(species.wall.amount, place, END_OFFSET) - symbol(name), {name: 1.0}, True
                 )
-                yield self._surface([exchange], {name: place}, place.area)
+                yield self._surface([transfer], {name: place}, place.area)
             elif fields.body.free is not None:
                 yield self._shared({name: species.wall.amount}, self._on_fixed(fields))
             elif species.own_domain is None or not is_outer_only(species):
@@ -180,8 +182,8 @@ class Surfaces:
                 groups[fields, (self._system.domain,)][name] = species.wall.amount
         for (fields, excepted), members in groups.items():
 
-            def facing(tile: Tile, fields: BodyFields = fields, excepted: tuple = excepted) -> np.ndarray:
-                return ~np.any([tile.faces_onto(fields.body, one) for one in excepted], axis=0)
+            def facing(cutout: Cutout, fields: BodyFields = fields, excepted: tuple = excepted) -> np.ndarray:
+                return ~np.any([cutout.faces_onto(fields.body, one) for one in excepted], axis=0)
 
             yield self._shared(members, self._on_cut(fields, ("wall", excepted), facing))
 
@@ -192,7 +194,7 @@ class Surfaces:
             weights = {name: surface.area * self._bodies[name].per_volume for name in surface.depths}
             changes = {name: LENGTH * near[name] if is_rate else near[name] - values[name] for name in weights}
             gains = crossing(
-                surface.exchanges, surface.depths, {name: LENGTH * w for name, w in weights.items()}, changes
+                surface.transfers, surface.depths, {name: LENGTH * w for name, w in weights.items()}, changes
             )
             for name, gain in zip(gains, substitute(list(gains.values()), values), strict=True):
                 near[name] = where(

@@ -11,9 +11,9 @@ from mpird.expressions.graph import ONE, ZERO, Node, constant, substitute, symbo
 from mpird.lattice.geometry import AXES
 from mpird.model.system import Species
 from mpird.space.cells import centre, index, state
-from mpird.space.exchanges import crossing, wall_exchanges
 from mpird.space.numbers import COUNT, FLUX_OFFSET, ORIGIN, SPACING, START, VALUE_OFFSET, resistance
 from mpird.space.statics import Statics
+from mpird.space.transfers import crossing, wall_transfers
 
 
 def _at_index(graph: Node, axis: str, cell: Node) -> Node:
@@ -77,6 +77,6 @@ def ghosts(
     if symbols(*fluxes.values()) & values.keys():
         # The wall is halfway. As the rate grows, this tends to the ghost of a fixed value, and so stays stable.
         nothing = dict.fromkeys(fluxes, ZERO)
-        gains = crossing(wall_exchanges(fluxes), {name: rise(name, constant(0.5)) for name in fluxes}, nothing, nothing)
+        gains = crossing(wall_transfers(fluxes), {name: rise(name, constant(0.5)) for name in fluxes}, nothing, nothing)
         fluxes = {name: where(tilted[name].inside, substitute([gain], values)[0], 0) for name, gain in gains.items()}
     return result | {name: values[name] + rise(name, flux) for name, flux in fluxes.items()}

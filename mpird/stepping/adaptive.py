@@ -128,7 +128,7 @@ class AdaptiveSolver(Solver):
 
     def _take_back(self) -> None:
         for field, start in zip(self._species(self._buffers[0]).values(), self._kept(START_PART), strict=True):
-            field[self.ground.busy] = start[self.ground.busy]
+            field[self.domains.busy] = start[self.domains.busy]
         self._attempt, self._has_ghosts = None, False
 
     def _survey(self) -> None:

@@ -149,7 +149,7 @@ class FixedSolver(Solver):
             self.observer.observe(self.state, self._species(before))
 
     def _extremes(self) -> tuple[list[float], list[float]]:
-        pairs = [extremes(field, self.ground.shown(name), self.communicator) for name, field in self.state.items()]
+        pairs = [extremes(field, self.domains.shown(name), self.communicator) for name, field in self.state.items()]
         return [high for _, high in pairs], [low for low, _ in pairs]
 
     def _take_checked_step(self, settling: Settling) -> None:

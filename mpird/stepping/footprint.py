@@ -19,9 +19,10 @@ def in_words(size: float) -> str:
 def bytes_per_rank(method: Method, grid: ProcessGrid) -> int:
     """For the largest block."""
     layout = Layout(grid.largest_shape, method.space.halo, method.plan.dtype)
-    # To see whether it is steady, a fixed step is set against a copy from before it. A guarded one may go back to it.
+    # A fixed step needs a copy from before it, to see whether it is steady, or to go back and subcycle.
     copies = max(
-        method.copies, 3 * bool((method.plan.config.time.until or method.plan.is_guarded) and method.plan.is_calibrated)
+        method.copies,
+        3 * bool((method.plan.config.time.until or method.plan.checks_transport) and method.plan.is_calibrated),
     )
     # Maps have a copy, for times between steps.
     kept = method.kept_fields + len(method.map_fields)

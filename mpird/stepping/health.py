@@ -16,8 +16,8 @@ from mpird.model.scope import Scope
 from mpird.model.system import Species
 from mpird.parallel.agreement import any_of
 from mpird.parallel.world import Communicator
-from mpird.space.loads import ALLOWED_NEGATIVE
-from mpird.space.pace import ill_posed, least_diffusions
+from mpird.space.step_limit import ill_posed, least_diffusions
+from mpird.space.transport_rates import ALLOWED_NEGATIVE
 
 _RISKY = {"divide": "a division by zero", "log": "the log of a value ≤ 0"}
 # A root's argument counts as zero down to this share of its range below it, which a stencil's overshoot can reach.

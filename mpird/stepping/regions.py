@@ -53,8 +53,8 @@ class Region:
     def __init__(
         self, region: Node, key: str, system: System, lattice: Lattice, block: Block, inside: Node | None
     ) -> None:
-        if grid := system.scope.grids.get(key):
-            check_fit(grid, lattice, key)
+        if raster := system.scope.rasters.get(key):
+            check_fit(raster, lattice, key)
         cells, weights = [], []
         for slab, shares in _shares(region if inside is None else region * inside, system, lattice, block):
             shares = shares * lattice.measure(np.arange(slab.start[-1], slab.slices[-1].stop) + 0.5, is_cell=True)

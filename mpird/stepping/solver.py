@@ -14,8 +14,8 @@ from mpird.parallel.grid import ProcessGrid
 from mpird.parallel.nodes import place_on_node
 from mpird.parallel.world import Communicator
 from mpird.stepping import health, state
+from mpird.stepping.domains import Domains
 from mpird.stepping.footprint import refuse_if_too_large
-from mpird.stepping.ground import Ground
 from mpird.stepping.maps import Maps
 from mpird.stepping.stepper import Stepper
 
@@ -52,9 +52,9 @@ class Solver:
         self.is_steady = False
         """Under `time.until`, set by the step that shows it. `approach` stops at that step."""
         self._buffers = [self.stepper.layout.allocate(len(space.slots), number) for number in range(2)]
-        self.ground = Ground(method, self.block, self.stepper.engine, self.communicator)
-        self.maps = Maps(method, self.stepper.engine.kept.cells, self.ground.busy)
-        self._setter = state.Setter(plan, self.block, self.communicator, self.ground.live, self.maps.jumping)
+        self.domains = Domains(method, self.block, self.stepper.engine, self.communicator)
+        self.maps = Maps(method, self.stepper.engine.kept.cells, self.domains.busy)
+        self._setter = state.Setter(plan, self.block, self.communicator, self.domains.live, self.maps.jumping)
 
     @property
     def state(self) -> dict[str, np.ndarray]:
@@ -99,7 +99,7 @@ class Solver:
         return {name: each[field] for name, field in self.method.space.field_of.items()}
 
     def _copy(self, source: Fields, target: Fields) -> None:
-        moving, busy = self.method.space.moving_fields, self.ground.busy
+        moving, busy = self.method.space.moving_fields, self.domains.busy
         target.cells[:moving, *busy] = source.cells[:moving, *busy]
         target.still[moving:, *busy] = source.still[moving:, *busy]
 

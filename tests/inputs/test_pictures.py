@@ -198,6 +198,6 @@ def test_a_block_reads_only_its_planes(tmp_path, monkeypatch, options):
     tifffile.imwrite(tmp_path / "a.tif", np.ones((50, 8, 8), "u2"), **options)
     planes, upright = [], tiff.upright
     monkeypatch.setattr(tiff, "upright", lambda *arguments: (planes.append(1), upright(*arguments))[1])
-    grid = open_file(Source(file=str(tmp_path / "a.tif")), Use("key", "u", (50, 8, 8)))
-    resample(grid, Lattice((50, 8, 8), 1, (0, 0, 0), (False,) * 3), Block((20, 0, 0), (5, 8, 8)))
+    raster = open_file(Source(file=str(tmp_path / "a.tif")), Use("key", "u", (50, 8, 8)))
+    resample(raster, Lattice((50, 8, 8), 1, (0, 0, 0), (False,) * 3), Block((20, 0, 0), (5, 8, 8)))
     assert len(planes) == 5

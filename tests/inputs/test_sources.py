@@ -4,7 +4,7 @@ import pytest
 from PIL import Image
 
 import mpird
-from mpird.inputs.grid import Grid
+from mpird.inputs.raster import Raster
 from mpird.inputs.resample import resample
 from mpird.lattice.geometry import Block, Lattice
 from tests.models import advice_in, run_to_end
@@ -98,7 +98,7 @@ def test_a_block_reads_only_its_part():
         asked.append(np.empty((1000, 1000))[part].size)
         return np.zeros((1000, 1000))[part]
 
-    resample(Grid((1000, 1000), read), Lattice((2000, 2000), 1, (0, 0), (True, True)), Block((0, 1900), (100, 100)))
+    resample(Raster((1000, 1000), read), Lattice((2000, 2000), 1, (0, 0), (True, True)), Block((0, 1900), (100, 100)))
     assert sum(asked) == 52 * 52
 
 

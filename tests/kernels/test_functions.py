@@ -7,7 +7,7 @@ from scipy import special
 import mpird
 from mpird.methods.plan import make_plan
 from mpird.parallel.world import Alone
-from mpird.stepping.start import make_solver
+from mpird.stepping.factory import make_solver
 
 RANDOM = np.random.default_rng(0)
 WIDE = np.concatenate([RANDOM.uniform(-1, 1, 999) * scale for scale in (1e-8, 1, 8, 80)] + [[0, 1, -1]])

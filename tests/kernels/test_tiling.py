@@ -13,7 +13,7 @@ from mpird.kernels.records import MEET, MIRROR, NEIGHBOUR, WRAP
 from mpird.kernels.tiling import WHOLE, Geometry, Schedule, Tiling, choose_tiling
 from mpird.methods.plan import make_plan
 from mpird.parallel.world import Alone
-from mpird.stepping.start import make_solver
+from mpird.stepping.factory import make_solver
 from tests.support import brusselator, feature_cases, solve
 
 SHAPES = {1: [403], 2: [77, 61], 3: [37, 26, 29]}

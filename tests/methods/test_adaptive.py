@@ -11,7 +11,7 @@ import mpird
 from mpird.methods.chebyshev import coefficients, reach_of
 from mpird.methods.plan import make_plan
 from mpird.parallel.world import Alone
-from mpird.stepping.start import make_solver
+from mpird.stepping.factory import make_solver
 from tests import models
 from tests.support import brusselator, fields, merged, mesh, one_species, orders, outputs, run_here, simulate
 

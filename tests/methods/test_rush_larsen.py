@@ -11,7 +11,7 @@ from mpird.cli.main import main
 from mpird.methods.plan import make_plan
 from mpird.model.gates import gates_of
 from mpird.parallel.world import Alone
-from tests.importing.sources import shared
+from tests.studies.importing.sources import shared
 from tests.support import merged, orders, simulate
 from tools import niederer
 

@@ -4,10 +4,10 @@ import pytest
 import mpird
 from mpird.examples import FOLDER
 from mpird.examples.measurements import MEASUREMENTS
-from mpird.fitting import teams
 from mpird.methods.plan import make_plan
 from mpird.parallel.world import Alone
-from mpird.verifying.verification import verify
+from mpird.studies.fitting import teams
+from mpird.studies.verifying.verification import verify
 from tests.support import brusselator, feature_cases, merged, one_species, outputs, run_here
 
 pytestmark = pytest.mark.mpi(min_size=8)

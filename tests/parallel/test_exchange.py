@@ -8,7 +8,7 @@ from mpird.methods.plan import make_method, make_plan
 from mpird.parallel.grid import ProcessGrid
 from mpird.parallel.halo import messages
 from mpird.parallel.world import world
-from mpird.stepping.start import make_solver
+from mpird.stepping.factory import make_solver
 from tests.support import brusselator, solve
 
 SCHEMES = {

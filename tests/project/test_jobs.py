@@ -9,7 +9,7 @@ import time
 import psutil
 import pytest
 
-from tests.importing.sources import shared
+from tests.studies.importing.sources import shared
 from tests.support import ENVIRONMENT, ROOT, brusselator, outputs, run_here, summary, tool, write_config
 from tools import local_slurm
 

@@ -10,7 +10,7 @@ from scipy import optimize, special
 import mpird
 from mpird.methods.plan import make_plan
 from mpird.parallel.world import Alone
-from mpird.stepping.start import make_solver
+from mpird.stepping.factory import make_solver
 from mpird.stepping.totals import amount
 from tests.support import command, merged, mesh, orders, random_shape, run_here, simulate, write_config
 
@@ -34,12 +34,12 @@ def solved(config, exact, only=None):
         places = [place - at * (not lattice.symmetry) for place, at in zip(places, CENTRE, strict=False)]
         solver.initialise()
         for name, field in solver.state.items():
-            live = solver.ground.live(name)
+            live = solver.domains.live(name)
             field[...] = np.where(True if live is None else live, exact(name, 0, *places), 0)
         solver.resume()
         errors = []
         for name, field in solver.solve(solver.plan.end).items():
-            shown = only(*places) if only else solver.ground.shown(name)
+            shown = only(*places) if only else solver.domains.shown(name)
             errors.append(
                 np.abs(field - exact(name, solver.plan.end, *places))[... if shown is None else shown != 0].max()
             )
@@ -185,7 +185,7 @@ def test_spheres_and_cylinders_are_second_order(method, symmetry, shape, wall, s
 def test_random_shapes_conserve_and_make_no_new_extremes(seed):
     with make_solver(make_plan(mpird.load(random_shape(seed))), Alone()) as solver:
         solver.initialise()
-        volumes, shown = solver.ground.volumes("u"), solver.ground.live("u") != 0
+        volumes, shown = solver.domains.volumes("u"), solver.domains.live("u") != 0
         first = amount(solver.state["u"], volumes, Alone())
         for steps in (1, 2, 60):
             values = solver.solve(steps * solver.plan.step)["u"]
@@ -352,7 +352,7 @@ def test_an_expression_need_not_be_defined_outside():
 
 
 def test_verify_and_fit_work_in_a_domain(tmp_path):
-    from mpird.verifying.verification import verify
+    from mpird.studies.verifying.verification import verify
 
     config = {"parameters": {"k": 1.0}, "species": {"u": {"diffusion": 1, "initial": 1}}, "time": {"end": 0.3}}
     config["lattice"] = box(24, 2, boundary={"wall": {"flux": "-k*u"}})

@@ -123,8 +123,8 @@ def test_maps_cover_the_lattice_and_open_in_paraview_and_plot(slanted):
     from vtkmodules.util.numpy_support import vtk_to_numpy
     from vtkmodules.vtkIOXdmf2 import vtkXdmfReader
 
-    from mpird.plotting.pictures import Scene, draw
     from mpird.storage.reader import StoredMaps
+    from mpird.studies.plotting.pictures import Scene, draw
 
     run, reader = mpird.open_run(slanted), vtkXdmfReader()
     assert run.maps["up"].shape == (30, 40) and np.isnan(run.maps["up"][0, 0])

@@ -10,8 +10,8 @@ import numpy as np
 from mpird.config.loading import load
 from mpird.methods.plan import make_plan
 from mpird.parallel.world import Alone
-from mpird.plotting.figures import new_figure
-from mpird.stepping.start import make_solver
+from mpird.stepping.factory import make_solver
+from mpird.studies.plotting.figures import new_figure
 from tests import oracle
 from tools.benchmark.contenders import pde_brusselator
 from tools.benchmark.frontier import frontier, seconds_for, timed

@@ -16,8 +16,8 @@ from mpird.config.loading import load
 from mpird.methods import chebyshev
 from mpird.methods.plan import make_plan
 from mpird.parallel.world import Alone
+from mpird.stepping.factory import make_solver
 from mpird.stepping.solver import Solver
-from mpird.stepping.start import make_solver
 from tests import oracle
 from tools.benchmark.frontier import frontier, seconds_for, timed
 from tools.benchmark.problem import Case

@@ -14,7 +14,7 @@ from collections.abc import Callable
 import numpy as np
 
 from mpird.lattice.layout import allocate
-from mpird.space.stencils import derive_stencil
+from mpird.stencils.shells import derive_stencil
 from tools.benchmark.peers_in_media import Equations, for_py_pde, moved
 from tools.benchmark.problem import SPACING, A, B, Case, updated
 
@@ -26,7 +26,7 @@ def mpird(case: Case) -> dict[str, Variant]:
     from mpird.methods.plan import make_plan
     from mpird.parallel.grid import ProcessGrid
     from mpird.parallel.world import Alone, world
-    from mpird.stepping.start import make_solver
+    from mpird.stepping.factory import make_solver
 
     plan, grid = make_plan(load(case.config())), None
     if case.itself:

@@ -16,7 +16,7 @@ import tomli_w
 import mpird
 from mpird.methods.plan import make_plan
 from mpird.parallel.world import Alone
-from mpird.stepping.start import make_solver
+from mpird.stepping.factory import make_solver
 from tools.benchmark.problem import MEDIA, SHAPES, Case
 from tools.benchmark.speed import CUBE, PLANE, label, race, spread
 
@@ -48,7 +48,7 @@ import json, sys, time
 import mpird
 from mpird.methods.plan import make_plan
 from mpird.parallel.world import world
-from mpird.stepping.start import make_solver
+from mpird.stepping.factory import make_solver
 with make_solver(make_plan(mpird.load(sys.argv[1]), world()), world()) as solver:
     solver.initialise()
     solver.approach(1e9, 64)

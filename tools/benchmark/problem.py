@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from mpird.space.stencils import derive_stencil, shell_offsets
+from mpird.stencils.shells import derive_stencil, shell_offsets
 
 A, B, SPACING, SLOWER = 1.0, 2.3, 0.2, 0.2
 CHECK_STEPS = 16

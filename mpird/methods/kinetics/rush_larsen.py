@@ -5,8 +5,8 @@ Other species take an explicit step. For second order, what is held still is tak
 
 from mpird.expressions.derivative import derivatives
 from mpird.expressions.graph import Node, replace, symbol, symbols, where
-from mpird.methods.kinetics.economy import Economy
 from mpird.methods.kinetics.rates import Kinetics, Vector
+from mpird.methods.kinetics.strength_reduction import StrengthReduction
 from mpird.model.gates import gates_of
 from mpird.model.system import System
 
@@ -46,7 +46,7 @@ class RushLarsen:
         given = {_SPAN: step, symbol("t"): time} | dict(
             zip([*starts, *map(symbol, names)], [*values, *held], strict=True)
         )
-        return replace(Economy(graphs, self._constants).rewritten(self._is_double), given)
+        return replace(StrengthReduction(graphs, self._constants).rewritten(self._is_double), given)
 
     def first_order(self, values: Vector, time: Node, step: Node) -> Vector:
         return self._step(values, values, time, step)

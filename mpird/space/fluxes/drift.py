@@ -87,7 +87,7 @@ class Drift(FaceFlux):
         inflows = {axis: -1 / self.spacing(axis) * self._through(field, axis, fields)[0] for axis in self.axes}
         return self.body.per_volume * divergence(inflows)
 
-    def load(self, field: int, fields: FieldOf) -> Node:
+    def emptying_rate(self, field: int, fields: FieldOf) -> Node:
         """A face's value can be twice its cell's."""
         terms = []
         for axis in self.axes:

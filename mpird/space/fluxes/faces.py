@@ -25,7 +25,7 @@ class FaceFlux:
     def rate(self, field: int, fields: FieldOf) -> Node:
         raise NotImplementedError
 
-    def load(self, field: int, fields: FieldOf) -> Node:
+    def emptying_rate(self, field: int, fields: FieldOf) -> Node:
         """The rate at which it can empty a cell. A step must not be longer than 1 over the sum of these."""
         raise NotImplementedError
 

@@ -51,7 +51,7 @@ class Nonlinear(FaceFlux):
         faces = {axis: self._ratio(axis) * weight for axis, weight in weights.items()}
         return LEAST_SPACING**-2 * self.body.per_volume * conduction(field, faces, squares)
 
-    def load(self, field: int, fields: FieldOf) -> Node:
+    def emptying_rate(self, field: int, fields: FieldOf) -> Node:
         sums = (self.spacing(axis) ** -2 * total(both_faces(self._weight(axis, fields), axis)) for axis in self.axes)
         return self.body.per_volume * total(sums)
 

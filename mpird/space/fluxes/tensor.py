@@ -19,7 +19,7 @@ class Tensor(FaceFlux):
         assert self.species.transport.tensor
         rows = (setting.statics.for_neighbours(row) for row in self.species.transport.tensor)
         self._entries = {a: dict(zip(self.axes, row, strict=True)) for a, row in zip(self.axes, rows, strict=True)}
-        self.fastest = 0.0 if setting.calibration.is_guarded else 2 * setting.calibration.transport_rate
+        self.fastest = 0.0 if setting.calibration.checks_transport else 2 * setting.calibration.transport_rate
 
     def _entry(self, a: int, b: int, fields: FieldOf) -> Node:
         (entry,) = self.at([self._entries[a][b]], {name: state(field) for name, field in fields.items()})
@@ -52,7 +52,7 @@ class Tensor(FaceFlux):
             inflows[a] = sideways + 0.5 * self.spacing(a) ** -2 * self._direct(a, fields) * rise(field, a)
         return self.body.per_volume * divergence(inflows)
 
-    def load(self, field: int, fields: FieldOf) -> Node:
+    def emptying_rate(self, field: int, fields: FieldOf) -> Node:
         sums = (
             0.5 * self.spacing(axis) ** -2 * total(both_faces(self._direct(axis, fields), axis)) for axis in self.axes
         )

@@ -18,9 +18,9 @@ from mpird.expressions.graph import ONE, Node, total
 from mpird.space.calibration import Calibration
 from mpird.space.cells import in_row, shifted, state, step_along
 from mpird.space.fluxes.flux import FieldOf, Flux, Form, Setting
-from mpird.space.moments import calibrated_gamma, matched_ratios, matched_weights
 from mpird.space.numbers import Numbers, number
-from mpird.space.stencils import shell_offsets, shell_size, shell_weights
+from mpird.stencils.moments import calibrated_gamma, matched_ratios, matched_weights
+from mpird.stencils.shells import shell_offsets, shell_size, shell_weights
 
 
 def _rounded(above: int, below: int, largest: float, dtype: np.dtype) -> float:

@@ -8,8 +8,8 @@ from mpird.expressions.graph import ONE, Node, constant
 from mpird.space.calibration import Calibration
 from mpird.space.cells import inner, static
 from mpird.space.shapes.bodies import Body
+from mpird.space.shapes.cutout import Cutout
 from mpird.space.shapes.masses import face_weight, square_weight
-from mpird.space.shapes.tile import Tile
 from mpird.space.statics import Statics
 
 
@@ -27,21 +27,21 @@ class BodyFields:
         self.shown = self.flags if self.has_holes else None
         """The field that is not 0 in the cells that frames show."""
         if body.free is not None or body.has_membranes:
-            self.shown = self._add("shown", lambda tile: tile.filling(body).is_shown)
+            self.shown = self._add("shown", lambda cutout: cutout.filling(body).is_shown)
         self.volumes = None
         if body.extent is not None or not self.is_flat:
-            self.volumes = self._add("volumes", lambda tile: tile.filling(body).volumes)
+            self.volumes = self._add("volumes", lambda cutout: cutout.filling(body).volumes)
 
-    def _add(self, name: Hashable, compute: Callable[[Tile], np.ndarray]) -> int:
+    def _add(self, name: Hashable, compute: Callable[[Cutout], np.ndarray]) -> int:
         return self._statics.computed((self.body, name), compute, is_for_walls=self.is_flat)
 
-    def load(self, name: Hashable, compute: Callable[[Tile], np.ndarray]) -> Node:
+    def load(self, name: Hashable, compute: Callable[[Cutout], np.ndarray]) -> Node:
         return static(self._add(name, compute))
 
-    def _flags(self, tile: Tile) -> np.ndarray:
-        filling = tile.filling(self.body)
+    def _flags(self, cutout: Cutout) -> np.ndarray:
+        filling = cutout.filling(self.body)
         return np.divide(
-            1 - 2.0 * filling.is_deep, filling.masses, out=np.zeros(tile.region.shape), where=filling.is_live
+            1 - 2.0 * filling.is_deep, filling.masses, out=np.zeros(cutout.region.shape), where=filling.is_live
         )
 
     def _usually(self, value: float, general: Node) -> Node:
@@ -67,21 +67,23 @@ class BodyFields:
         """The weight of the link to the cell above."""
         own = axis - self.axes[0]
 
-        def compute(tile: Tile) -> np.ndarray:
-            return face_weight(tile.filling(self.body).faces[own], tile.medium(medium, self.body.extent), own)
+        def compute(cutout: Cutout) -> np.ndarray:
+            return face_weight(cutout.filling(self.body).faces[own], cutout.medium(medium, self.body.extent), own)
 
         return self._weight(("face", axis), medium, compute, 1)
 
     def square(self, a: int, b: int, medium: Node | None = None) -> Node:
         """The weight of the twist in the four cells above."""
 
-        def compute(tile: Tile) -> np.ndarray:
-            faces, values = tile.filling(self.body).faces, tile.medium(medium, self.body.extent)
+        def compute(cutout: Cutout) -> np.ndarray:
+            faces, values = cutout.filling(self.body).faces, cutout.medium(medium, self.body.extent)
             return square_weight(faces, values, a - self.axes[0], b - self.axes[0]) / 6
 
         return self._weight(("square", a, b), medium, compute, 1 / 6)
 
-    def _weight(self, name: Hashable, medium: Node | None, compute: Callable[[Tile], np.ndarray], usual: float) -> Node:
+    def _weight(
+        self, name: Hashable, medium: Node | None, compute: Callable[[Cutout], np.ndarray], usual: float
+    ) -> Node:
         if medium is not None:
             return static(self._statics.computed((self.body, name, medium), compute))
         return constant(usual) if self.is_box else self._usually(usual, self.load(name, compute))
@@ -91,9 +93,9 @@ class BodyFields:
         if self.body.free is None:
             return self.face(axis)
         return self._usually(
-            1, self.load(("passage", axis), lambda tile: tile.filling(self.body).passages[axis - self.axes[0]])
+            1, self.load(("passage", axis), lambda cutout: cutout.filling(self.body).passages[axis - self.axes[0]])
         )
 
     def medium(self, medium: Node) -> Node:
         """A varying D in the cell itself, as a share of the largest."""
-        return self.load(("medium", medium), lambda tile: np.asarray(tile.medium(medium, self.body.extent)))
+        return self.load(("medium", medium), lambda cutout: np.asarray(cutout.medium(medium, self.body.extent)))

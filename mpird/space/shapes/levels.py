@@ -5,7 +5,7 @@ import functools
 import numpy as np
 from scipy import ndimage
 
-from mpird.inputs.grid import Grid
+from mpird.inputs.raster import Raster
 from mpird.lattice.geometry import Lattice
 
 # In pixels: how far the steps of a black and white edge are smoothed, and how far that reaches.
@@ -23,20 +23,20 @@ def _without_steps(pixels: np.ndarray) -> np.ndarray:
 class Levels:
     """Reads only what lies between two corners. Positions have axes (the lattice's axes, point)."""
 
-    def __init__(self, grid: Grid, lattice: Lattice, low: np.ndarray, high: np.ndarray) -> None:
-        self._axes = [lattice.axes.index(name) for name in grid.axes]
+    def __init__(self, raster: Raster, lattice: Lattice, low: np.ndarray, high: np.ndarray) -> None:
+        self._axes = [lattice.axes.index(name) for name in raster.axes]
         self._knots = []
-        for axis, count in zip(self._axes, grid.shape, strict=True):
+        for axis, count in zip(self._axes, raster.shape, strict=True):
             pixel = lattice.spacings[axis] * lattice.shape[axis] / count
-            own = grid.positions.get(lattice.axes[axis])
+            own = raster.positions.get(lattice.axes[axis])
             self._knots.append(lattice.origin[axis] + (np.arange(count) + 0.5) * pixel if own is None else own)
         self._pixels = [np.diff(knots).min(initial=np.inf) for knots in self._knots]
         self._first = np.maximum(self._indices(low[:, None])[:, 0].astype(int) - _BLUR_REACH - 1, 0)
         last = self._indices(high[:, None])[:, 0].astype(int) + _BLUR_REACH + 3
         values = np.nan_to_num(
-            grid.read(tuple(map(slice, self._first.tolist(), np.minimum(last, grid.shape).tolist())))
+            raster.read(tuple(map(slice, self._first.tolist(), np.minimum(last, raster.shape).tolist())))
         )
-        self._values = _without_steps(values) if np.isin(grid.some_planes(5), (0, 1)).all() else values
+        self._values = _without_steps(values) if np.isin(raster.some_planes(5), (0, 1)).all() else values
         self._extremes = functools.cache(self._find_extremes)
 
     def _indices(self, positions: np.ndarray) -> np.ndarray:

@@ -33,7 +33,7 @@ def in_body(graph: Node, species: Species, system: System, bodies: Mapping[str, 
         absent = dict.fromkeys(map(symbol, strangers), ZERO) | as_known(domain, ZERO)
         if domain is not species.own_domain and not absent.keys().isdisjoint(walk([graph], others.__contains__)):
             other = bodies[strangers[0]].body
-            share = own.load(("overlap", other), lambda tile, other=other: tile.overlap(own.body, other))  # type: ignore[misc]
+            share = own.load(("overlap", other), lambda cutout, other=other: cutout.overlap(own.body, other))  # type: ignore[misc]
             within, without = (replace([graph], others | changes)[0] for changes in (as_known(domain, ONE), absent))
             graph = where(Node("equal", share, 1), within, where(share, without + share * (within - without), without))
     return graph if all(body is own for body in bodies.values()) or own.inside is ONE else where(own.inside, graph, 0)

@@ -40,9 +40,9 @@ class Shape:
         ]
         ends = np.array([[real.min() - 2 * _COARSE, real.max() + 2 * _COARSE] for real in self._real])
         low, high = (np.add(lattice.origin, end * lattice.spacings) for end in ends.T)
-        grids = {key: grid for key, grid in system.scope.grids.items() if key in used}
-        self._surfaces = {key: grid.surface for key, grid in grids.items() if grid.surface}
-        self._levels = {key: Levels(grid, lattice, low, high) for key, grid in grids.items() if not grid.surface}
+        rasters = {key: raster for key, raster in system.scope.rasters.items() if key in used}
+        self._meshes = {key: raster.mesh for key, raster in rasters.items() if raster.mesh}
+        self._levels = {key: Levels(raster, lattice, low, high) for key, raster in rasters.items() if not raster.mesh}
 
     def _positions(self, points: np.ndarray) -> np.ndarray:
         """The lattice's own sides are never a domain's, so points on them are moved in."""
@@ -60,7 +60,7 @@ class Shape:
         positions = self._positions(points)
         values = self._constants | dict(zip(self._lattice.axes, positions, strict=True))
         values |= {key: levels.at(positions) for key, levels in self._levels.items()}
-        values |= {key: 1.0 * surface.encloses(positions, along % 3) for key, surface in self._surfaces.items()}
+        values |= {key: 1.0 * mesh.encloses(positions, along % 3) for key, mesh in self._meshes.items()}
         return np.broadcast_to(evaluate([self._graph], values)[0] != 0, points.shape[1])
 
     def judge(self, corners: np.ndarray, sides: np.ndarray, ends: np.ndarray | None = None) -> np.ndarray:
@@ -70,13 +70,13 @@ class Shape:
         ranges: dict[str, tuple[Any, Any]] = {name: (value, value) for name, value in self._constants.items()}
         ranges |= dict(zip(self._lattice.axes, zip(low, high, strict=True), strict=True))
         ranges |= {key: levels.bounds(low, high, sizes) for key, levels in self._levels.items()}
-        for key, surface in self._surfaces.items():
+        for key, mesh in self._meshes.items():
             axis = int(np.argmax(sides))
             if np.count_nonzero(sides) == 1:
-                is_near = surface.is_crossed(low, high, axis)
+                is_near = mesh.is_crossed(low, high, axis)
             else:
-                is_near = surface.is_near((low + high) / 2, float(np.linalg.norm(sizes)) / 2)
-            inside = surface.encloses(low, axis)
+                is_near = mesh.is_near((low + high) / 2, float(np.linalg.norm(sizes)) / 2)
+            inside = mesh.encloses(low, axis)
             ranges[key] = 1.0 * (inside & ~is_near), 1.0 * (inside | is_near)
         ((least, most),) = enclose([self._graph], ranges)
         return np.broadcast_to(np.where(least > 0, INSIDE, np.where(most == 0, OUTSIDE, DOUBTFUL)), corners.shape[1])

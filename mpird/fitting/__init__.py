@@ -1,1 +1,0 @@
-"""Calibrating parameters against measurements."""

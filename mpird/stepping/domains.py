@@ -1,0 +1,123 @@
+"""Where in a rank's block each species lives. That is read from the static fields, which are filled here."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from mpird.errors import InputError
+from mpird.inputs.fit_to_lattice import described
+from mpird.kernels.activity import find_activity
+from mpird.kernels.engine import Engine
+from mpird.lattice.geometry import Block
+from mpird.methods.method import Method
+from mpird.methods.plan import Plan
+from mpird.model.sampling import SLAB_CELLS
+from mpird.parallel.agreement import largest_of, together
+from mpird.parallel.halo import Message
+from mpird.parallel.world import Communicator
+from mpird.space.shapes.cutout import Cutout
+
+# The longest side of a cutout, by dimension. Without a domain, its margin is thin, and small cutouts cost little more.
+_CUTOUT_SIDES, _SIDES_IN_A_DOMAIN = {1: 1 << 17, 2: 384, 3: 52}, {1: 1 << 20, 2: 1032, 3: 132}
+
+
+def nowhere(plan: Plan, name: str) -> InputError:
+    """For a species with no cell."""
+    own = [f"species.{name}.domain"] * (plan.system.named(name).own_domain is not None)
+    key = [*own, *["lattice.domain"] * (plan.system.domain is not None), "lattice.mask"][0]
+    mend = "Check it against lattice.origin and lattice.size" + ", and against the lattice's domain" * bool(own) + "."
+    mend += " A shape must also be wider than a cell." * key.endswith("domain")
+    if (raster := plan.system.scope.rasters.get(key)) and not raster.mesh:
+        mend = (
+            f"Inside is above ½, and the file has {described(raster, plan.lattice)}. Pick a `label`, or scale a dark "
+            "picture up with `range`."
+        )
+    return InputError(f"{key}: is false in every cell. {mend}")
+
+
+class Domains:
+    """Making it is collective. Memory that is never written costs nothing, so empty space is left alone."""
+
+    def __init__(self, method: Method, block: Block, engine: Engine, communicator: Communicator) -> None:
+        self._plan, self._space, self._block, self._static = method.plan, method.space, block, engine.static
+        bodies = dict.fromkeys(method.space.bodies.values())
+        self._flags = [body.flags for body in bodies if body.flags is not None]
+        self._has_gaps = all(body.has_holes for body in bodies)
+        self.busy: tuple[slice, ...] = (slice(None),) * len(block.shape)
+        """The part of the block outside which nothing lives."""
+        if method.space.statics.fields:
+            with together(communicator), np.errstate(over="ignore"):
+                self._fill()
+            self._refuse_empty(communicator)
+        if method.space.has_general_cells:
+            width = engine.schedule.geometry.width
+            activity = find_activity(engine.layout.size, width, method.space.halo, self._kinds)
+            engine.skip_gaps(activity)
+            ends = zip(activity.low * (1, 1, width), activity.high * (1, 1, width), strict=True)
+            self.busy = tuple(slice(*map(int, own)) for own in ends)[-len(block.shape) :]
+        if engine.exchange and self._has_gaps:
+            engine.exchange.keep_only(self._is_needed)
+
+    def _fill(self) -> None:
+        system, lattice, space = self._plan.system, self._plan.lattice, self._space
+        padded = self._block.grown(space.halo)
+        for part in padded.boxes((_SIDES_IN_A_DOMAIN if system.domain_keys else _CUTOUT_SIDES)[lattice.dimension]):
+            cutout = Cutout(part, system, lattice, max(1, space.halo))
+            if self._has_gaps and all(cutout.is_empty(body.body) for body in space.bodies.values()):
+                continue
+            for field, static in zip(self._static.padded, space.statics.fields, strict=True):
+                _write_sparsely(field[part.within(padded)], static.compute(cutout)[part.within(cutout.region)])
+
+    def _refuse_empty(self, communicator: Communicator) -> None:
+        shown = {name: body.shown for name, body in self._space.bodies.items() if body.shown is not None}
+        fields = [*shown.values(), *self._space.surfaces.membrane_fields.values()]
+        found = largest_of(communicator, np.array([self._static.cells[field].any() for field in fields], float))
+        for name, has_cells in zip([*shown, *self._space.surfaces.membrane_fields], found, strict=True):
+            if not has_cells:
+                if name in shown:
+                    raise nowhere(self._plan, name)
+                raise InputError(
+                    f"{name}: the two species' domains do not meet. Give them a wall in common, as with `r < 1` and "
+                    "`r > 1`."
+                )
+
+    def _kinds(self, part: Sequence[slice]) -> tuple[np.ndarray, np.ndarray]:
+        lattice, rim, shape = self._plan.lattice, self._space.rim, [own.stop - own.start for own in part]
+        own = tuple(part[-lattice.dimension :])
+        flags = [self._static.cells[field][own].reshape(shape) for field in self._flags]
+        live = np.any([one != 0 for one in flags], axis=0) if self._has_gaps else np.ones(shape, bool)
+        plain = np.all([live, *(one <= 0 for one in flags)], axis=0)
+        for axis, cells in enumerate(np.ogrid[own] if len(own) > 1 else [np.arange(own[0].start, own[0].stop)]):
+            if rim and not lattice.periodic[axis]:
+                place = cells + self._block.start[axis]
+                plain &= (place >= rim) & (place < lattice.shape[axis] - rim)
+        return plain, live
+
+    def _is_needed(self, message: Message) -> bool:
+        """Both ranks see the same cells on both sides."""
+        return all(
+            any(self._static.padded[field][part].any() for field in self._flags)
+            for part in (message.sent, message.received)
+        )
+
+    def _field(self, field: int | None) -> np.ndarray | None:
+        return None if field is None else self._static.cells[field]
+
+    def live(self, name: str) -> np.ndarray | None:
+        """Not 0 in the cells that hold a species, or None if all do."""
+        body = self._space.bodies[name]
+        return self._field(body.flags if body.has_holes else None)
+
+    def shown(self, name: str) -> np.ndarray | None:
+        """The same for the cells that users see. Others only stand for a wall."""
+        return self._field(self._space.bodies[name].shown)
+
+    def volumes(self, name: str) -> np.ndarray | None:
+        """As shares of `Lattice.cell_volume`, or None if every cell that holds anything is whole."""
+        return self._field(self._space.bodies[name].volumes)
+
+
+def _write_sparsely(target: np.ndarray, values: np.ndarray) -> None:
+    for slab in Block((0,) * values.ndim, values.shape).slabs(SLAB_CELLS):
+        if values[slab.slices].any():
+            target[slab.slices] = values[slab.slices]

@@ -1,0 +1,29 @@
+"""Giving a plan the time loop that its method needs."""
+
+from mpird.kernels.tiling import Tiling
+from mpird.methods.adaptive import Adaptive
+from mpird.methods.fixed import FixedStep
+from mpird.methods.plan import Plan, make_method
+from mpird.parallel.grid import ProcessGrid
+from mpird.parallel.world import Communicator
+from mpird.stepping.adaptive import AdaptiveSolver
+from mpird.stepping.fixed import FixedSolver
+from mpird.stepping.solver import Solver
+from mpird.stepping.subcycling import SubcyclingSolver
+from mpird.stepping.work import grid_for
+
+
+def make_solver(
+    plan: Plan,
+    communicator: Communicator,
+    threads: int = 1,
+    tiling: Tiling | None = None,
+    grid: ProcessGrid | None = None,
+) -> Solver:
+    """Collective. `tiling` and `grid` replace the usual choices."""
+    method = make_method(plan)
+    grid = grid or grid_for(method, communicator.size)
+    if isinstance(method, FixedStep):
+        return (SubcyclingSolver if plan.checks_transport else FixedSolver)(method, grid, communicator, threads, tiling)
+    assert isinstance(method, Adaptive)
+    return AdaptiveSolver(method, grid, communicator, threads, tiling)

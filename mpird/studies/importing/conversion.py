@@ -1,0 +1,66 @@
+"""From a CellML or SBML file to the text of a model that is known to load."""
+
+import tomllib
+from dataclasses import dataclass
+from pathlib import Path
+
+from mpird.config.loading import LARGEST_CONFIG, load
+from mpird.errors import InputError
+from mpird.model.system import build_system
+from mpird.studies.importing.cellml import read_cellml
+from mpird.studies.importing.document import namespace_of, one_line, read_xml, tag_of
+from mpird.studies.importing.model import Model, Quantity
+from mpird.studies.importing.sbml import read_sbml
+from mpird.studies.importing.writing import choose_names, to_toml
+
+
+@dataclass(frozen=True)
+class Imported:
+    text: str
+    species: list[str]
+    names: dict[str, str]
+    """What each of the file's ids is called in the model."""
+    notes: list[str]
+
+
+def convert(path: Path, potential: str | None = None, pacing: str | None = None) -> Imported:
+    try:
+        model = _read(path, potential, pacing)
+        model.title = f"{model.title}, imported from {path.name}"
+        if not model.species:
+            model.add("(placeholder)", Quantity(("placeholder",), "", start=0.0, rate=0.0))
+            model.notes.append("The file has no species that a run could advance, so one is added, which stays at 0.")
+        names = choose_names(model)
+        text = to_toml(model, names)
+        _check(text)
+    except InputError as error:
+        raise InputError(f"{path}: {one_line(str(error))}") from None
+    except RecursionError:
+        raise InputError(f"{path}: an equation is nested too deeply. Give its parts names of their own.") from None
+    names |= {one.held_at: names[key] for key, one in model.quantities.items() if one.held_at}
+    return Imported(text, [names[key] for key in model.species], names, list(map(one_line, model.notes)))
+
+
+def _read(path: Path, potential: str | None, pacing: str | None) -> Model:
+    text, root = read_xml(path)
+    if tag_of(root) == "model" and "cellml.org/cellml/" in namespace_of(root.tag):
+        return read_cellml(root, potential, pacing)
+    if tag_of(root) != "sbml":
+        raise InputError(f"is neither CellML nor SBML: it begins with <{tag_of(root)}>. Name the model's own file.")
+    if potential is not None or pacing is not None:
+        raise InputError("is SBML, and --potential and --pacing are for CellML. Leave them out.")
+    return read_sbml(text, root)
+
+
+def _check(text: str) -> None:
+    """What a run would refuse is refused now, while it is clear which file is at fault."""
+    if len(text.encode()) > LARGEST_CONFIG:
+        raise InputError("its model would be larger than a config's limit of 1 MiB. Import a part of it.")
+    table = tomllib.loads(text)
+    try:
+        system = build_system(load(table | {"lattice": {"shape": [1], "spacing": 1}, "time": {"end": 1}}))
+        for species in system.species:
+            system.scope.value(species.initial, f"species.{species.name}.initial")
+    except InputError as error:
+        advice = "A value must be finite, not INF or NaN. " * ("comes to" in str(error))
+        raise InputError(f"{error} {advice}Correct that in the file.") from None

@@ -1,0 +1,152 @@
+"""Pictures and movies of a run. Large lattices are read with a stride, as a picture has few pixels."""
+
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from mpird.errors import InputError
+from mpird.storage import views
+from mpird.storage.reader import Run, StoredMaps
+from mpird.studies.plotting.figures import draw_image, new_figure, optional
+from mpird.studies.plotting.solids import draw_body, draw_level
+
+STILLS = (".png", ".pdf", ".svg", ".jpg")
+MOVIES = (".gif", ".mp4")
+# The most cells drawn along an axis, by the dimension of what is drawn.
+_MOST_CELLS = {1: 4096, 2: 1024, 3: 96}
+_MOST_MOVIE_FRAMES = 600
+
+
+@dataclass
+class Scene:
+    """What to draw. `cuts` fixes axes at a cell, and `limits` each species' colour scale."""
+
+    run: Run
+    species: list[str]
+    cuts: Mapping[str, int] = field(default_factory=dict)
+    level: float | None = None
+    limits: dict[str, tuple[float, float]] = field(default_factory=dict)
+
+    @property
+    def axes(self) -> list[str]:
+        return [name for name in views.long_axes(self.run) if name not in self.cuts]
+
+    def read(self, name: str, frames: int | slice, **cuts: int) -> tuple[np.ndarray, dict[str, np.ndarray]]:
+        kept = {axis: self.run.coordinates[axis] for axis in self.axes if axis not in cuts}
+        steps = {axis: slice(None, None, -(-len(centres) // _MOST_CELLS[len(kept)])) for axis, centres in kept.items()}
+        values = views.read(self.run, name, frames, **self.cuts, **cuts, **steps)
+        return values, {axis: centres[steps[axis]] for axis, centres in kept.items()}
+
+    def colours(self, name: str, values: np.ndarray) -> dict[str, float]:
+        low, high = self.limits.get(name) or _span(values)
+        return {"vmin": low, "vmax": high}
+
+
+def _span(values: np.ndarray) -> tuple[float, float]:
+    finite = values[np.isfinite(values)]
+    return (float(finite.min()), float(finite.max())) if finite.size else (0.0, 1.0)
+
+
+def _draw_cut(
+    axes: Any, scene: Scene, name: str, values: np.ndarray, coordinates: dict[str, np.ndarray], **style: Any
+) -> None:
+    is_map = isinstance(scene.run, StoredMaps)
+    draw_image(axes, values, coordinates, f"{name} (time)" if is_map else name, **style)
+    if is_map and np.diff(_span(values)) > 0 and np.isfinite(values).any():
+        lines = axes.contour(*reversed(coordinates.values()), values, 12, colors="white", linewidths=0.7)
+        axes.clabel(lines, fontsize="x-small")
+
+
+def _draw_line(figure: Any, scene: Scene, frame: int) -> None:
+    times = scene.run.times
+    if isinstance(scene.run, StoredMaps):
+        axes = figure.add_subplot(xlabel=scene.axes[0], ylabel="time")
+        for name in scene.species:
+            values, coordinates = scene.read(name, frame)
+            axes.plot(*coordinates.values(), values, label=name)
+        axes.legend()
+        return
+    every = slice(None, None, -(-len(times) // _MOST_CELLS[2]))
+    for name, row in zip(scene.species, figure.subplots(len(scene.species), 2, squeeze=False), strict=True):
+        for earlier in np.unique(np.linspace(0, frame, 1 if scene.limits else 5)[:-1].astype(int)):
+            values, coordinates = scene.read(name, earlier)
+            row[0].plot(*coordinates.values(), values, alpha=0.55, linewidth=1, label=f"t = {times[earlier]:g}")
+        values, coordinates = scene.read(name, frame)
+        ((axis, centres),) = coordinates.items()
+        row[0].plot(centres, values, "k", label=f"t = {times[frame]:g}")
+        row[0].set(xlabel=axis, ylabel=name)
+        if name in scene.limits:
+            row[0].update_datalim([(centres[0], limit) for limit in scene.limits[name]])
+        row[0].legend(fontsize="small", loc="upper right")
+        mesh = row[1].pcolormesh(centres, times[every], scene.read(name, every)[0], shading="nearest", rasterized=True)
+        row[1].set(xlabel=axis, ylabel="t", ylim=(times[0], times[-1]) if len(times) > 1 else None)
+        figure.colorbar(mesh, ax=row[1], label=name)
+
+
+def _draw_plane(figure: Any, scene: Scene, frame: int) -> None:
+    columns = min(3, len(scene.species))
+    for number, name in enumerate(scene.species, 1):
+        values, coordinates = scene.read(name, frame)
+        axes = figure.add_subplot(-(-len(scene.species) // columns), columns, number)
+        aspect = "equal" if max(values.shape) < 8 * min(values.shape) else "auto"
+        _draw_cut(axes, scene, name, values, coordinates, aspect=aspect, **scene.colours(name, values))
+
+
+def _draw_volume(figure: Any, scene: Scene, frame: int) -> None:
+    grid = figure.add_gridspec(len(scene.species), 4)
+    for row, name in enumerate(scene.species):
+        volume, coordinates = scene.read(name, frame)
+        colours = scene.colours(name, volume)
+        for column, axis in enumerate(scene.axes):
+            centres, axes = scene.run.coordinates[axis], figure.add_subplot(grid[row, column])
+            values, across = scene.read(name, frame, **{axis: len(centres) // 2})
+            _draw_cut(axes, scene, name, values, across, **colours)
+            axes.set_title(f"{axis} = {centres[len(centres) // 2]:.4g}")
+        level = sum(colours.values()) / 2 if scene.level is None else scene.level
+        axes = figure.add_subplot(grid[row, 3], projection="3d")
+        if np.isnan(volume).any() and scene.level is None:
+            draw_body(axes, volume, coordinates, name, colours)
+        else:
+            draw_level(axes, volume, coordinates, name, level)
+
+
+def draw(scene: Scene, frame: int) -> Any:
+    count, dimension = len(scene.species), len(scene.axes)
+    if not dimension:
+        raise InputError("there is one cell to draw, and a picture needs more. [series] records a point's history.")
+    size = {1: (11, 3.6 * count), 2: (5.6 * min(3, count), 4.8 * -(-count // 3)), 3: (17, 4.2 * count)}[dimension]
+    figure = new_figure(*size)
+    {1: _draw_line, 2: _draw_plane, 3: _draw_volume}[dimension](figure, scene, frame)
+    cuts = "".join(f", {axis} = {scene.run.coordinates[axis][cell]:.4g}" for axis, cell in scene.cuts.items())
+    figure.suptitle(f"{scene.run.directory.stem}, t = {scene.run.times[frame]:g}{cuts}", parse_math=False)
+    return figure
+
+
+def _pictures(scene: Scene) -> Iterator[np.ndarray]:
+    frames = range(0, len(scene.run.times), -(-len(scene.run.times) // _MOST_MOVIE_FRAMES))
+    for name in scene.species:
+        scene.limits[name] = _span(np.array([_span(scene.read(name, frame)[0]) for frame in frames]))
+    for frame in frames:
+        canvas = draw(scene, frame).canvas
+        canvas.draw()
+        yield np.ascontiguousarray(np.asarray(canvas.buffer_rgba())[..., :3])
+
+
+def save_movie(scene: Scene, path: Path, rate: float) -> None:
+    pictures = _pictures(scene)
+    first = next(pictures)
+    if path.suffix.lower() == ".gif":
+        image = optional("PIL.Image").fromarray
+        image(first).save(path, save_all=True, append_images=map(image, pictures), duration=1000 / rate, loop=0)
+        return
+    video = optional("imageio_ffmpeg").write_frames(
+        str(path.absolute()), first.shape[1::-1], fps=rate, macro_block_size=2, ffmpeg_log_level="error"
+    )
+    video.send(None)
+    video.send(first)
+    for picture in pictures:
+        video.send(picture)
+    video.close()
