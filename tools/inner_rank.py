@@ -83,6 +83,7 @@ def measure(config: Config, shape: list[int], cut: list[bool], everyone: Communi
     grid = ProcessGrid(plan.lattice, (1,) * len(shape), talks_to_itself=True)
     with make_solver(plan, MPI.COMM_SELF, grid=grid) as solver:
         solver.initialise()
+        solver.tune()
         stepper, space = solver.stepper, solver.method.space
         steps, batches = stepper.engine.schedule.depth, []
         while len(batches) < _BATCHES:
@@ -97,7 +98,7 @@ def measure(config: Config, shape: list[int], cut: list[bool], everyone: Communi
                 steps *= 2
             else:
                 batches.append(np.array([seconds, stepper.halo_seconds - halo]) / (solver.work - work))
-        crossed = max(stepper.prepare(solver.method.usual_legs()[0]).axes_crossed)
+        crossed = max(stepper.kernel(solver.usual_leg()).axes_crossed)
         cells = sum(message.cells for message in messages(grid, 0, space.halo, crossed))
         size = cells * space.moving_fields * plan.dtype.itemsize
         return Cost(*np.median(batches, axis=0).tolist(), size, _overlaps(stepper.engine.schedule))

@@ -82,6 +82,7 @@ def main() -> None:
     arguments = parser.parse_args()
     chance = random.Random(arguments.seed)
     os.environ.update(MPIR_CVAR_ENABLE_HEAVY_YIELD="1", OMPI_MCA_rmaps_base_oversubscribe="1")
+    os.environ.update(MPIR_CVAR_CH4_PROGRESS_THROTTLE="1", MPIR_CVAR_CH4_PROGRESS_THROTTLE_NO_PROGRESS_COUNT="20")
     os.environ.update(PRTE_MCA_rmaps_default_mapping_policy=":oversubscribe")
     with tempfile.TemporaryDirectory() as name:
         folder, run = Path(name), Path(name) / "case.run"

@@ -20,7 +20,7 @@ _WORTH_SAYING = 1e5
 
 
 def fastest_kinetics(plan: Plan, block: Block, fields: Mapping[str, np.ndarray]) -> float:
-    """The fastest rate at which a species acts on itself."""
+    """The fastest rate at which a species acts on itself: the largest |∂f_u/∂u| in any of the block's cells."""
     system = plan.system
     graphs = [derivatives([species.reaction], species.name)[0] for species in system.species]
     graphs = system.only_inside(graphs)
@@ -29,7 +29,12 @@ def fastest_kinetics(plan: Plan, block: Block, fields: Mapping[str, np.ndarray])
 
 
 def cheaper_with_adaptive(plan: Plan, fastest: float) -> str | None:
-    """A note. It takes the kinetics to stay as busy as they start, and so promises too little if they settle."""
+    """A note for the user, if `adaptive` would take under a quarter as many stages as the run takes fixed steps.
+
+    A Chebyshev step of length h needs about √(1.54 h λ) stages, where λ is diffusion's fastest rate, and about two
+    more. So n steps to the end T cost 2n + √(1.54 T λ n). The estimate of n takes the kinetics to stay as busy as they
+    start, and so promises too little if they settle.
+    """
     fixed = plan.end / plan.step
     if not plan.is_calibrated or plan.system.noise_keys or fixed < _WORTH_SAYING:
         return None

@@ -26,7 +26,10 @@ class Forecast:
 
 
 def _can_err(plan: Plan) -> bool:
-    """Diffusion alone is calibrated: its error in time is part of what makes it accurate."""
+    """Whether the fixed step can be too long for this problem.
+
+    It cannot for diffusion alone in doubles: there the error in time is what cancels the error in space.
+    """
     system = plan.system
     has_input = system.reacts or system.walls or system.holds
     return plan.is_calibrated and bool(has_input or plan.dtype.itemsize == 4)
@@ -40,6 +43,7 @@ def _pulse_warning(plan: Plan, pulse: Pulse) -> str:
 
 
 def coarse_trial(plan: Plan, times: Sequence[float], budget: float) -> str | None:
+    """The warning, if any, from trying the same step on a lattice that is coarse enough to fit the budget."""
     if plan.system.noise_keys or not (small := reduced(plan, budget)):
         return None
     warning = Trial(small, times, math.inf, budget, advised=plan).warning()
@@ -47,9 +51,10 @@ def coarse_trial(plan: Plan, times: Sequence[float], budget: float) -> str | Non
 
 
 def forecast(plan: Plan, times: Sequence[float], budget: float, is_monitored: bool) -> Forecast:
-    """`times` are those at which the solution matters, besides the end.
+    """Judge a fixed step before the run. `times` are those at which the solution matters, besides the end.
 
-    A problem that fits the budget is tried whole. A larger one is tried coarsely, unless a monitor will watch it.
+    A problem that fits the budget is solved whole, twice. A larger one is only checked for pulses that fall between its
+    steps, and is tried on a coarser lattice unless a monitor will watch it.
     """
     if not _can_err(plan):
         return Forecast()

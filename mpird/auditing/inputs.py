@@ -11,6 +11,7 @@ from mpird.parallel.world import Communicator
 
 
 def file_warnings(plan: Plan) -> list[str]:
+    """Warnings about the files that a config names: their own, their scale, and curves that do not span the run."""
     scope, warnings = plan.system.scope, []
     for key, raster in scope.rasters.items():
         warnings += [*raster.warnings, *scale_warnings(raster, plan.lattice, key)]
@@ -25,12 +26,13 @@ def file_warnings(plan: Plan) -> list[str]:
 
 
 def holds_somewhere(graph: Node, plan: Plan, block: Block, communicator: Communicator) -> bool:
-    """Collective."""
+    """Whether a condition is true in any cell of any rank's block. Collective."""
     has_cells = any(values.any() for _, (values,) in sample([graph], plan.system, plan.lattice, block))
     return communicator.allreduce(has_cells, op=max)
 
 
 def _idle_regions(plan: Plan, block: Block, communicator: Communicator) -> dict[str, str]:
+    """A warning for each hold or stimulus whose region has no cell, by its key. Moving regions are not judged."""
     system, warnings, has_cells = plan.system, {}, {}
     for change in (change for change in (*system.holds, *system.stimuli) if "t" not in symbols(change.region)):
         region = change.region * (system.inside_of(change.species) or ONE)
@@ -43,6 +45,7 @@ def _idle_regions(plan: Plan, block: Block, communicator: Communicator) -> dict[
 
 
 def _idle_walls(plan: Plan, block: Block, communicator: Communicator) -> list[str]:
+    """A warning for each boundary condition on a side of the lattice that its species does not reach."""
     system, lattice = plan.system, plan.lattice
     touches: dict[str, bool] = {}
     for species in (species for species in system.species if species.moves):

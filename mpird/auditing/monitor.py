@@ -84,6 +84,7 @@ class Monitor:
 
     @property
     def _rows(self) -> tuple[slice, ...]:
+        """Evenly spaced whole rows of the block, which hold about as many cells as one look can afford to scan."""
         block = self._solver.block
         skip = math.ceil((block.cells / _SCANNED_CELLS) ** (1 / max(1, len(block.shape) - 1)))
         return (slice(0, None, skip),) * max(1, len(block.shape) - 1) + (slice(0, None, 1),) * (len(block.shape) > 1)
@@ -92,21 +93,28 @@ class Monitor:
         return np.array([field[self._rows] for field in fields.values()])
 
     def _shown(self, values: np.ndarray, part: tuple[slice, ...]) -> np.ndarray:
-        """With NaN where a species does not live."""
+        """The values on a part of the block, with NaN where a species does not live."""
         pairs = zip(values, map(self._solver.domains.shown, self._plan.system.names), strict=True)
         return np.array([own if cells is None else np.where(cells[part], own, math.nan) for own, cells in pairs])
 
     def _range(self, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Each species' lowest and highest value in the scanned rows of all ranks."""
         cells = self._shown(values, self._rows).reshape(len(values), -1)
         own = np.array([np.fmax.reduce(sign * cells, axis=1, initial=-math.inf) for sign in (-1, 1)], float)
         deepest, highest = self._solver.communicator.allreduce(own, op=np.maximum)
         return -deepest, highest
 
     def _scales(self) -> np.ndarray:
+        """What each species' errors are divided by. It is infinite for those that are not judged."""
         scales = scale_of(self._size, self._highest, self._lowest, self._plan.dtype == np.float32)
         return np.where((scales > 0) & ~self._gates, scales, math.inf).reshape(-1, *[1] * self._plan.lattice.dimension)
 
     def _choose_patch(self, now: Mapping[str, np.ndarray], before: Mapping[str, np.ndarray]) -> None:
+        """Put the patch around the scanned cell that has just changed most, since errors in time are largest there.
+
+        Where errors are judged by their mean, this also finds how much of the lattice is changing: the mean change over
+        the largest.
+        """
         values, block = self._thinned(now), self._solver.block
         lowest, highest = self._range(values)
         self._lowest, self._highest = np.minimum(self._lowest, lowest), np.maximum(self._highest, highest)
@@ -127,6 +135,7 @@ class Monitor:
         self._patch = Block(tuple(start), tuple(shape))
 
     def observe(self, now: dict[str, np.ndarray], before: dict[str, np.ndarray]) -> None:
+        """Keep the patch from three steps in a row, judge them, and choose when to look next."""
         solver = self._solver
         if solver.step + solver.method.stride <= self._next_step:
             return
@@ -153,6 +162,12 @@ class Monitor:
         return table[:count], table[count:].reshape(count, count, -1).transpose(2, 0, 1)
 
     def _motion(self) -> _Motion:
+        """Measure how sharply the solution turns, from the states u₀, u₁ and u₂ and the kinetics' Jacobian J.
+
+        For a mode exp(λt), the ratio |u₂ − 2u₁ + u₀|/(|u₂ − u₀|/2) is about |λ| Δt. Diffusion turns the solution too,
+        but the calibrated step gets that right. So the ratio counts only as far as the eigenvalues of Δt J can account
+        for it.
+        """
         plan, method, (first, second, third), scales = self._plan, self._solver.method, self._states, self._scales()
         pushes, matrices = self._kinetics()
         changes, bends = np.abs(third - first) / 2 / scales, np.abs(third - 2 * second + first) / scales
@@ -185,7 +200,7 @@ class Monitor:
         )
 
     def _diffused(self, values: np.ndarray) -> np.ndarray:
-        """About how far one step of diffusion moves the patch's inner cells."""
+        """About how far one step of diffusion moves the patch's inner cells: γ times the sum of second differences."""
         plan, result = self._plan, np.zeros_like(values)
         values = self._shown(values, self._patch.within(self._solver.block))
         for axis in range(1, values.ndim):
@@ -196,7 +211,11 @@ class Monitor:
         return float(plan.gamma) * np.reshape(shares, self._scales().shape) * np.abs(np.nan_to_num(result))
 
     def _lost_to_rounding(self, pushes: np.ndarray, matrices: np.ndarray) -> float:
-        """A change of a few last bits is rounded the same way in step after step, until the kinetics make it good."""
+        """The error that single precision may have built up, as a share of a species' scale.
+
+        A change of a few last bits is rounded the same way in step after step. Each step then loses up to half a unit
+        in the last place, for the 1/(Δt |∂f/∂u|) steps that the kinetics take to make it good.
+        """
         first, second, third = self._states
         unit, steps = np.abs(second) * float(np.finfo(np.float32).eps) / 2, self._plan.end / self._plan.step
         memory = np.minimum(steps, 1 / np.abs(np.diagonal(matrices, axis1=1, axis2=2)).T.reshape(unit.shape))
@@ -205,6 +224,12 @@ class Monitor:
         return float((is_stalling * np.minimum(wanted, unit) * memory / self._scales()).max())
 
     def _judge(self) -> str | None:
+        """A warning, if the error so far is likely to be gross. Collective.
+
+        A method of order p gets a rate λ wrong by the share C (λ Δt)^p. Summed over the steps that the kinetics
+        remember, that is how many steps the clock has slipped. The error is that slip times one step's change, plus
+        what the latest steps alone have added. The advised step scales the error expected at the end down to `AIM`.
+        """
         plan, solver, method, motion = self._plan, self._solver, self._solver.method, self._motion()
         steps = (solver.time - self._seen_at) / (plan.step * method.stride)
         remembered = min(steps, 1 / motion.forgetting) if motion.forgetting else steps

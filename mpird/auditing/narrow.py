@@ -31,6 +31,7 @@ class _Feature(NamedTuple):
 
 
 def _graphs(plan: Plan) -> Iterator[tuple[str, Node]]:
+    """Every expression of the config that may depend on position, with its key."""
     system = plan.system
     for species in system.species:
         own = {"initial": species.initial, "reaction": species.reaction, "diffusion": species.diffusion}
@@ -41,7 +42,7 @@ def _graphs(plan: Plan) -> Iterator[tuple[str, Node]]:
 
 
 def _features(plan: Plan) -> dict[Node, str]:
-    """The graphs of position alone that are worth a look, with their keys."""
+    """The parts of those expressions that depend on position alone, with their keys. Each may be a narrow feature."""
     scope, axes = plan.system.scope, set(plan.lattice.axes)
     found: dict[Node, str] = {}
     for key, graph in _graphs(plan):
@@ -56,7 +57,11 @@ def _features(plan: Plan) -> dict[Node, str]:
 
 
 def _integrate(graph: Node, axes: list[str], plan: Plan) -> _Feature | None:
-    """Halving the boxes whose bounds are widest finds a feature however narrow it is. None if that does not settle."""
+    """Integrate a graph's distance from its median, or give None if that does not settle.
+
+    Sampling can miss a spike altogether, but interval arithmetic cannot: it bounds the graph over each box. The boxes
+    with the largest (upper − lower bound) × volume are halved, until those doubts sum to a quarter of the integral.
+    """
     lattice, constants = plan.lattice, plan.system.scope.constants
     numbers = [lattice.axes.index(axis) for axis in axes]
     origin, sides = (
@@ -112,7 +117,7 @@ def _misjudged(graph: Node, plan: Plan) -> float | None:
 
 
 def narrow_features(plan: Plan) -> list[str]:
-    """A warning for each key that has one."""
+    """A warning for each key that has a feature whose total the cells misjudge by more than a fifth."""
     warnings: dict[str, str] = {}
     for graph, key in _features(plan).items():
         if key not in warnings and (share := _misjudged(graph, plan)) is not None:

@@ -14,7 +14,11 @@ Ranges = tuple[Sequence[float] | np.ndarray, Sequence[float] | np.ndarray]
 
 
 def crossed_pole(plan: Plan, start: Ranges, throughout: Ranges) -> str | None:
-    """A sentence, if a divisor of one species has values of both signs, though it had not at the start."""
+    """A sentence for a warning, if a divisor that depends on one species has changed its sign during the run.
+
+    The true solution of u′ = −u/(K + u) never passes u = −K. A long step can, and the run then goes on smoothly along
+    the wrong branch.
+    """
     system, constants = plan.system, plan.system.scope.constants
     for species in system.species:
         for divisor in poles([species.reaction], system.names):

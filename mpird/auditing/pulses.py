@@ -22,7 +22,12 @@ class Pulse:
 
 
 def _unresolved(pieces: Pieces, plan: Plan) -> tuple[float, float]:
-    """The spacing of a table's rows where the steps miss most of it, and when, if that matters to its integral."""
+    """If the steps miss over a twentieth of a table's integral: the spacing of its rows at the worst place, and its
+    time.
+
+    The steps see the straight line between the table's values at their own times. What they miss is each row's distance
+    from that line, times the time that the row stands for.
+    """
     knots, step = pieces.knots[(pieces.knots >= 0) & (pieces.knots <= plan.end)], min(plan.step, plan.end)
     if len(knots) < 2:
         return math.inf, 0.0

@@ -22,7 +22,10 @@ _SAFE = 0.02
 
 
 def _fastest_decay(matrices: np.ndarray) -> np.ndarray:
-    """A mode that grows is not made unstable by a long step."""
+    """The largest |λ| of each matrix, among the modes that decay or oscillate.
+
+    A mode that grows is left out, as a long step makes it inaccurate but not unstable.
+    """
     modes = np.linalg.eigvals(matrices)
     return np.abs(np.where(modes.real > 0.5 * np.abs(modes), 0, modes)).max(axis=1)
 
@@ -30,7 +33,13 @@ def _fastest_decay(matrices: np.ndarray) -> np.ndarray:
 def stiffness_warning(
     method: Method, block: Block, fields: Mapping[str, np.ndarray], communicator: Communicator
 ) -> str | None:
-    """A warning if explicit kinetics are unstable at the given state. Collective."""
+    """A warning if explicit kinetics are unstable at the given state. Collective.
+
+    An explicit step is stable while Δt |λ| is within the method's limit, for each eigenvalue λ of the kinetics'
+    Jacobian J. Where kinetics and diffusion start from the same values, diffusion's damping of the checkerboard mode is
+    taken from the diagonal of Δt J first. The largest sum of magnitudes in a row bounds |λ| (Gershgorin), so
+    eigenvalues are found only in the cells where that bound is highest.
+    """
     plan, system = method.plan, method.plan.system
     if not isinstance(method, FixedStep) or method.is_implicit:
         return None

@@ -50,8 +50,12 @@ def how_far(error: float) -> str:
 
 
 def scale_of(size: Any, highest: Any, lowest: Any, is_single: bool) -> Any:
-    """What an error is set against: a species' size now, but no less than a little of its peak, and no more than it
-    has varied. In single precision, a small variation that is lost altogether matters too."""
+    """What a species' error is divided by.
+
+    That is its size now, but no less than a hundredth of its peak, so that a species which dies out draws no warning.
+    It is also no more than the species has varied, so that a pattern on a large background counts. In single precision
+    a smaller variation counts, as it may be lost altogether.
+    """
     peak = np.maximum(highest, -lowest)
     return np.minimum(np.maximum(size, 0.01 * peak), np.maximum(highest - lowest, (1e-4 if is_single else 0.05) * peak))
 
@@ -64,7 +68,7 @@ class _Difference:
 
 
 def _solutions(plan: Plan, times: Sequence[float]) -> np.ndarray:
-    """With axes (time, species, cell), from t = 0 on."""
+    """Solve a plan on this process. The result has the axes (time, species, cell), and starts with t = 0."""
     with make_solver(plan, Alone()) as solver:
         solver.initialise()
         # A species that has fewer cells than another repeats them.
@@ -80,6 +84,7 @@ def _solutions(plan: Plan, times: Sequence[float]) -> np.ndarray:
 def _difference(
     plan: Plan, own: np.ndarray, finer: np.ndarray, times: Sequence[float], judged: Sequence[float]
 ) -> _Difference:
+    """The largest difference of two solutions at the judged times, as a share of its species' scale."""
     highest, lowest = finer.max(axis=(0, 2)), finer.min(axis=(0, 2))
     scales = scale_of(np.abs(finer).max(axis=2), highest, lowest, plan.dtype == np.float32)
     errors = np.abs(own - finer).max(axis=2)
@@ -93,9 +98,10 @@ def _difference(
 
 
 class Trial:
-    """On one process. `longest` is the longest step that is worth comparing with, as it sees every pulse.
+    """A comparison of a plan's step with a shorter one, on one process.
 
-    The advice is worded for the plan that the user wrote, which is `advised` if `plan` is a reduced one.
+    `longest` is the longest step that is worth comparing with, as it sees every pulse. The advice is worded for the
+    plan that the user wrote, which is `advised` if `plan` is a reduced one.
     """
 
     def __init__(
@@ -114,12 +120,16 @@ class Trial:
         return _solutions(restepped(self._plan, step), self._times)
 
     def _error(self, own: np.ndarray, finer: np.ndarray, ratio: float) -> _Difference:
+        """The error of the run with the longer step, by Richardson's rule: difference/(1 − ratio^−p) at order p."""
         found = _difference(self._plan, own, finer, self._times, self._judged)
         # Stiff kinetics lower any method's order, so no more than 2 is counted on.
         return _Difference(found.share / (1 - ratio ** -min(self._order, 2)), found.species, found.time)
 
     def _mending_step(self, step: float, error: float) -> float | None:
-        """A step that has been tried and is good enough, if one can be found within the budget."""
+        """A step that has been tried and is good enough, if one can be found within the budget.
+
+        An error goes as Δt^p, so each try multiplies the step by (aim/error)^(1/p), with a margin.
+        """
         for _ in range(4):
             step = min(self._longest, step * min(0.5, (0.7 * AIM / min(error, 1)) ** (1 / self._order)))
             if work_of(self._plan, step / 3) > 10 * self._budget:
@@ -134,7 +144,10 @@ class Trial:
         return None
 
     def _from_diffusion(self, finer_step: float, time: float) -> float:
-        """How much two steps differ with no kinetics. That is no error: the calibrated step is the more accurate."""
+        """How much the runs with the two steps differ when they have no kinetics.
+
+        That part is no error, since for diffusion the calibrated step is the more accurate of the two.
+        """
         plan = self._plan
         others = (graphs for key, graphs in plan.system.ongoing.items() if not key.endswith((".reaction", ".rate")))
         if time > _STEPS_TO_SMOOTH * plan.step or any("t" in symbols(*graphs) for graphs in others):
@@ -148,6 +161,7 @@ class Trial:
         return crossed_pole(self._plan, start, throughout)
 
     def warning(self) -> str | None:
+        """Solve with the step and with a shorter one. Give a warning with its mend if they differ grossly."""
         plan = self._plan
         step = min(plan.step, plan.end)
         finer_step = min(step / 2, self._longest)

@@ -9,8 +9,8 @@ from pathlib import Path
 
 import h5py
 
-from mpird.kernels.cache import cache_folder
 from mpird.kernels.machine import caches, target, vector_bits
+from mpird.kernels.native.cache import cache_folder
 from mpird.parallel.nodes import memory_present
 from mpird.parallel.requests import ROUTES, route
 from mpird.parallel.world import MISMATCH, NO_MPI_ADVICE, Alone, find_world, is_mismatched, speaking_rank

@@ -70,7 +70,8 @@ def _words(result: Verification, plan: Plan, tolerance: float | None, needed: di
 def execute(arguments: argparse.Namespace) -> int:
     communicator = world()
     plan = make_plan(options.read_config(arguments, communicator), communicator)
-    result = verify(plan, communicator, arguments.threads, Reporter(communicator.rank == 0, arguments.json).say)
+    say = Reporter(communicator.rank == 0, arguments.json).say
+    result = verify(plan, communicator, arguments.threads, say, is_timed=bool(arguments.tolerance))
     needed = spacing_for(arguments.tolerance, result, plan) if arguments.tolerance else None
     if communicator.rank == 0 and arguments.json:
         print(

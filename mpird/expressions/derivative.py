@@ -1,7 +1,7 @@
 """Symbolic derivatives, for the kinetics' Jacobian."""
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Collection, Sequence
 
 from mpird.expressions.graph import ONE, ZERO, Node, symbol, total, walk, where
 
@@ -43,23 +43,38 @@ _PARTIALS: dict[str, Callable[..., tuple[Node, ...]]] = {
 }
 
 
-def derivatives(roots: Sequence[Node], name: str) -> list[Node]:
-    """The derivative of each root by one symbol. Steps and comparisons count as flat."""
-    slope = {symbol(name): ONE}
+def gradients(roots: Sequence[Node], names: Collection[str]) -> list[dict[str, Node]]:
+    """Each root's derivatives by those of the symbols that it depends on. Steps and comparisons count as flat.
+
+    The chain rule, df/du = Σ ∂f/∂a · da/du over the operands a, is applied to all symbols in one pass. A node of a
+    large network depends on few of them, so the work grows with the network, and not with its square.
+    """
+    slopes: dict[Node, dict[str, Node]] = {symbol(name): {name: ONE} for name in names}
     for node in walk(roots):
-        inner = [slope.get(operand, ZERO) for operand in node.operands]
-        if all(part is ZERO for part in inner):
-            continue
-        if node.operation == "where":
-            slope[node] = where(node.operands[0], inner[1], inner[2])
-        elif node.operation in ("minimum", "maximum"):
-            slope[node] = where(Node("equal", node, node.operands[0]), *inner)
-        elif node.operation in _PARTIALS:
-            partials = _PARTIALS[node.operation](node, *node.operands)
-            slope[node] = total(outer * part for outer, part in zip(partials, inner, strict=True))
-    return [slope.get(root, ZERO) for root in roots]
+        inner = [slopes.get(operand, {}) for operand in node.operands]
+        if any(inner) and (rule := _chain_rule(node)):
+            own = {name: rule([one.get(name, ZERO) for one in inner]) for name in {n: 0 for one in inner for n in one}}
+            slopes[node] = {name: slope for name, slope in own.items() if slope is not ZERO}
+    return [slopes.get(root, {}) for root in roots]
+
+
+def _chain_rule(node: Node) -> Callable[[list[Node]], Node] | None:
+    """What gives a node's derivative from those of its operands, or None if it is flat."""
+    if node.operation == "where":
+        return lambda inner: where(node.operands[0], inner[1], inner[2])
+    if node.operation in ("minimum", "maximum"):
+        return lambda inner: where(Node("equal", node, node.operands[0]), *inner)
+    if node.operation not in _PARTIALS:
+        return None
+    partials = _PARTIALS[node.operation](node, *node.operands)
+    return lambda inner: total(outer * part for outer, part in zip(partials, inner, strict=True))
+
+
+def derivatives(roots: Sequence[Node], name: str) -> list[Node]:
+    """The derivative of each root by one symbol."""
+    return [gradient.get(name, ZERO) for gradient in gradients(roots, [name])]
 
 
 def jacobian(roots: Sequence[Node], names: Sequence[str]) -> list[list[Node]]:
-    """One row a root."""
-    return [list(row) for row in zip(*(derivatives(roots, name) for name in names), strict=True)]
+    """The matrix of derivatives, with a row for each root and a column for each name."""
+    return [[gradient.get(name, ZERO) for name in names] for gradient in gradients(roots, names)]

@@ -32,6 +32,12 @@ def _program(roots: tuple[Node, ...]) -> list[tuple[Node, list[Node]]]:
     return [(node, [part for part in set(node.operands) if last_user.get(part) is node]) for node in order]
 
 
+@functools.lru_cache(maxsize=64)
+def symbols_needed(roots: tuple[Node, ...]) -> frozenset[str]:
+    """The names that `evaluate` must be given values for."""
+    return frozenset(node.detail for node, _ in _program(roots) if node.operation == "symbol")
+
+
 def evaluate(
     roots: Sequence[Node], values: Mapping[str, Any], random: Callable[[int], np.ndarray] | None = None
 ) -> list[np.ndarray]:

@@ -5,7 +5,7 @@ the result. All walks are iterative, as a long sum is a deep graph.
 """
 
 import weakref
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from typing import Any, ClassVar, Union
 
 Operand = Union["Node", float]
@@ -24,7 +24,8 @@ class Node:
 
     def __new__(cls, operation: str, *operands: Operand, detail: Any = None) -> "Node":
         nodes = tuple(map(as_node, operands))
-        key = (operation, nodes, repr(detail))
+        # By its text, as 0.0 and −0.0 are equal but must stay apart.
+        key = (operation, nodes, None if detail is None else repr(detail))
         node = cls._known.get(key)
         if node is None:
             node = cls._known[key] = super().__new__(cls)
@@ -87,7 +88,7 @@ class Node:
         return constant(other) / self
 
     def with_operands(self, operands: Sequence["Node"]) -> "Node":
-        return Node(self.operation, *operands, detail=self.detail)
+        return self if tuple(operands) == self.operands else Node(self.operation, *operands, detail=self.detail)
 
 
 def constant(value: float) -> Node:
@@ -124,28 +125,34 @@ def total(terms: Iterable[Node]) -> Node:
     return sum(terms, ZERO)
 
 
-def walk(roots: Iterable[Node], stop: Callable[[Node], bool] = lambda node: False) -> list[Node]:
+def walk(roots: Iterable[Node], stop: Callable[[Node], bool] | None = None) -> list[Node]:
     """Every node once, after its operands. The operands of a node that meets `stop` are not visited."""
     order: list[Node] = []
     seen: set[Node] = set()
-    pending = [(root, False) for root in reversed(list(roots))]
-    while pending:
-        node, expanded = pending.pop()
-        if expanded:
+    # The way down from the roots: each node on it, and what is still to be visited beside it.
+    path: list[tuple[Node, Iterator[Node]]] = []
+    waiting = iter(roots)
+    while True:
+        for node in waiting:
+            if node not in seen:
+                seen.add(node)
+                if node.operands and not (stop and stop(node)):
+                    path.append((node, waiting))
+                    waiting = iter(node.operands)
+                    break
+                order.append(node)
+        else:
+            if not path:
+                return order
+            node, waiting = path.pop()
             order.append(node)
-        elif node not in seen:
-            seen.add(node)
-            pending.append((node, True))
-            if not stop(node):
-                pending.extend((operand, False) for operand in reversed(node.operands))
-    return order
 
 
 def rewrite(roots: Sequence[Node], rule: Callable[[Node, Node], Node]) -> list[Node]:
     """Apply `rule` to each node, leaves first. It gets the node with its operands rewritten, and the original."""
     done: dict[Node, Node] = {}
     for node in walk(roots):
-        done[node] = rule(node.with_operands([done[operand] for operand in node.operands]), node)
+        done[node] = rule(node.with_operands([*map(done.__getitem__, node.operands)]), node)
     return [done[root] for root in roots]
 
 
@@ -154,7 +161,7 @@ def replace(roots: Sequence[Node], replacements: Mapping[Node, Node]) -> list[No
     done = dict(replacements)
     for node in walk(roots, stop=replacements.__contains__):
         if node not in done:
-            done[node] = node.with_operands([done[operand] for operand in node.operands])
+            done[node] = node.with_operands([*map(done.__getitem__, node.operands)])
     return [done[root] for root in roots]
 
 

@@ -18,10 +18,11 @@ class Factors:
         self._rows, self._inverses = rows, []
         for pivot in range(size):
             self._inverses.append(rows[pivot][pivot] if rows[pivot][pivot] is ONE else ONE / rows[pivot][pivot])
-            for row in rows[pivot + 1 :]:
+            columns = [column for column in range(pivot + 1, size) if rows[pivot][column] is not ZERO]
+            for row in (row for row in rows[pivot + 1 :] if row[pivot] is not ZERO):
                 # The multiplier takes the place of the entry that it removes.
                 row[pivot] = row[pivot] * self._inverses[pivot]
-                for column in range(pivot + 1, size):
+                for column in columns:
                     row[column] = row[column] - row[pivot] * rows[pivot][column]
 
     def solve(self, right: Sequence[Node]) -> list[Node]:

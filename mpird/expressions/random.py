@@ -17,8 +17,8 @@ def _mix(bits: Any) -> Any:
     return bits ^ (bits >> 31)
 
 
-def random_bits(seed: Any, stream: int, step: Any, cell: Any) -> Any:
-    """64 random bits for each cell. All but `stream` are unsigned 64-bit arrays or vectors."""
+def random_bits(seed: Any, stream: Any, step: Any, cell: Any) -> Any:
+    """64 random bits for each cell. The arguments are unsigned 64-bit arrays or vectors; `stream` may be an int."""
     key = _mix(_mix(_mix(seed + _GOLDEN) + stream) + step * _GOLDEN)
     return _mix(_mix(cell * _GOLDEN + key) ^ key)
 

@@ -27,7 +27,10 @@ class Activity:
 def find_activity(
     size: tuple[int, ...], width: int, halo: int, kinds: Callable[[tuple[slice, ...]], tuple[np.ndarray, np.ndarray]]
 ) -> Activity:
-    """`kinds` says which cells of a part of the block are plain, and which are live. It has three axes."""
+    """Pack the kinds of a block's cells into bit sets. A vector is plain if all its cells are, and live if any is.
+
+    `kinds` says which cells of a part of the block are plain, and which are live. It has three axes.
+    """
     vectors = -(-size[2] // width)
     words, cells = -(-vectors // WORD), 0
     table = np.zeros((size[0] + SPARE_ROWS, size[1] + SPARE_ROWS, words, 2), np.uint64)

@@ -42,7 +42,7 @@ def _economised(count: int) -> list[float]:
 
 
 def _clamp(x: Node, limit: float) -> Node:
-    """Keeps NaN."""
+    """x within ±limit. A NaN stays one."""
     below = where(x > limit, limit, x)
     return where(below < -limit, -limit, below)
 
@@ -60,7 +60,10 @@ class _Functions:
         self.double = dtype == np.float64
 
     def _reduce(self, x: Node, period: Fraction, pieces: int) -> tuple[Node, Node]:
-        """n and r with x = n·period + r. Leading pieces of the period are short, so their products are exact."""
+        """The whole number n and the small rest r with x = n × period + r (Cody and Waite).
+
+        The period is subtracted in pieces. The leading ones have few bits, so their products with n are exact.
+        """
         whole = Node("round", x * float(1 / period))
         for piece in range(pieces):
             unit = Fraction(2) ** (math.frexp(period)[1] - (30 if self.double else 11))
@@ -69,12 +72,13 @@ class _Functions:
         return whole, x
 
     def _exp_parts(self, x: Node) -> tuple[Node, Node]:
-        """n and q with exp(x) = 2^n (1 + q)."""
+        """n and q with exp(x) = 2^n (1 + q). For x = n ln 2 + r, q = r + r²/2 + … keeps its precision at a small r."""
         whole, rest = self._reduce(x, _LOG_TWO, 2)
         series = _polynomial(rest, [1 / math.factorial(k) for k in range(2, 14 if self.double else 8)])
         return whole, rest + rest * rest * series
 
     def exp(self, x: Node, doublings: int = 0) -> Node:
+        """exp(x) × 2^doublings."""
         whole, excess = self._exp_parts(_clamp(x, 800 if self.double else 120))
         whole = whole + doublings
         # In two factors, so that the result overflows and underflows where it should.
@@ -104,19 +108,26 @@ class _Functions:
         return factor * Node("product", rest, series) + (factor - 1)
 
     def tanh(self, x: Node) -> Node:
+        """(e^2x − 1)/(e^2x + 1), from e^2x − 1 so that a small x keeps its precision."""
         rise = self._expm1(2 * x)
         return rise / (rise + 2)
 
     def cosh(self, x: Node) -> Node:
+        """h + 1/(4h) with h = e^|x|/2, which overflows only where the result does."""
         half = self.exp(Node("abs", x), -1)
         return half + 0.25 / half
 
     def sinh(self, x: Node) -> Node:
+        """(q + q/(q + 1))/2 with q = e^|x| − 1, so that a small x keeps its precision."""
         size = Node("abs", x)
         rise = self._expm1(size)
         return _signed(where(size > 40, self.exp(size, -1), 0.5 * (rise + rise / (rise + 1))), x)
 
     def log(self, x: Node) -> Node:
+        """For x = 2^n m, with m within a factor of √2 of 1, ln x = n ln 2 + 2 (s + s³/3 + s⁵/5 + …).
+
+        Here s = (m − 1)/(m + 1) is at most 0.172, so the series is short.
+        """
         mantissa = Node("mantissa", x)
         high = mantissa > math.sqrt(2)
         near_one = where(high, 0.5 * mantissa, mantissa)
@@ -128,12 +139,14 @@ class _Functions:
         return where(x > 0, where(x < math.inf, result, x), special)
 
     def power(self, base: Node, exponent: Node) -> Node:
+        """exp(y ln |x|). A negative x takes only a whole y, whose parity gives the sign, and x⁰ is 1."""
         size = self.exp(exponent * self.log(Node("abs", base)))
         is_whole = Node("equal", Node("floor", exponent), exponent)
         sign = where(is_whole, where(_is_odd(exponent), -1, 1), math.nan)
         return where(exponent, where(base < 0, sign * size, size), 1)
 
     def sin(self, x: Node, quarter_turns: int = 0) -> Node:
+        """sin(x + quarter_turns × π/2). For x = n π/2 + r, that is ±sin r or ±cos r, as n modulo 4 says."""
         whole, rest = self._reduce(x, _HALF_PI, 4)
         whole, square, terms = whole + quarter_turns, rest * rest, 9 if self.double else 5
         odd = _polynomial(square, [(-1) ** k / math.factorial(2 * k + 1) for k in range(1, terms)])
@@ -148,13 +161,14 @@ class _Functions:
         return self.sin(x) / self.cos(x)
 
 
-_EXPANDED = ("exp", "quick_exp2", "quick_exp2m1", "log", "power", "sin", "cos", "tan", "sinh", "cosh", "tanh")
+EXPANDED = ("exp", "quick_exp2", "quick_exp2m1", "log", "power", "sin", "cos", "tan", "sinh", "cosh", "tanh")
 
 
 def expand_functions(roots: Sequence[Node], dtype: np.dtype) -> list[Node]:
+    """The graphs with each function in `EXPANDED` replaced by its arithmetic."""
     functions = _Functions(dtype)
 
     def rule(node: Node, _: Node) -> Node:
-        return getattr(functions, node.operation)(*node.operands) if node.operation in _EXPANDED else node
+        return getattr(functions, node.operation)(*node.operands) if node.operation in EXPANDED else node
 
     return rewrite(roots, rule)

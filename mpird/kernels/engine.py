@@ -9,10 +9,11 @@ import numpy as np
 from mpird.kernels.activity import Activity
 from mpird.kernels.driver import load_driver
 from mpird.kernels.exchange import Exchange, load_exchange
+from mpird.kernels.interpreted.interpreter import BATCH, PLACE
 from mpird.kernels.kernel import Kernel
 from mpird.kernels.library import Library
 from mpird.kernels.machine import caches
-from mpird.kernels.records import CONTEXT, MIRROR, NEIGHBOUR, TASK, WRAP
+from mpird.kernels.records import BOX, CONTEXT, MIRROR, NEIGHBOUR, TASK, WORKER, WRAP
 from mpird.kernels.scalars import Scalars
 from mpird.kernels.team import Team
 from mpird.kernels.tiling import Geometry, Schedule, Tiling, choose_tiling
@@ -27,13 +28,12 @@ _ANY_BITS = (1 << 63) - 1
 
 
 class _Worker(NamedTuple):
-    """A thread's own arguments to the driver, in the driver's order."""
+    """A thread's own memory. `address` is that of its `WORKER`, which holds only the addresses of the `others`."""
 
-    context: np.ndarray
+    address: int
     task: np.ndarray
-    boxes: np.ndarray
     extremes: np.ndarray
-    queue: np.ndarray
+    others: tuple[np.ndarray, ...]
 
 
 class Engine:
@@ -65,17 +65,20 @@ class Engine:
         self._infinity = int(np.array(np.inf, dtype).view(f"i{dtype.itemsize}"))
         self._context = self._new_context(geometry)
         self._row_ends = geometry.row_ends()
-        self._workers = [self._new_worker() for _ in range(self.schedule.threads)]
-        self._team = Team(len(self._workers))
+        self._team = Team(self.schedule.threads)
+        self._workers = [self._new_worker(number) for number in range(self.schedule.threads)]
         self._drive: Any = None
         self.exchange = Exchange(communicator, grid, self.layout, space.moving_fields) if library.exchanges else None
         # The records hold only the addresses of these, which must stay alive.
         self._scratch: list[np.ndarray] = []
         self._scalars: dict[Kernel, Scalars] = {}
+        self._registers: list[np.ndarray] = []
+        self._running: tuple[Kernel, bool] | None = None
         self._peaks: list[np.ndarray] = []
         self._rounds: dict[int, tuple[int, np.ndarray, np.ndarray]] = {}
 
     def _faces(self, grid: ProcessGrid, rank: int) -> tuple[tuple[int, int], ...]:
+        """What lies behind each side of the block: a neighbour, a wrap, a mirror, or a wall with a formula."""
         lattice, generated = self._library.lattice, list(self._library.space.walls)
 
         def face(axis: int, side: int) -> int:
@@ -92,11 +95,11 @@ class Engine:
         context["halo"], context["reach"], context["unit"] = geometry.halo, geometry.reach, geometry.unit
         context["low_faces"], context["high_faces"] = zip(*geometry.faces, strict=True)
         context["diffusing"], context["scan_every"] = library.space.moving_fields, self.scan_every
-        context["live_high"] = geometry.extent
+        context["fields"], context["live_high"] = len(library.space.slots), geometry.extent
         context["prefetches"] = library.tuning.prefetches
         return context
 
-    def _new_worker(self) -> _Worker:
+    def _new_worker(self, number: int) -> _Worker:
         """Its arrays are padded, to keep them apart from other threads' cache lines."""
         task = np.zeros(2, TASK)[:1]
         task["seed"], task["field_stride"] = self._seed, self.layout.field_stride
@@ -106,9 +109,13 @@ class Engine:
         fields = len(self._library.space.slots)
         extremes = np.zeros((fields + 16, 2), f"i{self.layout.dtype.itemsize}")[:fields]
         queue = np.zeros(_MOST_QUEUED_ROWS, np.int64)
-        task["queue"] = queue.ctypes.data
-        task["row_ends"], task["row_end_count"] = self._row_ends.ctypes.data, len(self._row_ends)
-        return _Worker(self._context, task, np.zeros((27, 6), np.int64), extremes, queue)
+        boxes, places, record = np.zeros(27, BOX), np.zeros(BATCH, PLACE), np.zeros(1, WORKER)
+        task["queue"], task["places"] = queue.ctypes.data, places.ctypes.data
+        task["row_ends"] = self._row_ends.ctypes.data
+        for name, array in {"context": self._context, "task": task, "boxes": boxes, "extremes": extremes}.items():
+            record[name] = array.ctypes.data
+        record["team"], record["number"], record["queue_length"] = self._team.address, number, len(queue)
+        return _Worker(record.ctypes.data, task, extremes, (record, boxes, places, queue))
 
     def skip_gaps(self, activity: Activity) -> None:
         """Needed before the first step, if the kernels are tuned to skip."""
@@ -126,8 +133,37 @@ class Engine:
             for worker, scratch in zip(self._workers, self._scratch, strict=True):
                 worker.task["scratch"], worker.task["scratch_stride"] = scratch[layout.guard :].ctypes.data, stride
 
+    def _allocate_registers(self, kernels: Sequence[Kernel]) -> None:
+        size = max(program.registers for kernel in kernels for program in kernel.programs) * BATCH * self._library.width
+        if not self._registers or len(self._registers[0]) < size:
+            self._registers = [allocate(size, self.layout.dtype) for _ in self._workers]
+            for worker, registers in zip(self._workers, self._registers, strict=True):
+                worker.task["registers"] = registers.ctypes.data
+
+    def _use(self, kernel: Kernel, is_tuned: bool) -> None:
+        """Point the driver at a kernel and its walls, and give it the memory that its kind needs."""
+        context, library = self._context[0], self._library
+        context["kernel"], context["programs"] = library.function(kernel, is_tuned)
+        if library.walls:
+            context["walls"], context["wall_programs"] = library.function(library.walls, is_tuned)
+        if not is_tuned:
+            self._allocate_registers(library.with_walls(kernel))
+        elif kernel.planes:
+            self._allocate_scratch(kernel.planes)
+        for worker in self._workers:
+            # The interpreter leaves all ghosts to the driver.
+            worker.task["row_end_count"] = len(self._row_ends) * is_tuned
+        self._running = kernel, is_tuned
+
     def begin(
-        self, kernel: Kernel, stages: np.ndarray, numbers: Numbers, buffers: Sequence[Fields], first: int, steps: int
+        self,
+        kernel: Kernel,
+        is_tuned: bool,
+        stages: np.ndarray,
+        numbers: Numbers,
+        buffers: Sequence[Fields],
+        first: int,
+        steps: int,
     ) -> None:
         """Get ready for some steps from the first buffer. `first` is the first one's number.
 
@@ -141,13 +177,13 @@ class Engine:
             crossed = kernel.axes_crossed[stages.item()] if stages.size == 1 else max(kernel.axes_crossed)
             context["exchange"] = load_exchange() if crossed else 0
             context["even_halo"], context["odd_halo"] = (self.exchange.halo_of(one, crossed) for one in buffers)
-        if kernel.planes:
-            self._allocate_scratch(kernel.planes)
+        if self._running != (kernel, is_tuned):
+            self._use(kernel, is_tuned)
         variants = self._variants = np.ascontiguousarray(stages, np.int64)
         context["variants"], context["variant_row"] = variants.ctypes.data, stages.shape[1] * (len(stages) > 1)
-        context["kernel"], context["scalars"], context["row"] = kernel.address, *self._rows(kernel, numbers)
+        context["scalars"], context["row"] = self._rows(kernel, numbers)
         if walls:
-            context["walls"], context["wall_scalars"], context["wall_row"] = walls.address, *self._rows(walls, numbers)
+            context["wall_scalars"], context["wall_row"] = self._rows(walls, numbers)
         context["even"], context["odd"] = buffers[0].address, buffers[1].address
         context["still_even"], context["still_odd"] = buffers[0].still_address, buffers[1].still_address
         context["step"], context["stages"], context["last_level"] = first, stages.shape[1], steps * stages.shape[1] - 1
@@ -158,9 +194,10 @@ class Engine:
 
     def _start_threads(self) -> None:
         self._drive = load_driver(self.layout.dtype)
-        jobs = [functools.partial(self._drive, *one, self._team.address, n) for n, one in enumerate(self._workers)]
-        if jobs[1:]:
-            self._team.start(jobs[1:])
+        if helpers := self._workers[1:]:
+            # A helper keeps its own memory alive, as it may still be waiting when the engine is forgotten.
+            drive = self._drive
+            self._team.start([functools.partial(lambda own: drive(own.address), worker) for worker in helpers])
 
     def _rows(self, kernel: Kernel, numbers: Numbers) -> tuple[int, int]:
         """The address of a kernel's scalars, and the bytes from one step's row to the next."""
@@ -198,7 +235,7 @@ class Engine:
         """Rounds of `depth` levels from level `first`, without leaving compiled code. Returns how many ran."""
         allowed = self._infinity - 1 if stops_at_failure else _ANY_BITS
         self._team.give(self._tables_of(depth), first, depth, rounds, allowed)
-        done = self._drive(*self._workers[0], self._team.address, 0)
+        done = self._drive(self._workers[0].address)
         if self.exchange:
             self.exchange.check()
         return done

@@ -4,24 +4,16 @@ A small message to a rank of the same node goes through a mailbox. A large slab 
 the other's, with its padding, so both must have the same strides, as `Layout.room` ensures. All else is packed for MPI.
 """
 
-import functools
 import time
 from collections.abc import Callable
 from typing import Any
 
-import numba
 import numpy as np
 
-from mpird.kernels.cache import compiled
-from mpird.kernels.intrinsics import (
-    atomic_load,
-    call_function,
-    copy_bytes,
-    library_function,
-    pause,
-    publish,
-    record_at,
-)
+from mpird.kernels.native.cache import compiled
+from mpird.kernels.native.compiling import with_llvm
+from mpird.kernels.native.intrinsics import atomic_load, call_function, copy_bytes, library_function, pause, publish
+from mpird.kernels.native.translation import array_at, record_at, translate
 from mpird.kernels.records import HALO, PARCEL, POST, SEND, offset_of
 from mpird.lattice.layout import Fields, Layout, triple
 from mpird.parallel.grid import ProcessGrid
@@ -31,20 +23,19 @@ from mpird.parallel.requests import Requests, route
 from mpird.parallel.world import Communicator
 
 IDENTITY = "exchange"
-_PARCEL_BYTES, _NOW = PARCEL.itemsize, offset_of(POST, "seconds_now")
+_NOW, _NANOSECONDS = offset_of(POST, "seconds_now"), 10**9
 # After some microseconds, a waiting rank lets others have its core, in case there are more ranks than cores.
 _SPINS = 256
 
 
-# Inlined, or its caller would have a path for exceptions, which needs numba's runtime.
-@numba.njit(inline="always")
 def _move(parcel: Any, stride: Any, box: int, packed: int, is_packing: bool) -> None:
+    """Copy a parcel's box of cells into consecutive bytes, or back from them."""
     planes, rows, length = parcel.shape[0], parcel.shape[1], parcel.shape[2]
-    source_step, target_step = (stride[1], length) if is_packing else (length, stride[1])
+    source_step, target_step = stride[1] if is_packing else length, length if is_packing else stride[1]
     for field in range(parcel.fields):
         for z in range(planes):
             row = box + field * parcel.field_stride + z * stride[0]
-            source, target = (row, packed) if is_packing else (packed, row)
+            source, target = row if is_packing else packed, packed if is_packing else row
             packed += rows * length
             # Rows of one double are the commonest, and too short to repay a call.
             if length == 8:
@@ -55,38 +46,37 @@ def _move(parcel: Any, stride: Any, box: int, packed: int, is_packing: bool) -> 
                     copy_bytes(target + y * target_step, source + y * source_step, length)
 
 
-def _exchange(address: int, action: int, _: int) -> int:
+def _exchange(address: int, action: int) -> None:
+    """One half of a level's exchange: pack and send, or wait and unpack. The time that it takes is added up."""
     halo = record_at(address, HALO)
     post, is_sending = record_at(halo.post, POST), action == SEND
-    call_function(post.clock, post.clock_id, halo.post + _NOW, 0)
-    post.nanoseconds -= post.seconds_now * 10**9 + post.nanoseconds_now
+    call_function(post.clock, post.clock_id, halo.post + _NOW)
+    post.nanoseconds -= post.seconds_now * _NANOSECONDS + post.nanoseconds_now
     post.count += is_sending
     if halo.requests and not (is_sending or post.error):
         post.error = call_function(halo.wait, halo.requests, halo.handles, halo.statuses)
     for number in range(halo.parcel_count):
-        parcel = record_at(halo.parcels + number * _PARCEL_BYTES, PARCEL)
+        parcel = array_at(halo.parcels, PARCEL)[number]
         # A slot is free again two exchanges later, as its reader has sent a message since it emptied it.
         slot = (parcel.outbox if is_sending else parcel.inbox) + (post.count & 1) * parcel.slot_bytes
         spins = 0
         while parcel.slot_bytes and not (is_sending or post.error) and atomic_load(slot) != post.count:
             spins += 1
             if spins > _SPINS:
-                call_function(post.give_way, 0, 0, 0)
+                call_function(post.give_way)
             pause()
         box = parcel.sent if is_sending else parcel.received
         _move(parcel, post.stride, box, slot + LINE * (parcel.slot_bytes > 0), is_sending)
         if parcel.slot_bytes and is_sending:
             publish(slot, post.count)
     if halo.requests and is_sending and not post.error:
-        post.error = call_function(halo.start, halo.requests, halo.handles, 0)
-    call_function(post.clock, post.clock_id, halo.post + _NOW, 0)
-    post.nanoseconds += post.seconds_now * 10**9 + post.nanoseconds_now
-    return 0
+        post.error = call_function(halo.start, halo.requests, halo.handles)
+    call_function(post.clock, post.clock_id, halo.post + _NOW)
+    post.nanoseconds += post.seconds_now * _NANOSECONDS + post.nanoseconds_now
 
 
 def load_exchange() -> int:
-    signature = numba.int32(*[numba.int64] * 3)
-    return compiled(IDENTITY, _exchange, functools.partial(numba.cfunc, signature, error_model="numpy")).address
+    return compiled(IDENTITY, lambda: with_llvm(translate(_exchange)))
 
 
 class Exchange:
@@ -147,6 +137,7 @@ class Exchange:
         return self._halos[key]
 
     def _new_halo(self, fields: np.ndarray, wanted: list[Message]) -> int:
+        """Set up the messages of one buffer's exchange, and the record by which compiled code repeats them."""
         parcels, receives, sends = [], [], []
         for message in wanted:
             if mailbox := self._mailboxes.by_tag.get(message.tag):

@@ -1,29 +1,27 @@
-"""From a method's stages to one compiled function."""
+"""A method's stages as one function that the driver can call, either interpreted or tuned."""
 
 import functools
 from collections.abc import Sequence
 from typing import Any
 
-import numba
 import numpy as np
-from numba.extending import intrinsic
 
 from mpird.expressions.graph import Node, fingerprint, largest_parts, replace, walk
-from mpird.kernels.access import Tuning
-from mpird.kernels.arithmetic import Arithmetic
-from mpird.kernels.cache import compiled
-from mpird.kernels.elementary import expand_functions
-from mpird.kernels.loops import emit_kernel
+from mpird.kernels.elementary import EXPANDED, expand_functions
+from mpird.kernels.interpreted.interpreter import ENTRY
+from mpird.kernels.interpreted.program import Program
+from mpird.kernels.native.arithmetic import Arithmetic
+from mpird.kernels.native.cache import compiled
+from mpird.kernels.native.compiling import with_numba
 from mpird.kernels.sharing import axes_crossed, planes_of, with_products_shared
+from mpird.kernels.specialising import for_lone_vectors, general_form
+from mpird.kernels.tuned.access import Tuning
+from mpird.kernels.tuned.loops import emit_kernel
 from mpird.space.numbers import NEXT, START
 
 _VARIES_BY_CELL = ("load", "index", "draw", "shift", "plane", "carried", "keep", "peak", "inner")
-# Each kernel is `_entry` with an intrinsic of its own in this name's place.
-_body: Any = None
-
-
-def _entry(task: Any) -> None:
-    _body(task)
+# About how many operations `exp` and its kin become.
+_OPERATIONS_IN_A_FUNCTION = 35
 
 
 class Kernel:
@@ -33,33 +31,55 @@ class Kernel:
     """
 
     def __init__(self, stages: Sequence[Sequence[Node]], dtype: np.dtype, width: int, tuning: Tuning) -> None:
-        self.dtype, self.width, self._tuning = dtype, width, tuning
+        self.dtype, self.width, self.tuning = dtype, width, tuning
         outputs = [output for stage in stages for output in stage]
         uniform = largest_parts(outputs, lambda node: node.operation not in _VARIES_BY_CELL)
         self.scalars = [node for node in uniform if node.operation != "constant"]
         slots = {node: Node("scalar", detail=slot) for slot, node in enumerate(self.scalars)}
-        self._stages = [replace(stage, slots) for stage in stages]
+        self._stages = _for_all(stages, lambda graphs: replace(graphs, slots))
         self.planes = max(len(planes_of(stage)) for stage in self._stages)
         self.peaks = len({node.detail for node in outputs if node.operation == "peak"})
         self.axes_crossed = [axes_crossed(stage) for stage in stages]
         self.uses_time = not {START, NEXT}.isdisjoint(walk(self.scalars))
         self.identity = repr((dtype.name, width, tuning, [fingerprint(stage) for stage in self._stages]))
+        self.operations = [_operations_in(stage) for stage in self._stages]
+        """About how many each stage takes for one vector."""
+        self.interpreted_seconds = 0.0
+        """The time that this process has spent on interpreting it, in all its runs."""
+
+    def _as_arithmetic(self) -> list[list[Node]]:
+        """The stages with every rounding decided. Both ways of running them start from these graphs."""
+        shared = [with_products_shared(stage) for stage in self._stages]
+        return _for_all(shared, lambda graphs: expand_functions(graphs, self.dtype))
 
     @functools.cached_property
-    def address(self) -> int:
-        """Compiles or loads on first use."""
+    def programs(self) -> list[Program]:
+        """The stages for the interpreter. It takes the general form everywhere, which is right in plain cells too."""
+        stages = _for_all(self._as_arithmetic(), lambda graphs: for_lone_vectors(general_form(graphs), False))
+        return [Program(stage, self.tuning.first_still) for stage in stages]
 
-        @intrinsic
-        def body(_: Any, task: Any) -> Any:
-            def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-                stages = [expand_functions(with_products_shared(stage), self.dtype) for stage in self._stages]
-                emit_kernel(Arithmetic(builder, self.dtype, self.width), arguments[0], stages, self._tuning)
-                return context.get_dummy_value()
+    @functools.cached_property
+    def entries(self) -> np.ndarray:
+        """The table by which the interpreter finds each stage's program."""
+        return np.array([(program.instructions.ctypes.data, self.tuning.skips) for program in self.programs], ENTRY)
 
-            return numba.void(task), generate
+    def tuned_address(self) -> int:
+        """The address of the tuned kernel, which the first call compiles or loads from the cache."""
 
-        signature = numba.void(numba.types.CPointer(numba.int64))
-        return compiled(self.identity, _entry, functools.partial(numba.cfunc, signature), _body=body).address
+        def emit(builder: Any, task: Any) -> None:
+            emit_kernel(Arithmetic(builder, self.dtype, self.width), task, self._as_arithmetic(), self.tuning)
+
+        return compiled(self.identity, lambda: with_numba(emit))
+
+
+def _for_all(stages: Sequence[Sequence[Node]], rewritten: Any) -> list[list[Node]]:
+    """Rewrite all stages in one pass, as they have most of their nodes in common."""
+    graphs = iter(rewritten([output for stage in stages for output in stage]))
+    return [[next(graphs) for _ in stage] for stage in stages]
+
+
+def _operations_in(stage: Sequence[Node]) -> int:
+    return sum(_OPERATIONS_IN_A_FUNCTION if node.operation in EXPANDED else 1 for node in walk(stage))
 
 
 @functools.lru_cache(maxsize=64)

@@ -1,13 +1,18 @@
-"""The kernels of one run, tuned to its lattice and its processor."""
+"""The kernels of one run, suited to its lattice and its processor, and whether each is worth tuning."""
 
+import math
+import os
+import statistics
 from collections.abc import Sequence
 
+from mpird.errors import InputError
 from mpird.kernels import exchange, team
-from mpird.kernels.access import Tuning
-from mpird.kernels.cache import is_loaded
 from mpird.kernels.driver import driver_identity, load_driver
+from mpird.kernels.interpreted.interpreter import interpreter_identity, load_interpreter
 from mpird.kernels.kernel import Kernel, kernel_for
 from mpird.kernels.machine import vector_bits
+from mpird.kernels.native.cache import is_loaded, is_stored
+from mpird.kernels.tuned.access import Tuning
 from mpird.lattice.layout import Layout
 from mpird.methods.method import Method
 from mpird.parallel.grid import ProcessGrid
@@ -17,10 +22,21 @@ from mpird.space.cells import Stage
 CELLS_WORTH_A_KERNEL = 1 << 21
 # A lattice this small is likely to stay in cache, where prefetching only costs.
 CELLS_NEAR_AT_HAND = 1 << 18
+# The interpreter takes about so long for one operation on one vector, and starting it costs as much as so many vectors.
+_SECONDS_TO_INTERPRET, _VECTORS_TO_START = 1.2e-9, 3
+# Compiling takes about so long for any kernel, and so much more for each of its operations.
+_SECONDS_TO_COMPILE, _SECONDS_AN_OPERATION = 0.4, 4e-4
+
+
+def forced_kind() -> str | None:
+    kind = os.environ.get("MPIRD_KERNELS") or None
+    if kind not in (None, "tuned", "interpreted"):
+        raise InputError(f"MPIRD_KERNELS: must be tuned or interpreted, not '{kind}'. Unset it to let mpird choose.")
+    return kind
 
 
 class Library:
-    """Allocates nothing, and compiles only in `load`."""
+    """It allocates nothing, and compiles only in `load`."""
 
     def __init__(self, method: Method, grid: ProcessGrid, threads: int = 1) -> None:
         space, dtype, lattice, room = method.space, method.plan.dtype, grid.lattice, grid.largest_shape
@@ -29,6 +45,8 @@ class Library:
         self._helpers = {exchange.IDENTITY: exchange.load_exchange} if self.exchanges else {}
         self._helpers |= {team.IDENTITY: team.load_meeting} if threads > 1 else {}
         self.width = vector_bits() // (8 * dtype.itemsize)
+        self._forced = forced_kind()
+        self._vectors = math.prod(room[:-1]) * math.ceil(room[-1] / self.width)
         layout, cells = Layout(room, space.halo, dtype), lattice.whole.cells
         is_tied = lattice.dimension == 3 and cells >= CELLS_WORTH_A_KERNEL
         self.tuning = Tuning(
@@ -43,20 +61,44 @@ class Library:
     def kernel(self, stages: tuple[Stage, ...]) -> Kernel:
         return kernel_for(stages, self.dtype, self.width, self.tuning)
 
-    def _with_walls(self, kernel: Kernel) -> Sequence[Kernel]:
+    def with_walls(self, kernel: Kernel) -> Sequence[Kernel]:
         return [kernel, self.walls] if self.walls else [kernel]
 
     def uses_time(self, kernel: Kernel) -> bool:
-        return any(one.uses_time for one in self._with_walls(kernel))
+        return any(one.uses_time for one in self.with_walls(kernel))
 
-    def is_loaded(self, kernel: Kernel) -> bool:
-        own = [one.identity for one in self._with_walls(kernel)]
+    def repays_tuning(self, kernel: Kernel, levels: float) -> bool:
+        """Whether interpreting a kernel, so far and for some more levels, takes longer than compiling it would.
+
+        Work that could not be foreseen counts once it has been done. So by this rule a run takes at most about twice
+        as long as the better choice would have, and a long one loses no more than the time of one compilation.
+        """
+        if self._forced:
+            return self._forced == "tuned"
+        ahead = levels * statistics.median_low(kernel.operations) * (self._vectors + _VECTORS_TO_START)
+        compiling = _SECONDS_TO_COMPILE + _SECONDS_AN_OPERATION * sum(kernel.operations)
+        return kernel.interpreted_seconds + _SECONDS_TO_INTERPRET * ahead > compiling
+
+    def has_tuned(self, kernel: Kernel) -> bool:
+        """Whether the tuned kernel may be used, and can be had without compiling."""
+        identities = (one.identity for one in self.with_walls(kernel))
+        return self._forced != "interpreted" and all(is_loaded(one) or is_stored(one) for one in identities)
+
+    def is_loaded(self, kernel: Kernel, is_tuned: bool) -> bool:
+        tuned = [one.identity for one in self.with_walls(kernel)]
+        own = tuned if is_tuned else [interpreter_identity(self.dtype, self.width)]
         return all(map(is_loaded, [driver_identity(self.dtype), *self._helpers, *own]))
 
-    def load(self, kernel: Kernel) -> None:
+    def load(self, kernel: Kernel, is_tuned: bool) -> None:
         """Compile all that running it takes, or load that from the cache."""
         load_driver(self.dtype)
         for load in self._helpers.values():
             load()
-        for one in self._with_walls(kernel):
-            _ = one.address
+        for one in self.with_walls(kernel):
+            self.function(one, is_tuned)
+
+    def function(self, kernel: Kernel, is_tuned: bool) -> tuple[int, int]:
+        """The address of the function that runs a kernel, and of its programs if that is the interpreter."""
+        if is_tuned:
+            return kernel.tuned_address(), 0
+        return load_interpreter(self.dtype, self.width), kernel.entries.ctypes.data

@@ -6,18 +6,26 @@ from dataclasses import dataclass
 from pathlib import Path
 
 import llvmlite.binding as llvm
-from numba.core import config
-from numba.core.codegen import get_host_cpu_features
 
 from mpird.errors import InputError
 
 
 @functools.cache
 def target() -> tuple[str, str, str]:
-    """The triple, processor and features that numba compiles for, which NUMBA_CPU_NAME can change."""
-    features = getattr(config, "CPU_FEATURES", None)
-    name = getattr(config, "CPU_NAME", None) or llvm.get_host_cpu_name()
-    return llvm.get_process_triple(), name, get_host_cpu_features() if features is None else features
+    """The triple, the processor and the features that code is compiled for.
+
+    They must be numba's own, which settings such as NUMBA_CPU_NAME can change. It is imported only if there are any.
+    """
+    triple, name = llvm.get_process_triple(), llvm.get_host_cpu_name()
+    if any(variable.startswith("NUMBA_") for variable in os.environ) or os.path.exists(".numba_config.yaml"):
+        from numba.core import codegen, config
+
+        features = codegen.get_host_cpu_features() if config.CPU_FEATURES is None else config.CPU_FEATURES
+        return triple, config.CPU_NAME or name, features
+    try:
+        return triple, name, llvm.get_host_cpu_features().flatten()
+    except RuntimeError:
+        return triple, name, ""
 
 
 @functools.cache
@@ -48,6 +56,7 @@ class Caches:
 
 @functools.cache
 def caches() -> Caches:
+    """This processor's cache sizes, as Linux reports them."""
     sizes = {}
     for folder in sorted(Path("/sys/devices/system/cpu/cpu0/cache").glob("index*")):
         try:

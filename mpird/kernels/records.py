@@ -1,6 +1,11 @@
 """The records that Python, the driver and the generated kernels share. Triples are (z, y, x)."""
 
+from typing import Any
+
 import numpy as np
+from llvmlite import ir
+
+from mpird.kernels.native.building import INT64
 
 
 def _record(singles: str, triples: str = "") -> np.dtype:
@@ -20,11 +25,22 @@ def offset_of(record: np.dtype, name: str) -> int:
 # `peaks` holds a vector for each of a stage's peaks, with the largest value that each lane has seen.
 # `row_ends` is the address of pairs along x: a ghost, and the cell that the kernel copies into it.
 # `activity` is the address of each row's `words` pairs of bit sets: its plain vectors, and its live ones.
+# The last three are for the interpreter: each stage's `ENTRY`, and room for its registers and for a batch's `PLACE`s.
 TASK = _record(
     "source target still_source still_target static kept scratch scalars peaks variant seed step field_stride "
-    "scratch_stride queue row_ends row_end_count activity words",
+    "scratch_stride queue row_ends row_end_count activity words programs registers places",
     "stride low high size start count",
 )
+
+
+def read_task(builder: ir.IRBuilder, task: Any) -> dict[str, Any]:
+    """The entries of the `TASK` record that a pointer leads to."""
+    entries = {}
+    for name, (kind, offset, *_) in (TASK.fields or {}).items():
+        words = [builder.load(builder.gep(task, [INT64(offset // 8 + n)])) for n in range(kind.itemsize // 8)]
+        entries[name] = words if kind.shape else words[0]
+    return entries
+
 
 # A box that moves by `low_slope` and `high_slope` with each of `levels` levels, the first being
 # `level` of the round, and is worked through in tiles. Along x it counts vectors. A thread's round is a table of
@@ -35,15 +51,21 @@ COMPUTE, SEND, RECEIVE, MEET = range(4)
 # What the driver needs besides. `even` and `odd` hold the levels with such numbers. A table of
 # scalars has a row for each step, `row` bytes apart. `variants` is the address of each step's `stages` variants,
 # `variant_row` entries apart. `faces` holds what is behind each side. No cell is live outside the box from `live_low`
-# to `live_high`. `exchange` is the function that sends and
-# receives a buffer's `HALO`, or 0.
+# to `live_high`. `exchange` is the function that sends and receives a buffer's `HALO`, or 0. `kernel` and `walls`
+# are functions of a task. Where one is the interpreter, its `programs` say what it does.
 CONTEXT = _record(
     "even odd still_even still_odd static item_size fields diffusing step stages variants variant_row last_level "
-    "scan_every prefetches kernel scalars row walls wall_scalars wall_row exchange even_halo odd_halo",
+    "scan_every prefetches kernel programs scalars row walls wall_programs wall_scalars wall_row "
+    "exchange even_halo odd_halo",
     "halo reach unit low_faces high_faces live_low live_high",
 )
 # Values from 0 up are variants of the walls' kernel.
 NEIGHBOUR, MIRROR, WRAP = -1, -2, -3
+
+# What one thread works with: the addresses of the `CONTEXT`, of its own `TASK` and of the `TEAM`, and its number there.
+# `boxes` is room for 27 `BOX`es. `extremes` has two integers for each field, which the scan raises.
+WORKER = _record("context task team number boxes extremes queue_length")
+BOX = _record("", "low high")
 
 # One buffer's exchange. `start` and `wait` are MPI's functions, for `requests` requests. `post` is a rank's `POST`.
 HALO = _record("post parcels parcel_count start wait requests handles statuses")

@@ -28,10 +28,18 @@ def general_form(outputs: Sequence[Node]) -> list[Node]:
     return rewrite(outputs, lambda node, _: Node("same", node.operands[1]) if node.operation == "inner" else node)
 
 
-def without_shifts(outputs: Sequence[Node]) -> list[Node]:
-    """For lone vectors, which have no span to slide along."""
+def for_lone_vectors(outputs: Sequence[Node], has_planes: bool = True) -> list[Node]:
+    """The stage for a vector that is computed by itself, and so takes nothing from the work on its neighbours.
+
+    What would have been shuffled in from along x is computed where it lies. Without planes of scratch memory, so is
+    what would have been read from another row.
+    """
 
     def rule(node: Node, _: Node) -> Node:
-        return Node("same", *moved(node.operands, (0, 0, node.detail))) if node.operation == "shift" else node
+        if node.operation == "shift":
+            return Node("same", *moved(node.operands, (0, 0, node.detail)))
+        if node.operation == "plane" and not has_planes:
+            return Node("same", *moved(node.operands, (0, node.detail[0], node.detail[1])))
+        return node
 
     return rewrite(outputs, rule)

@@ -1,16 +1,16 @@
 """A rank's threads. They stay in compiled code from the first step to the last, so waking them takes no Python."""
 
 import ctypes
-import functools
 import threading
 import weakref
 from collections.abc import Callable, Sequence
 
-import numba
 import numpy as np
 
-from mpird.kernels.cache import compiled
-from mpird.kernels.intrinsics import atomic_add, atomic_load, call_function, library_function, pause, record_at
+from mpird.kernels.native.cache import compiled
+from mpird.kernels.native.compiling import with_llvm
+from mpird.kernels.native.intrinsics import atomic_add, atomic_load, call_function, library_function, pause
+from mpird.kernels.native.translation import record_at, translate
 from mpird.kernels.records import TEAM, offset_of
 
 IDENTITY = "meeting"
@@ -22,37 +22,39 @@ _SPINS = 4096
 _FUNCTIONS = {"lock": "mutex_lock", "unlock": "mutex_unlock", "sleep": "cond_wait", "wake": "cond_broadcast"}
 
 
-def _meet(address: int, _: int, __: int) -> int:
-    """Wait until all threads have come, spinning at first and then asleep."""
+def _meet(address: int) -> None:
+    """Wait until all threads have come, spinning at first and then asleep.
+
+    The last to arrive counts the generation up, which is what the others watch for, and wakes any that sleep.
+    """
     team, generation = record_at(address, TEAM), atomic_load(address + _GENERATION)
     if atomic_add(address + _ARRIVED, 1) == team.size - 1:
         atomic_add(address + _ARRIVED, -team.size)
         atomic_add(address + _GENERATION, 1)
         if atomic_load(address + _SLEEPERS):
-            call_function(team.lock, team.mutex, 0, 0)
-            call_function(team.wake, team.condition, 0, 0)
-            call_function(team.unlock, team.mutex, 0, 0)
-        return 0
+            call_function(team.lock, team.mutex)
+            call_function(team.wake, team.condition)
+            call_function(team.unlock, team.mutex)
+        return
     for _ in range(_SPINS):
         if atomic_load(address + _GENERATION) != generation:
-            return 0
+            return
         pause()
-    call_function(team.lock, team.mutex, 0, 0)
+    call_function(team.lock, team.mutex)
     atomic_add(address + _SLEEPERS, 1)
     while atomic_load(address + _GENERATION) == generation:
-        call_function(team.sleep, team.condition, team.mutex, 0)
+        call_function(team.sleep, team.condition, team.mutex)
     atomic_add(address + _SLEEPERS, -1)
-    call_function(team.unlock, team.mutex, 0, 0)
-    return 0
+    call_function(team.unlock, team.mutex)
 
 
 def load_meeting() -> int:
-    return compiled(IDENTITY, _meet, functools.partial(numba.cfunc, numba.int32(*[numba.int64] * 3))).address
+    return compiled(IDENTITY, lambda: with_llvm(translate(_meet)))
 
 
 def _dismiss(record: np.ndarray, threads: Sequence[threading.Thread]) -> None:
     record["tables"] = 0
-    ctypes.CFUNCTYPE(ctypes.c_int, *[ctypes.c_int64] * 3)(int(record["meet"][0]))(record.ctypes.data, 0, 0)
+    ctypes.CFUNCTYPE(None, ctypes.c_int64)(int(record["meet"][0]))(record.ctypes.data)
     for thread in threads:
         thread.join()
 

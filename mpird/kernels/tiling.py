@@ -62,7 +62,12 @@ class Geometry:
 
 
 def choose_tiling(geometry: Geometry, cell_bytes: int, caches: Caches) -> Tiling:
-    """`cell_bytes` counts all the arrays that a step touches."""
+    """The depth and the tile that keep a round's working set in cache. `cell_bytes` counts all arrays of a step.
+
+    A tile leans back by one radius at each level, so the rows in use span about (depth + 2) × radius along the slowest
+    axis. The other sides are as long as the cache then has room for. A block that fits in the second cache needs no
+    tiles.
+    """
     planes, rows, columns = geometry.size
     radius = max(geometry.halo)
     if planes * rows * columns * cell_bytes <= caches.second * 5 // 8:
@@ -190,6 +195,7 @@ class Schedule:
         return _phase(slabs) + _phase(wedges)
 
     def _shared_out(self, boxes: list[Box], level: int) -> list[Phase]:
+        """One level on some boxes, each cut among the threads if it is large enough to be worth that."""
         tables: list[list[tuple]] = [[] for _ in range(self.threads)]
         # A lone level gains nothing from tiles along the slowest axis.
         tile = _with(self.tile, int(np.argmax(np.array(self.geometry.size) > 1)), WHOLE)

@@ -18,7 +18,7 @@ from mpird.config.schema import Config
 from mpird.errors import InputError
 from mpird.expressions.graph import ONE, ZERO, Node, symbols, total, where
 from mpird.expressions.linear import Shifted
-from mpird.methods.chebyshev import coefficients
+from mpird.methods.chebyshev import coefficients, stages_for
 from mpird.methods.kinetics.rates import Vector, moved, size
 from mpird.methods.method import Leg, Method
 from mpird.methods.plan import Plan
@@ -35,6 +35,7 @@ _CURRENT, _PREVIOUS, _SLOPE, _FIRST_SLOPE = map(number, ("current", "previous", 
 # The parts of the kept fields. A bend is the length of the step times the slope at one end, less the step's change.
 # Until the last stage, the first bend's place holds that slope itself.
 START_PART, FIRST_BEND, LAST_BEND = range(3)
+_FEWEST_STEPS = 100
 _ROUNDING = 8 * float(np.finfo(float).eps)
 
 
@@ -117,9 +118,11 @@ class Adaptive(Method):
         return range(part * count, (part + 1) * count)
 
     def _free(self, values: Vector) -> Vector:
+        """The values where a species is free to change, and 0 where it is held or does not live."""
         return [self.space.where_free(name, v, START) for name, v in zip(self.kinetics.names, values, strict=True)]
 
     def _slopes(self, is_stiff: bool) -> Vector:
+        """F(u, t) in each cell, or for stiff kinetics (I − θJ)⁻¹ (F + θ ∂f/∂t)."""
         values = self.space.before()
         slopes = [flux + rate for flux, rate in zip(self.space.rates(), self.kinetics(values, START), strict=True)]
         if not is_stiff:
@@ -130,6 +133,12 @@ class Adaptive(Method):
         return matrix.solve([self.space.held_rate(name, slope, START) for name, slope in ahead])
 
     def _last_stage(self, slopes: Vector, is_stiff: bool) -> Stage:
+        """The stage that judges a step from u₀ to u₁, and reports the `Findings`.
+
+        The error is estimated as 0.4 |h F(u₀) + h F(u₁) − 2 (u₁ − u₀)|, which is 0.8 times the step's distance from the
+        trapezoidal rule (Sommeijer, Shampine and Verwer). The kinetics' fastest rate is estimated, row by row of their
+        Jacobian, as |J_nn| + Σ √|J_nm J_mn|.
+        """
         values, starts = self.space.before(), [*map(kept, self._kept(START_PART))]
         jacobian, inside = self.kinetics.jacobian(values, START), self.space.inside
         transport = self.space.transport_rates or (ZERO,) * 4
@@ -170,6 +179,7 @@ class Adaptive(Method):
         return number(f"fastest.{species}")
 
     def _make_stages(self, is_stiff: bool) -> tuple[Stage, ...]:
+        """The stages FIRST, MIDDLE, LAST and BETWEEN. `Coefficients` has the formula of the first two."""
         space, values, slopes = self.space, self.space.before(), self._slopes(is_stiff)
         starts, firsts, lasts = ([*map(kept, self._kept(part))] for part in range(3))
         earlier = [previous(field) for field in space.field_of.values()]
@@ -211,3 +221,7 @@ class Adaptive(Method):
 
     def usual_legs(self) -> list[Leg]:
         return [self.between(0.0, 0.0)]
+
+    def expected_levels(self) -> float:
+        """The steps are not known beforehand, so this is a low guess: s ≈ √(h λ/0.65) stages in each of a hundred."""
+        return _FEWEST_STEPS * (1 + stages_for(self.plan.end / _FEWEST_STEPS * max(self.fastest_fluxes)))

@@ -6,7 +6,7 @@ from mpird.methods.plan import Plan
 
 
 def _changes(plan: Plan) -> str:
-    """What else was tied to the old step."""
+    """The other keys that must be set or removed with a new step, as they were tied to the old one."""
     config, settings = plan.config, []
     if config.lattice.spacing is None and config.lattice.size is None:
         settings.append(f"lattice.spacing = {plan.lattice.spacing:.12g}")
@@ -23,6 +23,7 @@ def use_adaptive(plan: Plan) -> str:
 
 
 def rounded_down(step: float) -> float:
+    """A step to two digits. It is never rounded up, so that advice stays on the safe side."""
     unit = 10.0 ** (math.floor(math.log10(step)) - 1)
     return float(f"{math.floor(step / unit + 1e-9) * unit:.2g}")
 

@@ -22,6 +22,7 @@ def stages_for(stiffness: float) -> int:
 
 
 def reach_of(stages: int) -> float:
+    """The largest step times decay rate for which so many stages are stable."""
     return _REACH * (stages * stages - 1)
 
 
@@ -41,7 +42,11 @@ class Coefficients(NamedTuple):
 
 
 def _polynomials(degrees: np.ndarray, excess: float) -> list[np.ndarray]:
-    """T_j, T_j' and T_j'' at 1 + excess, by their series there: plain arithmetic, so every processor agrees."""
+    """The Chebyshev polynomials T_j at 1 + excess, with their first two derivatives.
+
+    They are summed from their Taylor series about 1, in which term k + 1 is term k times (j² − k²) excess/((2k + 1)(k +
+    1)). Unlike cosh, that is plain arithmetic, on which every processor agrees.
+    """
     terms = np.ones((_TERMS, len(degrees)))
     k = np.arange(_TERMS)[:, None]
     terms[1:] = ((degrees * degrees - k * k) * (excess / ((2 * k + 1) * (k + 1))))[:-1]
@@ -51,6 +56,13 @@ def _polynomials(degrees: np.ndarray, excess: float) -> list[np.ndarray]:
 
 @functools.lru_cache(maxsize=256)
 def coefficients(stages: int) -> Coefficients:
+    """The coefficients that make stage j multiply a mode by a_j + b_j T_j(w₀ + w₁ z), where z = h λ.
+
+    T_j stays within ±1 over a longer range than any other polynomial of its degree. The `centre` w₀ = 1 + ε/s² damps
+    every mode a little. The `stretch` w₁ = T_s′/T_s″ and the `sizes` b_j = T_j″/T_j′², at w₀, with a_j = 1 − b_j T_j,
+    give the stages second order. The recurrence T_(j+1) = 2x T_j − T_(j−1) then lets each stage follow from the two
+    before it.
+    """
     centre = 1 + _DAMPING / stages**2
     value, first, second = _polynomials(np.arange(stages + 1.0), centre - 1)
     stretch = first[-1] / second[-1]

@@ -79,14 +79,20 @@ class Controller:
         self._most_stages = int(min(max(math.sqrt(self._allowed / 1e-15), 1000), 50_000))
 
     def _fastest(self, standing: Standing, margin: float = _KINETIC_MARGIN) -> float:
+        """A bound on the fastest decay rate: for each species, that of its transport plus that of its kinetics."""
         pairs = zip(self._fluxes, standing.stiffness, strict=True)
         return max(max(flux, 2 * margin * standing.emptying) + margin * rate for flux, rate in pairs)
 
     def _transport(self, standing: Standing) -> float:
+        """The same bound for transport alone."""
         return max(*self._fluxes, 2 * _KINETIC_MARGIN * standing.emptying)
 
     def step(self, standing: Standing, length: float) -> Step:
-        """With enough stages to be stable, or shorter if that would take too many."""
+        """A step of this length with enough stages to be stable, or a shorter one if that would take too many.
+
+        Explicit kinetics need the stages for h (λ_transport + λ_kinetics). Slowed to the rate 1/θ, they need only those
+        for h λ_transport + h/θ, but each stage then solves a linear system. The cheaper of the two is chosen.
+        """
         fastest, fluxes, reach = self._fastest(standing), self._transport(standing), reach_of(self._most_stages)
         length = min(length, _CELLS_CROSSED / standing.crossing) if standing.crossing else length
         fastest, fluxes = self.spare * fastest, self.spare * fluxes
@@ -98,13 +104,19 @@ class Controller:
         return Step(length, stages_for(length * fluxes + slowed), length / self._lags_in_a_step)
 
     def step_like(self, model: Step, standing: Standing, length: float) -> Step:
-        """As another run's step, for slightly different parameters. It changes only as far as stability needs."""
+        """A step like the `model`, which another run took with slightly different parameters.
+
+        It changes only as far as stability needs, so that a fit sees a smooth function of the parameters.
+        """
         fastest = length * (self._transport(standing) if model.lag else self._fastest(standing, 1.0))
         fastest += length / model.lag if model.lag else 0.0
         return Step(length, max(model.stages, stages_for(fastest)), model.lag)
 
     def restarted(self, standing: Standing, found: Findings, next_switch: float) -> Standing:
-        """At the start, or after a jump, where the last step says little about the next."""
+        """The standing at the start or after a jump, where the last step says little about the next.
+
+        The first step to try is a hundredth of the shortest time in which anything changes.
+        """
         standing = replace(standing, **_updated(standing, found), was_rejected=False)
         relative_rates = [rate / size for rate, size in zip(found.rates, standing.sizes, strict=True) if size]
         fastest = max(*relative_rates, self._fastest(standing), 1 / (next_switch - standing.time))
@@ -113,7 +125,11 @@ class Controller:
         return replace(standing, length=min(natural, standing.length), shortest=shortest)
 
     def errors(self, standing: Standing, step: Step, found: Findings) -> list[float]:
-        """Each species' error in a step, as a share of what is allowed. Infinite if anything is not finite."""
+        """Each species' error in a step, as a share of what is allowed. It is infinite if anything is not finite.
+
+        An error is set against the species' present size, so that units do not matter, or against the range of its
+        values if that is smaller, so that a faint pattern is followed too.
+        """
         shares = []
         for n, error in enumerate(found.errors):
             high, deep = max(standing.highest[n], found.highest[n]), max(-standing.lowest[n], found.deepest[n])
@@ -132,15 +148,20 @@ class Controller:
         return standing.highest[species] == standing.lowest[species] == 0
 
     def _unchecked(self, standing: Standing) -> float:
-        """A species that starts from nothing has the same relative error in a first step of any length."""
+        """The length up to which a species' first step from nothing is taken on trust.
+
+        Such a species has the same relative error in a step of any length, so no step would ever pass.
+        """
         return max(standing.shortest, 0.1 * self._plan.tolerance * standing.elapsed)
 
     def error(self, standing: Standing, step: Step, found: Findings) -> float:
+        """The largest share of the allowed error. Coming too near a pole of the kinetics counts as an error too."""
         # A pole that the shortest steps still reach is no true pole.
         pole = max(0.0, found.pole_approach) / _MOST_POLE_APPROACH * (step.length > 1e-11 * standing.elapsed)
         return max(*self.errors(standing, step, found), pole * pole * pole if pole < 1e9 else math.inf)
 
     def rejected(self, standing: Standing, step: Step, error: float) -> Standing:
+        """The standing after a failed step. The error goes as h³, so the next try is h × 0.8/∛error."""
         return replace(
             standing,
             stages=standing.stages + step.stages + 1,
@@ -150,6 +171,7 @@ class Controller:
         )
 
     def accepted(self, standing: Standing, step: Step, found: Findings, error: float) -> Standing:
+        """The standing after a good step. The error goes as h³, so the next is h × 0.85/∛error, if it may grow so much."""
         # The last step goes past the end, which it must not depend on, so costly steps grow slowly.
         most = 1 if standing.was_rejected else 10 if step.stages < 10 else 2
         length = step.length * min(most, 0.85 / math.cbrt(max(error, 1e-9)))

@@ -48,6 +48,11 @@ class Euler(FixedStep):
         return [*limits, *stencil_orders(system, calibration.N, calibration.excess)]
 
     def _with_noise(self, values: Vector, before: Vector) -> Vector:
+        """Add g √(Δt/V) ξ to each species that has noise, where ξ is a standard normal number.
+
+        White noise of amplitude g, averaged over a cell of volume V and summed over a step, has the variance g² Δt/V. g
+        is taken from before the step, as Itô's integral has it.
+        """
         result = list(values)
         for n, (name, amplitude) in enumerate(
             zip(self.kinetics.names, self.kinetics.at(self._noises, before, TIME), strict=True)
@@ -61,6 +66,10 @@ class Euler(FixedStep):
         return result
 
     def stages(self, fluxes: Fluxes) -> tuple[Stage, ...]:
+        """One stage of transport plus Δt f(u), or with a flow the two of Heun's method.
+
+        Implicit and Rush-Larsen kinetics cannot be added in that way, and follow the transport instead.
+        """
         before, diffused, end = self.space.before(), self.space.transported(fluxes), TIME + SPAN
         is_explicit = self.plan.config.scheme.kinetics == "explicit"
         first = moved(diffused, SPAN, self.kinetics(before, TIME)) if is_explicit else diffused

@@ -88,7 +88,11 @@ class FixedStep(Method):
         return None
 
     def leg(self, fraction: float, span: float, offset: float = 0.0, wall_offset: float = 0.0) -> Leg:
-        """Fluxes for `fraction` of Δt from `wall_offset`, and kinetics for `span` from `offset`."""
+        """One step's stages, with the numbers that say how far each part goes.
+
+        The fluxes act for `fraction` of Δt, and see the walls from `wall_offset` after the step's start. The kinetics
+        act for the time `span`, from `offset` after it.
+        """
         tolerance = max(self.plan.tolerance, _FINEST_IN_SINGLE * (self.plan.dtype.itemsize == 4))
         numbers = self._numbers_for(fraction, wall_offset) | {SPAN: span, OFFSET: offset, TOLERANCE: tolerance}
         numbers |= {
@@ -116,7 +120,10 @@ class FixedStep(Method):
 
     @property
     def drifts(self) -> bool:
-        """With a flow, the error of one stage would undo some diffusion, so a step takes Heun's two."""
+        """Whether there is a flow, so that a step takes Heun's two stages.
+
+        A single stage would err as a negative diffusion of w² Δt/2 does, for a velocity w.
+        """
         return self.plan.system.drifts
 
     @property
@@ -125,7 +132,7 @@ class FixedStep(Method):
         return [*map(previous, self.space.field_of.values())] if self.drifts else self.space.before()
 
     def averaged(self, values: Vector) -> Vector:
-        """For Heun's second stage: the mean with the values before the first."""
+        """Finish Heun's step. With E for one explicit stage, it gives (u + E(E(u)))/2, and `values` are E(E(u))."""
         return [0.5 * (start + value) for start, value in zip(self.starts, values, strict=True)]
 
     def finished(self, values: Vector, time: Node, before: Vector | None = None, lag: Vector | None = None) -> Stage:
@@ -141,7 +148,11 @@ class FixedStep(Method):
         return (*stage, *map(peak, range(3), measures[:1] if transport.negative is ZERO else measures))
 
     def marks(self, before: Vector, after: Vector, lag: Vector | None = None) -> Stage:
-        """What a stage keeps for the maps, if it leads from TIME for SPAN. The solution is `lag` above both ends."""
+        """What a stage keeps for the maps: the time at which a species crossed its level, if it did in this step.
+
+        The step leads from TIME for SPAN, and the time is found on the straight line between its ends: TIME + SPAN ×
+        (level − before)/(after − before). The true solution is `lag` above both ends.
+        """
         keeps, system = [], self.plan.system
         for field, one in zip(self.map_fields, system.maps, strict=True):
             n, level, old = system.names.index(one.species), number(f"level.{field}"), kept(field)
@@ -152,7 +163,10 @@ class FixedStep(Method):
         return tuple(keeps)
 
     def reacted(self, values: Vector) -> Vector:
-        """After the kinetics, from TIME for SPAN. They are of second order, unless the method's order is 1 anyway."""
+        """The values after the kinetics alone have run from TIME for SPAN.
+
+        That is done at second order, unless the method's own order is 1 anyway.
+        """
         if self.is_implicit:
             return rosenbrock(self.kinetics, values, TIME, SPAN, self.space.inside)
         if self.plan.config.scheme.kinetics == "rush-larsen":
@@ -162,6 +176,9 @@ class FixedStep(Method):
 
     def usual_legs(self) -> list[Leg]:
         return [self.whole_step(1), *filter(None, [self.priming()]), *self.part_step(1, self.plan.step / 2)]
+
+    def expected_levels(self) -> float:
+        return self.plan.end / self.plan.step * (1 + self.drifts)
 
     @property
     def is_implicit(self) -> bool:

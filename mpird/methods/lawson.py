@@ -40,6 +40,16 @@ class Lawson(FixedStep):
         return [*own, *stencil_orders(calibration.system, calibration.N, calibration.excess)]
 
     def stages(self, fluxes: Fluxes) -> tuple[Stage, ...]:
+        """Classical Runge-Kutta for the kinetics f, in the frame that diffusion carries along.
+
+        With E for diffusion over H/2, which is one calibrated step, and k₁ = f(u):
+
+            k₂ = f(E u + (H/2) E k₁),   k₃ = f(E u + (H/2) k₂),   k₄ = f(E (E u + H k₃)),
+            u′ = E (E u + (H/6) (E k₁ + 2 k₂ + 2 k₃)) + (H/6) k₄.
+
+        E is applied twice over, so there are two stages. The first stores the two arguments of the outer E. The second
+        stores u′, and f(u′) for the next step.
+        """
         first, second = self.space.transported(fluxes, 0), self.space.transported(fluxes, 1)
         half, sixth = SPAN / 2, SPAN / 6
         k2 = self.kinetics(moved(first, half, second), START + half)

@@ -70,13 +70,17 @@ class Method:
 
     @classmethod
     def order_limits(cls, calibration: Calibration) -> list[OrderLimit]:
-        """What the method and its stencil do to the order in Δx."""
+        """The orders in Δx that the method and its stencil allow, each with the advice that would raise it."""
         raise NotImplementedError
 
     def described(self) -> dict[str, str]:
-        """Its rows in what `check` prints."""
+        """The method's rows in what `check` prints."""
         raise NotImplementedError
 
     def usual_legs(self) -> list[Leg]:
-        """Those that are worth compiling ahead. The first is the one that most steps take."""
+        """The legs that nearly every run takes. The first is the one that most steps take."""
+        raise NotImplementedError
+
+    def expected_levels(self) -> float:
+        """About how many stages a run to the plan's end takes, which decides whether its kernel is tuned at once."""
         raise NotImplementedError

@@ -36,6 +36,7 @@ def _method_class(config: Config, system: System) -> type[Method]:
 
 
 def _end(calibration: Calibration) -> float:
+    """The time at which the run ends. One that could never be reached is refused."""
     time, system, step = calibration.config.time, calibration.system, calibration.step
     end = (time.steps or 0) * step if time.end is None else system.scope.number(time.end, "time.end")
     if end < 0:
@@ -60,7 +61,7 @@ def _tolerance(calibration: Calibration) -> float:
 
 
 def _order(calibration: Calibration) -> OrderLimit:
-    """The lowest of the limits. Of equal ones, the first gives the advice."""
+    """The run's order in Δx, which is the lowest that any of its parts allows. The first such part gives the advice."""
     scheme, system = calibration.config.scheme, calibration.system
     noise = (2, "with noise, this is the order of averages over many seeds, not of one run")
     limits = [
@@ -72,7 +73,7 @@ def _order(calibration: Calibration) -> OrderLimit:
 
 
 def make_plan(config: Config, communicator: Communicator | None = None) -> Plan:
-    """Collective."""
+    """Check a config, and derive all that a run needs but its graphs and its memory. Collective."""
     communicator = communicator or Alone()
     with together(communicator):
         system = build_system(config)

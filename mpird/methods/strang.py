@@ -26,6 +26,7 @@ class Strang(FixedStep):
         return [*own, *stencil_orders(calibration.system, calibration.N, calibration.excess)]
 
     def stages(self, fluxes: Fluxes) -> tuple[Stage, ...]:
+        """Transport, and then the kinetics. With a flow, the transport takes Heun's two stages."""
         first = self.space.transported(fluxes)
         moved = self.averaged(first) if self.drifts else first
         # The state is half a step of transport behind its kinetics.
@@ -34,7 +35,10 @@ class Strang(FixedStep):
         return (self.finished(first, START + END_OFFSET), last) if self.drifts else (last,)
 
     def _catch_up(self, steps: int, ahead: float) -> Leg:
-        """Diffusion up to t_n, and the kinetics to `ahead` past it."""
+        """The leg that brings the lagging state's diffusion up to t_n, and its kinetics to `ahead` past that.
+
+        Before the first step nothing lags, and only the kinetics run.
+        """
         step = self.plan.step
         return self.leg(1.0, step / 2 + ahead, -step / 2, -step) if steps else self.leg(0.0, ahead)
 
@@ -42,6 +46,7 @@ class Strang(FixedStep):
         return self._catch_up(steps, self.plan.step / 2)
 
     def part_step(self, steps: int, rest: float) -> list[Leg]:
+        """Undo the lag, and take one symmetric step of the length that is left: R(rest/2) E(rest) R(rest/2)."""
         if not rest:
             return [self._catch_up(steps, 0.0)] if steps else []
         return [self._catch_up(steps, rest / 2), self.leg(rest / self.plan.step, rest / 2, rest / 2)]

@@ -63,7 +63,7 @@ def mass_action(
                         f"{key}.equation: '{name}' is not a species. {advice} If it is a waste product, leave it out."
                     )
                 notes.append(f"{key}: '{name}' is not a species, so it is taken as a waste product and not tracked.")
-        for name in scope.species:
+        for name in rates.keys() & {*left, *right}:
             change = right[name] - left[name]
             rates[name] = rates[name] + change * speed if change >= 0 else rates[name] - -change * speed
     return rates, notes

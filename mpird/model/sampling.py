@@ -6,8 +6,8 @@ from typing import Any
 
 import numpy as np
 
-from mpird.expressions.evaluate import evaluate
-from mpird.expressions.graph import Node, symbols
+from mpird.expressions.evaluate import evaluate, symbols_needed
+from mpird.expressions.graph import Node
 from mpird.expressions.random import uniform
 from mpird.inputs.resample import resample
 from mpird.lattice.geometry import Block, Lattice
@@ -26,12 +26,14 @@ def sample(
     time: float = 0.0,
     cells: int = SLAB_CELLS,
     across: int | None = None,
+    numbers: Mapping[str, float] | None = None,
 ) -> Iterator[tuple[Block, list[np.ndarray]]]:
     """Each slab of the block, with the graphs' values on it. `fields` holds the species over the block.
 
-    With an axis `across`, they are taken on the face above each cell along it.
+    With an axis `across`, they are taken on the face above each cell along it. `numbers` gives the values of
+    any symbols that the system does not have.
     """
-    needed = symbols(*graphs)
+    needed = symbols_needed(tuple(graphs))
     constants = {name: system.scope.constants[name] for name in needed if name in system.scope.constants}
     for slab in block.slabs(cells):
 
@@ -39,7 +41,7 @@ def sample(
             return np.broadcast_to(values, slab.shape).astype(np.float64, order="C").ravel()
 
         indices = np.ogrid[slab.slices]
-        values: dict[str, Any] = {**constants, "t": time}
+        values: dict[str, Any] = {**constants, **(numbers or {}), "t": time}
         for axis, name in enumerate(lattice.axes):
             if name in needed:
                 values[name] = flat(

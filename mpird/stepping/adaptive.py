@@ -70,6 +70,7 @@ class AdaptiveSolver(Solver):
         self._next_stimulus = math.inf
         self._taken: Steps | None = None
         self._to_repeat: Steps = []
+        self.stepper.expect(self.usual_leg(), method.expected_levels())
 
     def record(self, to_repeat: Steps) -> Steps:
         """A list that will get each accepted step. Repeating those of a run with nearly the same parameters makes the

@@ -21,6 +21,7 @@ from mpird.stepping.totals import extremes
 
 # More steps than ever pass between two checks for finite values.
 _LONGEST_UNSEEN = 128
+_FIRST_BATCH = 256
 # A change in one step that rounding alone can cause, as a share of the value.
 _ROUNDING = 4 * float(np.finfo(float).eps)
 
@@ -85,6 +86,7 @@ class FixedSolver(Solver):
         # The leg that made the first buffer and its ghosts, as long as nothing has written to either.
         self._marching: Leg | None = None
         self._settling = Settling(self.plan) if self.plan.config.time.until else None
+        self.stepper.expect(self.usual_leg(), method.expected_levels())
 
     @property
     def time(self) -> float:
@@ -100,8 +102,8 @@ class FixedSolver(Solver):
     def step_facts(self) -> dict[str, Any]:
         return {"dt": self.plan.step, "gamma": float(self.plan.gamma), "stages": self.step, "rejections": 0}
 
-    def compile(self) -> None:
-        self.stepper.prepare(self._whole_steps[1])
+    def usual_leg(self) -> Leg:
+        return self._whole_steps[1]
 
     def resume(self, clock: dict[str, Any] | None = None) -> None:
         self.clock, self._marching, self.is_steady = Clock(**clock or {}), None, False
@@ -174,6 +176,8 @@ class FixedSolver(Solver):
                 self._stimulate(stimulus)
             return not stimulus
         limits = [left, max(1, int(min(most_work, most_steps + stride - 1)) // stride), MOST_WORK_AT_ONCE]
+        # A batch's cost cannot be foreseen where cells take sub-steps. Short ones at first soon show if tuning pays.
+        limits += [max(_FIRST_BATCH, self.work)] * self.stepper.is_interpreting
         limits += [1] * (clock.steps == 0 and self.method.first_step_differs)
         limits += [self.observer.steps_to_skip()] if self.observer else []
         limits += [_steps_to_steady_check(clock.steps)] if self._settling else []

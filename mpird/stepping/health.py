@@ -6,22 +6,21 @@ from collections.abc import Mapping, Sequence
 import numpy as np
 
 from mpird.errors import NotFiniteError, RunError
-from mpird.expressions.graph import constant, substitute, walk, where
+from mpird.expressions.graph import walk
 from mpird.lattice.geometry import Block
 from mpird.lattice.layout import Fields
 from mpird.methods.advice import use_adaptive
 from mpird.methods.method import Method
-from mpird.model.sampling import SLAB_CELLS, place, sample
+from mpird.model.sampling import SLAB_CELLS, place
 from mpird.model.scope import Scope
 from mpird.model.system import Species
 from mpird.parallel.agreement import any_of
 from mpird.parallel.world import Communicator
 from mpird.space.step_limit import ill_posed, least_diffusions
 from mpird.space.transport_rates import ALLOWED_NEGATIVE
+from mpird.stepping.roots import RootCheck
 
 _RISKY = {"divide": "a division by zero", "log": "the log of a value ≤ 0"}
-# A root's argument counts as zero down to this share of its range below it, which a stencil's overshoot can reach.
-_OVERSHOOT = 0.05
 _WORK_BETWEEN_ROOT_CHECKS = 4096
 
 
@@ -46,7 +45,7 @@ class Watch:
         """Each species' lowest value on this rank so far, or zero."""
         self.highest = dict.fromkeys(method.space.field_of, 0.0)
         self._failure: tuple[float, int, str, str] | None = None
-        self._roots = [(species, *root) for species in method.plan.system.species for root in species.roots]
+        self._roots = RootCheck(method.plan, block, communicator)
         self._roots_checked_at = 0
 
     def note_range(self, highest: Sequence[float], deepest: Sequence[float]) -> None:
@@ -105,29 +104,4 @@ class Watch:
 
     def check_roots(self, fields: Mapping[str, np.ndarray], time: float) -> None:
         """Raise on every rank if the kinetics take a root of a value that is truly negative."""
-        if not self._roots:
-            return
-        system, lattice = self.method.plan.system, self.method.plan.lattice
-        sizes = np.array([[*self.highest.values()], [-low for low in self.lowest.values()]])
-        highest, deepest = (dict(zip(system.names, row, strict=True)) for row in self._largest(sizes))
-        for species, argument, is_undefined in self._roots:
-            if argument.detail in highest and deepest[argument.detail] <= _OVERSHOOT * highest[argument.detail]:
-                continue
-            # The argument's range is judged by its values with every species absent, and at its highest.
-            ends = ({name: constant(share * high) for name, high in highest.items()} for share in (0, 1))
-            graphs = [where(is_undefined, -argument, 0), argument, *(substitute([argument], end)[0] for end in ends)]
-            graphs = system.only_inside(graphs)
-            worst, top = (0.0, ""), 0.0
-            for slab, (depths, *others) in sample(graphs, system, lattice, self.block, fields, time):
-                top = max(top, float(np.nan_to_num(others, posinf=0).max()))
-                if depths.max() > worst[0]:
-                    worst = float(depths.max()), place(lattice, slab, np.argwhere(depths == depths.max())[0])
-            depth, spot = self.communicator.allreduce(worst, op=max)
-            if depth > _OVERSHOOT * self.communicator.allreduce(top, op=max):
-                raise NotFiniteError(
-                    f"{species.name} is not finite at t = {time:.6g}, around {spot}: its rate takes a root or a "
-                    f"fractional power of {-depth:.3g}. Find what makes that negative, or guard it with max(0, …)."
-                )
-
-    def _largest(self, values: np.ndarray) -> np.ndarray:
-        return self.communicator.allreduce(values, op=np.maximum)
+        self._roots.check(fields, time, self.highest)

@@ -1,4 +1,4 @@
-"""A rank's part in a simulation: its block, its buffers, and what any time loop offers. `start.py` makes one."""
+"""A rank's part in a simulation: its block, its buffers, and what any time loop offers. `factory.py` makes one."""
 
 import math
 from types import TracebackType
@@ -9,7 +9,7 @@ import numpy as np
 from mpird.errors import InputError, MpirdError
 from mpird.kernels.tiling import Tiling
 from mpird.lattice.layout import Fields
-from mpird.methods.method import Method
+from mpird.methods.method import Leg, Method
 from mpird.parallel.grid import ProcessGrid
 from mpird.parallel.nodes import place_on_node
 from mpird.parallel.world import Communicator
@@ -88,6 +88,10 @@ class Solver:
         """Move the trajectory towards a time. True once `look` can give it."""
         raise NotImplementedError
 
+    def usual_leg(self) -> Leg:
+        """The leg that most steps take."""
+        return self.method.usual_legs()[0]
+
     def _fields_at(self, time: float) -> Fields:
         raise NotImplementedError
 
@@ -104,8 +108,13 @@ class Solver:
         target.still[moving:, *busy] = source.still[moving:, *busy]
 
     def compile(self) -> None:
-        """Have the kernels ready, which otherwise happens at the first step."""
-        self.stepper.prepare(self.method.usual_legs()[0])
+        """Have the kernel of most steps ready, which otherwise happens at the first one."""
+        self.stepper.prepare(self.usual_leg())
+
+    def tune(self) -> None:
+        """The same with the tuned kernel however short the run, so that its time stands for that of a longer one."""
+        self.stepper.expect(self.usual_leg(), math.inf)
+        self.compile()
 
     def initialise(self) -> None:
         self.maps.clear()

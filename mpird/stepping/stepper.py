@@ -12,17 +12,9 @@ from mpird.kernels.tiling import Tiling
 from mpird.lattice.layout import Fields
 from mpird.methods.method import Leg, Method
 from mpird.parallel.grid import ProcessGrid
-from mpird.parallel.nodes import in_turn
 from mpird.parallel.world import Communicator
 from mpird.space.cells import Stage
-
-
-def load_kernel(library: Library, leg: Leg, communicator: Communicator, node_rank: int) -> Kernel:
-    """One rank compiles, and the others find its work in the cache. Collective."""
-    kernel = library.kernel(leg.stages)
-    if not communicator.allreduce(library.is_loaded(kernel), op=min):
-        in_turn(communicator, node_rank, lambda: library.load(kernel))
-    return kernel
+from mpird.stepping.loader import Loader
 
 
 class Stepper:
@@ -35,25 +27,36 @@ class Stepper:
         threads: int,
         tiling: Tiling | None = None,
     ) -> None:
-        self._communicator, self._node_rank = communicator, node_rank
         self._library = Library(method, grid, threads)
         self.block = grid.block(communicator.rank)
         kept = method.kept_fields
         self.engine = Engine(self._library, grid, communicator, method.plan.system.seed, kept, threads, tiling)
         self.layout = self.engine.layout
-        self.compile_seconds = 0.0
-        self._ready: dict[tuple[Stage, ...], Kernel] = {}
+        self._loader = Loader(self._library, communicator, node_rank)
+        self._kernels: dict[tuple[Stage, ...], Kernel] = {}
+        self._expected: dict[tuple[Stage, ...], float] = {}
+        self.is_interpreting = True
+        """Whether the last march was interpreted, or there has been none."""
 
-    def prepare(self, leg: Leg) -> Kernel:
-        """Compile or load what a leg needs. Collective."""
-        if leg.stages not in self._ready:
-            began = time.perf_counter()
-            self._ready[leg.stages] = load_kernel(self._library, leg, self._communicator, self._node_rank)
-            self.compile_seconds += time.perf_counter() - began
-        return self._ready[leg.stages]
+    @property
+    def compile_seconds(self) -> float:
+        return self._loader.seconds
+
+    def kernel(self, leg: Leg) -> Kernel:
+        if leg.stages not in self._kernels:
+            self._kernels[leg.stages] = self._library.kernel(leg.stages)
+        return self._kernels[leg.stages]
+
+    def expect(self, leg: Leg, levels: float) -> None:
+        """Say how many levels of a leg the run is likely to take, so that a long one is tuned from its first step."""
+        self._expected[leg.stages] = levels
+
+    def prepare(self, leg: Leg, levels: int = 0) -> bool:
+        """Compile or load what some levels of a leg need, and say whether its kernel is tuned. Collective."""
+        return self._loader.prepare(self.kernel(leg), max(levels, self._expected.pop(leg.stages, 0)))
 
     def uses_time(self, leg: Leg) -> bool:
-        return self._library.uses_time(self.prepare(leg))
+        return self._library.uses_time(self.kernel(leg))
 
     def march(
         self,
@@ -71,11 +74,12 @@ class Stepper:
         buffer is as a march of this leg left it. `on_failure` gets the steps done and the fields, the first time that a
         value is not finite. Without it, the march goes on regardless.
         """
-        engine, each = self.engine, stages.shape[1]
-        engine.begin(self.prepare(leg), stages, leg.numbers, buffers, step, count)
+        engine, each, kernel = self.engine, stages.shape[1], self.kernel(leg)
+        self.is_interpreting = not self.prepare(leg, count * each)
+        engine.begin(kernel, not self.is_interpreting, stages, leg.numbers, buffers, step, count)
         if not has_ghosts:
             engine.fill_ghosts()
-        level, levels = 0, count * each
+        level, levels, began = 0, count * each, time.perf_counter()
         while level < levels:
             depth = min(engine.schedule.depth, levels - level)
             level += depth * engine.run(level, depth, (levels - level) // depth, bool(on_failure))
@@ -85,6 +89,8 @@ class Stepper:
                 # A rank with neighbours goes on after a failure, as they wait for its messages.
                 if not engine.exchange:
                     break
+        if self.is_interpreting:
+            kernel.interpreted_seconds += time.perf_counter() - began
         return buffers[::-1] if levels % 2 else buffers
 
     @property

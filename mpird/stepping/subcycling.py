@@ -28,8 +28,8 @@ class SubcyclingSolver(FixedSolver):
     def step_facts(self) -> dict[str, Any]:
         return super().step_facts() | {"turns": self.clock.turns}
 
-    def compile(self) -> None:
-        self.stepper.prepare(self.method.divided(self._whole_steps[1], self.clock.turns))
+    def usual_leg(self) -> Leg:
+        return self.method.divided(self._whole_steps[1], self.clock.turns)
 
     def _try(self, leg: Leg, turns: int, buffers: tuple[Fields, Fields], count: int) -> tuple[Fields, Fields] | None:
         """The buffers after some steps, with the result first, or None if transport was too fast for them."""

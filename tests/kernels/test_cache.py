@@ -1,8 +1,9 @@
 import pytest
 
-from mpird.kernels import cache
+from mpird.kernels.native import cache
 from tests.support import brusselator, command, fields, merged, outputs, simulate, write_config
 
+pytestmark = pytest.mark.usefixtures("tuned")
 COUNTING = """
 import sys
 from mpird.cli.main import main
@@ -40,7 +41,7 @@ def test_one_rank_compiles_and_a_damaged_cache_is_rebuilt(tmp_path):
     kernels = compilations(4)
     assert compilations(1) == 0
     expected = outputs(tmp_path / "case.run")
-    for entry in folder.glob("__pycache__/*.nbc"):
+    for entry in folder.glob("*.code"):
         entry.write_bytes(entry.read_bytes()[:100])
     assert compilations(1) == kernels > 0 and outputs(tmp_path / "case.run") == expected
 

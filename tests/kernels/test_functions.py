@@ -60,6 +60,16 @@ def test_within_a_few_last_places(text, precision):
     )
 
 
+@pytest.mark.slow
+@pytest.mark.parametrize("precision", ["double", "single"])
+def test_the_tuned_kernel_has_the_interpreters_bits_for_every_function(precision, monkeypatch):
+    text, results = " + ".join(f"({text})" for text in CASES), []
+    for kind in ("interpreted", "tuned"):
+        monkeypatch.setenv("MPIRD_KERNELS", kind)
+        results.append(in_kernel(text, np.abs(UNIT) / 2 + 1e-9, precision).tobytes())
+    assert results[0] == results[1]
+
+
 @pytest.mark.parametrize(
     ("text", "argument"),
     [("log(a)", 0), ("log(a)", -1), ("exp(a)", 710), ("a^1.25", -1), ("max(sqrt(a), 0)", -1), ("tanh(sqrt(a))", -1)],

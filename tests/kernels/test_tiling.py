@@ -1,6 +1,8 @@
 """No tile size, thread count or vector width may change a bit."""
 
 import functools
+import os
+from unittest import mock
 
 import numpy as np
 import pytest
@@ -22,24 +24,30 @@ CASES = [(dimension, name) for dimension in SHAPES for name in feature_cases(dim
 
 
 def case(dimension, name):
-    return brusselator(SHAPES[dimension], time={"steps": None, "end": 0.33}, **feature_cases(dimension)[name])
+    # These take many more levels than the others in the same time.
+    end = (
+        0.04 if name == "transport" and dimension == 3 else 0.12 if name.startswith(("adaptive", "transport")) else 0.33
+    )
+    return brusselator(SHAPES[dimension], time={"steps": None, "end": end}, **feature_cases(dimension)[name])
 
 
 @functools.cache
 def untiled(dimension, name):
-    return solve(case(dimension, name), tiling=PLAIN)[1].tobytes()
+    """From the interpreter, which shares none of the tuned kernels' loops."""
+    with mock.patch.dict(os.environ, MPIRD_KERNELS="interpreted"):
+        return solve(case(dimension, name), tiling=PLAIN)[1].tobytes()
 
 
 @pytest.mark.parametrize(
     ("dimension", "name"), [pytest.param(*one, marks=pytest.mark.slow if one[0] == 3 else ()) for one in CASES]
 )
-@settings(max_examples=8)
+@settings(max_examples=6)
 @given(
     depth=st.integers(1, 9),
     tile=st.tuples(*[st.sampled_from([1, 2, 3, 8, 17, 40, WHOLE])] * 3),
     threads=st.integers(1, 3),
 )
-def test_tiles_and_threads(dimension, name, depth, tile, threads):
+def test_tiles_and_threads(tuned, dimension, name, depth, tile, threads):
     tiled = solve(case(dimension, name), threads=threads, tiling=Tiling(depth, tile, grain=16))[1]
     assert tiled.tobytes() == untiled(dimension, name)
 
@@ -52,7 +60,9 @@ def test_tiles_and_threads(dimension, name, depth, tile, threads):
 def test_vector_widths(dimension, name, bits, monkeypatch):
     expected = untiled(dimension, name)
     monkeypatch.setenv("MPIRD_VECTOR_BITS", bits)
-    assert solve(case(dimension, name), tiling=Tiling(4, (2, 5, 24)))[1].tobytes() == expected
+    for kind in ("interpreted", "tuned"):
+        monkeypatch.setenv("MPIRD_KERNELS", kind)
+        assert solve(case(dimension, name), tiling=Tiling(4, (2, 5, 24)))[1].tobytes() == expected
 
 
 @settings(max_examples=300)
@@ -88,7 +98,7 @@ def test_a_round_does_each_cell_once_a_level_and_finds_its_inputs(size, halo, fa
 @pytest.mark.slow
 @pytest.mark.parametrize("shape", [[5000], [530, 70], [9, 67, 66], [520, 3, 65]], ids=str)
 @pytest.mark.parametrize("depth", [13, 16])
-def test_deep_rims_and_prefetching(shape, depth, monkeypatch):
+def test_deep_rims_and_prefetching(tuned, shape, depth, monkeypatch):
     config = brusselator(shape, lattice={"boundary": "periodic"}, time={"steps": 37})
     expected = solve(config, tiling=PLAIN)[1].tobytes()
     monkeypatch.setattr("mpird.kernels.library.CELLS_NEAR_AT_HAND", 0)

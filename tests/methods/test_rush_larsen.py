@@ -177,7 +177,7 @@ def test_a_fine_cable_has_its_published_speed(slab):
 
 
 @pytest.mark.parametrize("precision", ["double", "single"])
-def test_the_vector_width_changes_no_bit(monkeypatch, precision):
+def test_the_vector_width_changes_no_bit(tuned, monkeypatch, precision):
     """AVX-512 scales by a power of 2 in one instruction, and other processors in several."""
     species = {"a": {"initial": "(x - 100)*8"}, "b": {"reaction": "(1/(1 + exp(a)) - b)/(1 + exp(-a/3))"}}
     results = set()

@@ -133,6 +133,14 @@ def test_an_overshoot_under_a_root_counts_as_zero(reaction):
     assert simulate(config, 0.01)["u"].min() < 0 and np.all(simulate(config)["p"] >= 0)
 
 
+def test_an_output_time_builds_no_graph_and_looks_at_no_cell_while_roots_are_safe(monkeypatch):
+    config = one_species([4], 1, 1, initial=1, reaction="1/(1 + (0.5/u)^1.6) - 0.7*u")
+    simulation = simulate(config, 0.1)
+    for name in ("sample", "substitute", "enclose"):
+        monkeypatch.setattr(f"mpird.stepping.roots.{name}", lambda *_, name=name: pytest.fail(f"{name} was called"))
+    assert 0.9 < simulation.advance(0.2)["u"].min() < 1.1
+
+
 @pytest.mark.parametrize("method", ["euler", "adaptive"])
 def test_a_root_of_a_value_that_is_truly_negative_still_stops_the_run(method):
     config = merged(

@@ -2,8 +2,10 @@ import numpy as np
 import pytest
 
 import mpird
+from mpird.kernels.library import Library
 from mpird.kernels.tiling import Tiling
 from mpird.parallel.agreement import on_root
+from tests.generated import drawn
 from tests.support import brusselator, feature_cases, merged, random_shape, solve
 
 pytestmark = pytest.mark.mpi(min_size=8)
@@ -47,12 +49,29 @@ def test_any_process_grid_with_time_tiles_and_threads(world, shape, grid, name):
 
 @pytest.mark.parametrize("name", ["euler", "classic single", "strang", "walls", "adaptive"])
 @pytest.mark.parametrize(("shape", "grid"), [([70, 67, 66], [1, 2, 2]), ([531, 131], [2, 2])], ids=str)
-def test_rims_that_are_tiled_in_time(world, first_ranks, shape, grid, name):
+def test_rims_that_are_tiled_in_time(tuned, world, first_ranks, shape, grid, name):
     config = brusselator(shape, time={"steps": None, "end": 27 / 96}, **feature_cases(len(shape))[name])
     expected, cut = alone(world, config), merged(config, lattice={"process_grid": grid})
     with first_ranks(4) as communicator:
         truth = matches(cut, communicator, expected, tiling=Tiling(16, (2, 6, 128)))
     assert_all(world, [truth])
+
+
+@pytest.mark.parametrize("seed", range(6))
+def test_generated_configs(world, first_ranks, seed):
+    expected = alone(world, drawn(seed).config)
+    with first_ranks(3 + seed % 2) as communicator:
+        truth = matches(drawn(seed).config, communicator, expected)
+    assert_all(world, [truth])
+
+
+def test_all_ranks_change_to_the_tuned_kernel_when_one_finds_that_it_pays(world, monkeypatch):
+    config = brusselator([45, 37], time={"steps": 300}, species={"v": {"reaction": "u - 1.0625*v"}})
+    expected, asked = alone(world, config), []
+    monkeypatch.setattr(Library, "has_tuned", lambda *_: False)
+    monkeypatch.setattr(Library, "repays_tuning", lambda *_: asked.append(1) or (len(asked) > 1 and world.rank == 5))
+    truth = matches(config, world, expected)
+    assert_all(world, [truth, len(asked) == 2])
 
 
 @pytest.mark.parametrize("seed", range(9))
@@ -100,7 +119,7 @@ def test_a_fault_on_one_rank_is_raised_on_all(world, species, error, words):
 
 
 @pytest.mark.parametrize("name", ["euler", "product N=3 periodic", "medium"])
-def test_kernels_tied_to_their_strides(world, monkeypatch, name):
+def test_kernels_tied_to_their_strides(tuned, world, monkeypatch, name):
     config = brusselator(SHAPES[3], **feature_cases(3)[name])
     expected = alone(world, config)
     monkeypatch.setattr("mpird.kernels.library.CELLS_WORTH_A_KERNEL", 0)

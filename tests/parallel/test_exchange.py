@@ -31,7 +31,7 @@ def test_only_the_messages_that_the_stencil_needs_are_sent(name, route, monkeypa
     with make_solver(plan, world(), 2, grid=grid) as solver:
         solver.initialise()
         assert np.array(list(solver.solve(0.1).values())).tobytes() == solve(config)[1].tobytes()
-        kernel = solver.stepper.prepare(make_method(plan).usual_legs()[0])
+        kernel = solver.stepper.kernel(make_method(plan).usual_legs()[0])
         assert solver.stepper.halo_seconds > 0
     assert len(messages(grid, 0, 1, max(kernel.axes_crossed))) == count
 

@@ -38,7 +38,7 @@ def test_cold_caches_give_the_same_bits(nodes, tmp_path):
     assert result.returncode == 0, result.stderr
     alone = merged(config, lattice={"process_grid": None})
     assert outputs(tmp_path / "case.run") == outputs(run_here(alone, tmp_path / "whole").directory)
-    assert all(list((nodes.folder / name).glob("__pycache__/*.nbc")) for name in nodes.holders)
+    assert all(list((nodes.folder / name).glob("*.code")) for name in nodes.holders)
 
 
 def test_the_lock_a_signal_a_death_and_a_resume_on_fewer_nodes(nodes, tmp_path):

@@ -10,7 +10,7 @@ from pathlib import Path
 
 from mpird.cli.options import count
 from mpird.kernels.machine import target, vector_bits
-from tools.benchmark import accuracy, adaptive, blocks, cardiac, growth, media, overheads, speed
+from tools.benchmark import accuracy, adaptive, blocks, cardiac, growth, media, overheads, release, speed
 
 RESULTS = Path("benchmark-results")
 PARTS = {
@@ -32,6 +32,8 @@ PARTS = {
     "turing": adaptive.turing,
     "watching": adaptive.watching,
     "growth": growth.growth,
+    "start": lambda rounds: release.start(rounds, arguments.against, arguments.cellml),
+    "release": lambda rounds: release.release(rounds, arguments.against),
     "launch": overheads.launch,
     "memory": overheads.memory,
     "checkpoint": overheads.checkpoint,
@@ -41,8 +43,9 @@ parser = argparse.ArgumentParser("python -m tools.benchmark", description=__doc_
 parser.add_argument("parts", nargs="*", metavar="PART", help=f"any of {', '.join(PARTS)} (default: all)")
 parser.add_argument("--rounds", type=count, default=9)
 parser.add_argument(
-    "--cellml", type=Path, help="for `cardiac`: the epicardial cell of ten Tusscher and Panfilov (2006)"
+    "--cellml", type=Path, help="for `cardiac` and `start`: the epicardial cell of ten Tusscher and Panfilov (2006)"
 )
+parser.add_argument("--against", default="edd3515", metavar="COMMIT", help="for `start` and `release`")
 arguments = parser.parse_args()
 if unknown := set(arguments.parts) - PARTS.keys():
     parser.error(f"no part {', '.join(unknown)}: choose from {', '.join(PARTS)}")

@@ -47,7 +47,7 @@ GOAL = 1e-3
 def _ready(config: dict, **scheme: object) -> Solver:
     solver = make_solver(make_plan(load(config | {"scheme": scheme})), Alone())
     solver.initialise()
-    solver.compile()
+    solver.tune()
     return solver
 
 

@@ -58,7 +58,7 @@ def cardiac(rounds: int, folder: Path, cellml: Path | None) -> Iterator[str]:
         yield "Left out, as it needs --cellml."
         return
     config = niederer.prepare(cellml, folder / "niederer")
-    slab = Case((200, 70, 30), file=str(config))
+    slab = Case((200, 70, 30), file=str(config.absolute()))
     peer, own = _against_finitewave(slab, rounds, folder)
     yield "| on the slab | rate | against | ratio |\n" + "| --- " * 4 + "|"
     yield _row("one core, against Finitewave", own, peer)

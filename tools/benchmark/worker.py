@@ -23,10 +23,12 @@ from tools.benchmark.problem import CHECK_STEPS, Case
 
 # About as long as mpird works between two looks at the clock in a real run.
 BATCH_SECONDS = 0.4
+ROOT = Path(__file__).parent.parent.parent
 
 
 class Worker:
-    def __init__(self, name: str, case: Case) -> None:
+    def __init__(self, name: str, case: Case, root: Path = ROOT) -> None:
+        """`root` is the checkout whose code runs."""
         is_mpi = name == "mpird" and case.cores > 1 and not case.threads
         launcher = ["mpirun", "-n", str(case.cores), "--bind-to", "core"] if is_mpi else []
         self._folder = tempfile.TemporaryDirectory()
@@ -40,7 +42,7 @@ class Worker:
         variables = {"OMP_NUM_THREADS": str(case.cores), "OPENBLAS_NUM_THREADS": "1"}
         variables |= {"OMP_PROC_BIND": "true"} if case.cores > 1 and name != "mpird" else {}
         self._process = subprocess.Popen(
-            command, stdin=subprocess.DEVNULL, stdout=subprocess.PIPE, text=True, env=os.environ | variables
+            command, stdin=subprocess.DEVNULL, stdout=subprocess.PIPE, text=True, env=os.environ | variables, cwd=root
         )
         self.samples = self._answer()
 

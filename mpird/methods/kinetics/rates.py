@@ -13,6 +13,7 @@ Vector = list[Node]
 
 
 def moved(values: Sequence[Node], step: Node, slopes: Sequence[Node]) -> Vector:
+    """Each value plus the step times its slope."""
     return [value + step * slope for value, slope in zip(values, slopes, strict=True)]
 
 
@@ -21,7 +22,7 @@ def size(value: Node) -> Node:
 
 
 def largest(values: Iterable[Node]) -> Node:
-    """0 if there are none. A NaN is sure to be kept only if it comes first."""
+    """The largest of the values, or 0 if there are none. A NaN is sure to be kept only if it comes first."""
     distinct = list(dict.fromkeys(value for value in values if value is not ZERO))
     return functools.reduce(lambda kept, other: where(kept < other, other, kept), distinct or [ZERO])
 
@@ -53,7 +54,10 @@ class Kinetics:
         return [slope if slope is ZERO else where(size(slope) < float("inf"), slope, 0) for slope in slopes]
 
     def pole_approach(self, before: Sequence[Node], after: Sequence[Node], time: Node, later: Node) -> Node:
-        """The largest share of its distance from a pole that a step has gone. Past 1, it has jumped over."""
+        """The largest share of its distance from a pole that a step has gone: 1 − (new divisor)/(old divisor).
+
+        Past 1, the step has jumped over the pole.
+        """
         divisors = poles(self.rates, self.names)
         pairs = zip(self.at(divisors, before, time), self.at(divisors, after, later), strict=True)
         return largest(where(old, 1 - new / old, 0) for old, new in pairs)

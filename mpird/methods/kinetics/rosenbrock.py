@@ -38,7 +38,12 @@ def _groups(kinetics: Kinetics) -> list[list[int]]:
 
 
 def _growth(kinetics: Kinetics, jacobian: list[Vector], matrix: Shifted, step: Node, rates: Vector | None) -> Node:
-    """Above 1 where a mode grows too fast for the step. Given the `rates`, what is exactly at rest does not count."""
+    """A number that is above 1 where a mode grows too fast for the step.
+
+    Eigenvalues are too costly for each cell, so two signs stand in for them: the trace of each group's Jacobian, which
+    is the sum of its modes' rates, and the sign of det(I − γhJ). Given the `rates`, a group that is exactly at rest
+    does not count.
+    """
 
     def if_moving(group: Sequence[int], sign: Node) -> Node:
         return where(total(size(rates[n]) for n in group), sign, 0) if rates else sign
@@ -52,7 +57,14 @@ def _growth(kinetics: Kinetics, jacobian: list[Vector], matrix: Shifted, step: N
 
 
 def _whole_step(kinetics: Kinetics, values: Vector, time: Node, step: Node) -> tuple[Vector, Node]:
-    """ROS2 (Verwer, Spee, Blom and Hundsdorfer, 1999), and 1 where it can be trusted."""
+    """The values after one step of ROS2 (Verwer, Spee, Blom and Hundsdorfer, 1999), and 1 where they can be trusted.
+
+    With M = I − γhJ, and leaving out the terms in ∂f/∂t:
+
+        M k₁ = f(u),   M k₂ = f(u + h k₁) − 2 k₁,   u′ = u + h (3 k₁ + k₂)/2.
+
+    u + h k₁ is of first order, so the difference h (k₁ + k₂)/2 estimates the error.
+    """
     jacobian, rates, drift = kinetics.jacobian(values, time), kinetics(values, time), kinetics.drift(values, time)
     matrix = Shifted(jacobian, _ROS2 * step)
     first = matrix.solve(moved(rates, _ROS2 * step, drift))
@@ -77,7 +89,15 @@ class _Attempt(NamedTuple):
 
 
 def _rodas3(kinetics: Kinetics, values: Vector, time: Node, step: Node) -> _Attempt:
-    """Sandu, Verwer, Blom, Spee, Carmichael and Potra (1997): of order 3, with an estimate of order 2."""
+    """One step of Rodas3 (Sandu, Verwer, Blom, Spee, Carmichael and Potra, 1997), which is of order 3.
+
+    With M = 2I/h − J, and leaving out the terms in ∂f/∂t:
+
+        M k₁ = f(u),                     M k₃ = f(u + 2 k₁) + (k₁ − k₂)/h,
+        M k₂ = f(u) + 4 k₁/h,            M k₄ = f(u + 2 k₁ + k₃) + (k₁ − k₂ − 8 k₃/3)/h.
+
+    The result is u + 2 k₁ + k₃ + k₄. Without k₄ it is of order 2, so k₄ estimates the error.
+    """
     jacobian, rates, drift = kinetics.jacobian(values, time), kinetics(values, time), kinetics.drift(values, time)
     half = 0.5 * step
     matrix = Shifted(jacobian, half)
@@ -110,7 +130,7 @@ def _flips(kinetics: Kinetics, values: Vector, attempt: _Attempt, time: Node, la
 
 
 class _Progress(NamedTuple):
-    """Of one cell through its step. Times are shares of that step."""
+    """How far one cell has got through its step. Times are shares of that step."""
 
     done: Node
     length: Node
@@ -129,7 +149,7 @@ class _Progress(NamedTuple):
 
 
 def _species_error(now: _Progress, attempt: _Attempt, n: int, share: Node, step: Node) -> Node:
-    """As a share of what is allowed. NaN if the attempt is."""
+    """One species' error in a sub-step, as a share of what is allowed. It is NaN if the attempt is."""
     old, new = size(now.values[n]), size(attempt.after[n])
     # A species need not be followed below a thousandth of its peak in this step.
     scale = largest([new, old, 1e-3 * now.peaks[n]]) + _TINY
@@ -144,6 +164,10 @@ def _species_error(now: _Progress, attempt: _Attempt, n: int, share: Node, step:
 
 
 def _sub_step(kinetics: Kinetics, now: _Progress, start: Node, span: Node) -> _Progress:
+    """Try one sub-step, keep it where its error is small enough, and choose the length of the next.
+
+    The cells of a vector cannot branch, so each choice is a `where`. A cell that makes no headway becomes NaN.
+    """
     is_last = Node("less_equal", 1 - now.done, now.length)
     share = where(is_last, 1 - now.done, now.length)
     time, step = start + now.done * span, share * span

@@ -19,7 +19,11 @@ def _start(name: str) -> Node:
 
 
 def _relaxed(rate: Node, name: str, start: Node) -> Node:
-    """A gate's value after the step."""
+    """A gate's value after the step h.
+
+    Its rate is f = a + b w in its own value w, so w(h) = w + f (exp(b h) − 1)/b exactly. For the form (w∞ − w)/τ, that
+    is w + (w − w∞)(exp(−h/τ) − 1).
+    """
     value = symbol(name)
     if rate.operation == "divide" and rate.operands[0].operation == "subtract":
         (target, own), time = rate.operands[0].operands, rate.operands[1]
@@ -37,6 +41,7 @@ class RushLarsen:
         self._kinetics, self._gates, self._constants = kinetics, set(gates_of(system)), system.scope.constants
 
     def _step(self, values: Vector, held: Vector, time: Node, step: Node) -> Vector:
+        """A step from `values`, with all coefficients taken at the values `held`."""
         names = self._kinetics.names
         starts = [symbol(name) if values is held else _start(name) for name in names]
         graphs = [

@@ -28,7 +28,7 @@ class _Line(NamedTuple):
 
 
 def _clamped(bits: Node) -> Node:
-    """Keeps NaN."""
+    """An exponent within the range that matters. A NaN stays one."""
     return smaller(_MOST_BITS, larger(-_MOST_BITS, bits))
 
 
@@ -67,6 +67,10 @@ class StrengthReduction:
             (graph,) = varying
 
     def _borrowed(self, line: _Line, known: list[tuple[_Line, Node]]) -> Node | None:
+        """exp(a x + b) from a known exp(c x + d), if a = n c for n = 1, 2 or −1: it is exp(b − n d) exp(c x + d)^n.
+
+        The first factor is constant, so a product or a division takes the place of a series.
+        """
         slope = self._value(line.slope)
         for times in (1, 2, -1):
             for other, value in known:
@@ -81,6 +85,7 @@ class StrengthReduction:
         return None
 
     def _with_shared_exponentials(self) -> list[Node]:
+        """The graphs with each exponential borrowed from another, or else as a quick power of 2."""
         constants = self._constant_nodes(self._graphs)
         nodes = [node for node in walk(self._graphs) if node not in constants]
         lines = {node: self._line(node.operands[0], constants) for node in nodes if node.operation == "exp"}
@@ -112,6 +117,10 @@ class StrengthReduction:
         return self._with_single_divisions(graphs) if is_double else graphs
 
     def _with_single_divisions(self, graphs: list[Node]) -> list[Node]:
+        """The graphs with each product written as constant × above/below, since a division costs many products.
+
+        A part that is used elsewhere too stays whole, as it has to be computed anyway.
+        """
         constants = self._constant_nodes(graphs)
         uses = Counter([*graphs, *(part for node in walk(graphs) for part in node.operands)])
         # Of each product: what is constant, what is above the line, and what is below it.

@@ -12,11 +12,13 @@ from mpird.methods.plan import Plan, make_method
 from mpird.parallel.grid import usable_ranks
 from mpird.parallel.nodes import patient_barrier, place_on_node
 from mpird.parallel.world import Alone, Communicator
-from mpird.stepping.stepper import load_kernel
+from mpird.stepping.loader import Loader
 from mpird.stepping.work import grid_for
 
 # With fewer cells on a rank, messages cost more than they save.
 CELLS_PER_RANK = 1 << 16
+# Even an easy fit runs its model about this often.
+_USUAL_TRIALS = 30
 
 
 def _team_size(plans: Sequence[Plan], ranks: int) -> int:
@@ -35,8 +37,9 @@ def compile_for_teams(plans: Sequence[Plan], communicator: Communicator) -> None
     node_rank, size = place_on_node(communicator)[0], _team_size(plans, communicator.size)
     for method in map(make_method, plans):
         library = Library(method, grid_for(method, size))
-        for leg in method.usual_legs():
-            load_kernel(library, leg, communicator, node_rank)
+        loader = Loader(library, communicator, node_rank)
+        for number, leg in enumerate(method.usual_legs()):
+            loader.prepare(library.kernel(leg.stages), _USUAL_TRIALS * (1 if number else method.expected_levels()))
 
 
 class Crew:

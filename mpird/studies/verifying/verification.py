@@ -118,7 +118,9 @@ class _Result:
     crossed_pole: str | None
 
 
-def _run(level: Plan, plan: Plan, grid: ProcessGrid | None, communicator: Communicator, threads: int) -> _Result:
+def _run(
+    level: Plan, plan: Plan, grid: ProcessGrid | None, communicator: Communicator, threads: int, is_timed: bool
+) -> _Result:
     def ranges(fields: dict[str, np.ndarray]) -> Ranges:
         lowest, highest = zip(
             *(extremes(one, solver.domains.shown(name), communicator) for name, one in fields.items()), strict=True
@@ -127,6 +129,8 @@ def _run(level: Plan, plan: Plan, grid: ProcessGrid | None, communicator: Commun
 
     with make_solver(level, communicator, threads) as solver:
         solver.initialise()
+        if is_timed:
+            solver.tune()
         sizes, start = roughness(plan, solver), ranges(solver.state)
         began, compiling = time.perf_counter(), solver.stepper.compile_seconds
         fields = solver.finish()[1]
@@ -161,8 +165,13 @@ def _with_time(verdict: Verdict, fields: list[np.ndarray], plan: Plan, communica
     )
 
 
-def verify(plan: Plan, communicator: Communicator, threads: int, say: Callable[[str], None]) -> Verification:
-    """Collective. No rank holds more than its blocks."""
+def verify(
+    plan: Plan, communicator: Communicator, threads: int, say: Callable[[str], None], is_timed: bool = False
+) -> Verification:
+    """Collective. No rank holds more than its blocks.
+
+    `is_timed` says that the time of a finer run will be foretold from the config's own, which must then be tuned too.
+    """
     if plan.end <= 0:
         raise InputError("time.end: verify needs a time after 0 at which to compare.")
     if obstacle := tied_to_lattice(plan):
@@ -171,7 +180,7 @@ def verify(plan: Plan, communicator: Communicator, threads: int, say: Callable[[
     def run(level: Plan, grid: ProcessGrid | None) -> _Result:
         steps = f"{math.ceil(plan.end / level.step)} steps" if level.is_calibrated else f"tolerance {level.tolerance:g}"
         say(f"running {' × '.join(map(str, level.config.lattice.shape))} cells, {steps}")
-        return _run(level, plan, grid, communicator, threads)
+        return _run(level, plan, grid, communicator, threads, is_timed and level is plan)
 
     factors, own = _factors(plan), run(plan, None)
     if plan.is_calibrated:

@@ -5,7 +5,7 @@ import pytest
 
 import mpird
 from mpird.cli.main import main
-from mpird.kernels import cache
+from mpird.kernels.native import cache
 from mpird.parallel.world import Alone
 from mpird.studies.fitting import fit as fitting
 from mpird.studies.fitting import report
@@ -82,7 +82,7 @@ def test_the_scratch_assays_of_jin_and_others(tmp_path, name, values, errors):
     assert result["points"] == 152 and result["warnings"] == []
 
 
-def test_exact_data_give_the_parameters_back_with_one_compilation(tmp_path, monkeypatch):
+def test_exact_data_give_the_parameters_back_with_one_compilation(tuned, tmp_path, monkeypatch):
     kernels, predict = [], Experiment.predict
     monkeypatch.setattr(Experiment, "predict", lambda *a: (kernels.append(len(cache._loaded)), predict(*a))[1])
     result = fit(decay(tmp_path, spreading(T, X)))

@@ -8,12 +8,14 @@ from collections.abc import Callable, Sequence
 from typing import Any
 
 from mpird.expressions.graph import Node, walk
-from mpird.kernels.access import Access, Tuning, read_task
-from mpird.kernels.arithmetic import INT64, Arithmetic
+from mpird.kernels.native.arithmetic import Arithmetic
+from mpird.kernels.native.building import INT64
+from mpird.kernels.records import read_task
 from mpird.kernels.sharing import bundle_shape
-from mpird.kernels.sliding import Bundle, Slider, emit_values
-from mpird.kernels.spans import Marks, spans
-from mpird.kernels.specialising import general_form, plain_form, without_shifts
+from mpird.kernels.specialising import for_lone_vectors, general_form, plain_form
+from mpird.kernels.tuned.access import Access, Tuning
+from mpird.kernels.tuned.sliding import Bundle, Slider, emit_values
+from mpird.kernels.tuned.spans import Marks, spans
 from mpird.space.cells import HERE, fields_in, moved
 
 # Tensors and limiters need the registers that more rows would share.
@@ -29,7 +31,7 @@ def emit_kernel(arithmetic: Arithmetic, task: Any, stages: Sequence[Sequence[Nod
         with builder.if_then(builder.icmp_signed("==", chosen, INT64(variant))):
             access = Access(arithmetic, task, tuning, outputs)
             if tuning.skips:
-                _box_with_gaps(access, plain_form(outputs), without_shifts(general_form(outputs)))
+                _box_with_gaps(access, plain_form(outputs), for_lone_vectors(general_form(outputs)))
             else:
                 _box(access, general_form(outputs))
 
@@ -44,16 +46,16 @@ def _box(access: Access, outputs: Sequence[Node]) -> None:
     planes, rows = bundle_shape(outputs)
     bundle = _bundle(outputs, planes, rows)
     even = builder.sub(high[1], builder.urem(builder.sub(high[1], low[1]), INT64(rows)))
-    with access.loop(low[0], high[0], step=planes) as (first, _):
+    with access.loop(low[0], high[0], step=planes) as first:
         access.z, fits = first, builder.icmp_signed("<=", access.plus(first, planes), high[0])
         spare = builder.select(fits, even, low[1])
         if access.planes:
             _fill_planes(access)
-        with access.loop(low[1], spare, step=rows) as (access.y, _):
+        with access.loop(low[1], spare, step=rows) as access.y:
             _rows(access, bundle)
         if len(bundle) > 1:
             stop = builder.select(fits, access.plus(first, planes), high[0])
-            with access.loop(first, stop) as (access.z, _), access.loop(spare, high[1]) as (access.y, _):
+            with access.loop(first, stop) as access.z, access.loop(spare, high[1]) as access.y:
                 _rows(access, {(0, 0): outputs})
 
 
@@ -65,16 +67,16 @@ def _box_with_gaps(access: Access, plain: Sequence[Node], general: Sequence[Node
     def slide(bits: Any, word: Any, bundle: Bundle, prefetch: Callable[[Any], None] | None = None) -> None:
         with spans(access, bits, word) as (first, stop):
             slider = Slider(access, bundle, first)
-            with access.loop(first, stop, step=access.width) as (x, _):
+            with access.loop(first, stop, step=access.width) as x:
                 if prefetch:
                     prefetch(x)
                 slider.advance(x)
 
-    with access.loop(low[0], high[0], step=planes) as (z, _):
+    with access.loop(low[0], high[0], step=planes) as z:
         access.z, z_stop = z, marks.least(access.plus(z, planes), high[0])
         if access.planes:
             _fill_planes(access)
-        with access.loop(low[1], high[1], step=rows) as (y, _):
+        with access.loop(low[1], high[1], step=rows) as y:
             access.y, y_stop = y, marks.least(access.plus(y, rows), high[1])
             prefetch = _prefetcher(access, plain) if access.tuning.prefetches else None
             count = builder.mul(builder.sub(z_stop, z), builder.sub(y_stop, y))
@@ -84,13 +86,13 @@ def _box_with_gaps(access: Access, plain: Sequence[Node], general: Sequence[Node
                 for dz, dy in itertools.product(range(planes), range(rows)):
                     shared = builder.and_(shared, marks.bits(word, dz, dy)[0])
                 slide(shared, word, _bundle(plain, planes, rows), prefetch)
-                with access.loop(z, z_stop) as (access.z, _), access.loop(y, y_stop) as (access.y, _):
+                with access.loop(z, z_stop) as access.z, access.loop(y, y_stop) as access.y:
                     are_plain, are_live = (builder.and_(bits, window) for bits in marks.bits(word))
                     if planes * rows > 1:
                         slide(builder.xor(are_plain, shared), word, {(0, 0): plain})
                     with spans(access, builder.xor(are_live, are_plain), word) as (first, stop):
                         slider = Slider(access, {(0, 0): general}, first)
-                        with access.loop(first, stop, step=access.width) as (x, _):
+                        with access.loop(first, stop, step=access.width) as x:
                             slider.advance(x, access.within_box(x))
                     with builder.if_then(marks.reaches_an_end(word)):
                         _copy_row_ends(access, {(0, 0): plain})
@@ -98,9 +100,9 @@ def _box_with_gaps(access: Access, plain: Sequence[Node], general: Sequence[Node
 
 def _fill_planes(access: Access) -> None:
     low, high = access.task["low"], access.task["high"]
-    with access.loop(low[1], high[1], access.plane_reach) as (access.y, _):
+    with access.loop(low[1], high[1], access.plane_reach) as access.y:
         for number, plane in enumerate(access.planes):
-            with access.loop(low[2], high[2], access.lead * access.width, access.width) as (x, _):
+            with access.loop(low[2], high[2], access.lead * access.width, access.width) as x:
                 (value,) = emit_values(access, [plane], x, {})
                 access.builder.store(value, access.vector("scratch", number, HERE, x), align=access.alignment)
 
@@ -113,7 +115,7 @@ def _rows(access: Access, bundle: Bundle) -> None:
     prefetch = _prefetcher(access, bundle[0, 0]) if access.tuning.prefetches else None
     left = builder.urem(builder.sub(stop, first), INT64(width))
     last = builder.sub(stop, left)
-    with access.loop(first, last, step=width) as (x, _):
+    with access.loop(first, last, step=width) as x:
         if prefetch:
             prefetch(x)
         slider.advance(x)
@@ -155,7 +157,7 @@ def _copy_row_ends(access: Access, bundle: Bundle) -> None:
     """Fill the ghosts along x that are copies of this box's cells, while those are in the first cache."""
     builder, task = access.builder, access.task
     pairs = builder.inttoptr(task["row_ends"], INT64.as_pointer())
-    with access.loop(INT64(0), builder.mul(task["row_end_count"], INT64(2)), step=2) as (at, _):
+    with access.loop(INT64(0), builder.mul(task["row_end_count"], INT64(2)), step=2) as at:
         ghost, origin = (builder.load(builder.gep(pairs, [access.plus(at, n)])) for n in range(2))
         is_own = builder.icmp_signed(">=", origin, task["low"][2]), builder.icmp_signed("<", origin, task["high"][2])
         with builder.if_then(builder.and_(*is_own)):

@@ -4,19 +4,18 @@ No fast-math flag is set. A product is fused into the sum that uses it by the gr
 so every lane, tile and rank rounds alike.
 """
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
-from llvmlite import binding, ir
-from numba.core import cgutils
+from llvmlite import ir
 
 from mpird.expressions.graph import Node
-from mpird.kernels.lookup import lookup_function
+from mpird.expressions.random import random_bits
 from mpird.kernels.machine import has_feature
+from mpird.kernels.native.building import INT32, INT64, call, variable
+from mpird.kernels.native.lookup import embedded_table, lookup_function
 
-binding.initialize_native_asmparser()
-INT32, INT64 = ir.IntType(32), ir.IntType(64)
 _INSTRUCTIONS = {"add": "fadd", "subtract": "fsub", "multiply": "fmul", "divide": "fdiv", "negative": "fneg"}
 # A product that no sum may fuse.
 _INSTRUCTIONS["product"] = "fmul"
@@ -24,6 +23,23 @@ _INTRINSICS = {"abs": "fabs", "round": "rint", **{n: n for n in ("sqrt", "floor"
 _COMPARISONS = {"less": "<", "less_equal": "<=", "equal": "=="}
 # Rare in kinetics, so the C library computes them lane by lane.
 _LIBRARY = ("asin", "acos", "atan", "atan2", "erf", "erfc")
+_FLOAT_PARTS = ("two_to", "exponent", "mantissa")
+_BINARY = ("add", "subtract", "multiply", "product", "divide", "minimum", "maximum", "atan2", "scale", "not_equal")
+# Every operation that `Arithmetic.apply` computes from its operands alone.
+OPERAND_COUNTS = dict.fromkeys((*_INSTRUCTIONS, *_INTRINSICS, *_LIBRARY, *_FLOAT_PARTS), 1)
+OPERAND_COUNTS |= dict.fromkeys((*_BINARY, *_COMPARISONS), 2) | {"where": 3}
+
+
+def fusion_of(node: Node) -> tuple[str, Node, Node, Node] | None:
+    """The form of a sum that fuses a product, and its a, b and c. Of two products, it fuses the right one."""
+    if node.operation not in ("add", "subtract"):
+        return None
+    left, right = node.operands
+    if right.operation == "multiply":
+        return "a*b + c" if node.operation == "add" else "c - a*b", right.operands[0], right.operands[1], left
+    if left.operation == "multiply":
+        return "a*b + c" if node.operation == "add" else "a*b - c", left.operands[0], left.operands[1], right
+    return None
 
 
 class Arithmetic:
@@ -48,12 +64,58 @@ class Arithmetic:
             return ir.Constant(self.vector, [float(self.dtype.type(value))] * self.width)
 
     def call(self, name: str, result: Any, *arguments: Any) -> Any:
-        kind = ir.FunctionType(result, [argument.type for argument in arguments])
-        return self.builder.call(cgutils.get_or_insert_function(self.builder.module, kind, name), arguments)
+        return call(self.builder, name, result, *arguments)
+
+    def is_not_zero(self, value: Any) -> Any:
+        """The mask of the lanes that count as true, which those with NaN do."""
+        return self.builder.fcmp_unordered("!=", value, self.constant(0))
+
+    def any(self, mask: Any) -> Any:
+        bits = ir.IntType(self.width)
+        return self.builder.icmp_unsigned("!=", self.builder.bitcast(mask, bits), bits(0))
+
+    def first_lanes(self, count: Any) -> Any:
+        """The mask of so many lanes from the first."""
+        return self.builder.icmp_signed(
+            "<", self.lanes(range(self.width)), self.splat(self.builder.trunc(count, INT32))
+        )
+
+    def store_lanes(self, value: Any, pointer: Any, alignment: int, mask: Any) -> None:
+        self.call(f"llvm.masked.store.{self.suffix}.p0", ir.VoidType(), value, pointer, INT32(alignment), mask)
+
+    def raise_peak(self, pointer: Any, value: Any, mask: Any = None) -> None:
+        """Keep the largest value that each lane has seen. A NaN counts as the largest of all, and so stays."""
+        builder, alignment = self.builder, self.width * self.dtype.itemsize
+        old = builder.load(pointer, align=alignment)
+        rises = builder.or_(builder.fcmp_ordered(">", value, old), builder.fcmp_unordered("uno", value, value))
+        rises = rises if mask is None else builder.and_(rises, mask)
+        builder.store(builder.select(rises, value, old), pointer, align=alignment)
+
+    def indices(self, first: Any, axis: int) -> Any:
+        """Each lane's index along an axis, given the first lane's. Only along x, axis 2, do the lanes differ."""
+        same = self.splat(self.builder.sitofp(first, self.real))
+        lanes = ir.Constant(self.vector, [float(lane) for lane in range(self.width)])
+        return self.builder.fadd(same, lanes) if axis == 2 else same
+
+    def draw(self, task: Mapping[str, Any], cell: Sequence[Any], stream: Any, half: Any) -> Any:
+        """A uniform variate for each lane: (n + ½)/2³², where n is one half of the cell's 64 random bits.
+
+        The ½ keeps it from 0, whose logarithm a normal variate would take. `cell` is the first lane's global index.
+        """
+        builder, count = self.builder, task["count"]
+        first = builder.add(builder.mul(builder.add(builder.mul(cell[0], count[1]), cell[1]), count[2]), cell[2])
+        cells = Integers(builder, builder.add(self.splat(first), self.lanes(range(self.width), INT64)))
+        seed, streams, step = (Integers(builder, self.splat(one)) for one in (task["seed"], stream, task["step"]))
+        bits = builder.lshr(random_bits(seed, streams, step, cells).value, self.splat(builder.mul(half, INT64(32))))
+        whole = builder.uitofp(builder.trunc(bits, ir.VectorType(INT32, self.width)), self.vector)
+        return builder.fmul(builder.fadd(whole, self.constant(0.5)), self.constant(2.0**-32))
+
+    def look_up(self, table: Any, times: Any) -> Any:
+        return self._by_lane(lookup_function(self.builder.module), [times], table)
 
     def align_stack(self) -> None:
         """Without a vector on the stack, LLVM leaves it unaligned, and each spill may straddle two cache lines."""
-        slot = cgutils.alloca_once(self.builder, self.vector)
+        slot = variable(self.builder, self.vector)
         slot.align = self.width * self.dtype.itemsize
         self.builder.asm(ir.FunctionType(ir.VoidType(), [slot.type]), "", "r", [slot], side_effect=True)
 
@@ -72,21 +134,19 @@ class Arithmetic:
             )
         return self.builder.shuffle_vector(first, second, self.lanes(range(lanes, lanes + self.width)))
 
-    def _fused(self, node: Node, value: Callable[[Node], Any]) -> Any:
-        """a·b ± c or c ± a·b in one rounding, where the processor can."""
-        left, right = node.operands
-        product, other = (right, left) if right.operation == "multiply" else (left, right)
-        a, b, c = value(product.operands[0]), value(product.operands[1]), value(other)
-        if node.operation == "subtract":
-            a, c = (self.builder.fneg(a), c) if product is right else (a, self.builder.fneg(c))
+    def fused(self, form: str, a: Any, b: Any, c: Any) -> Any:
+        """One of the forms that `fusion_of` gives, in one rounding where the processor can."""
+        a, c = self.builder.fneg(a) if form == "c - a*b" else a, self.builder.fneg(c) if form == "a*b - c" else c
         return self.call(f"llvm.fmuladd.{self.suffix}", self.vector, a, b, c)
 
-    def _by_lane(self, name: str, arguments: list[Any]) -> Any:
+    def _by_lane(self, name: str, arguments: list[Any], *leading: Any) -> Any:
+        """Call a function of doubles once for each lane, with any `leading` arguments before that lane's own."""
         builder, double = self.builder, ir.DoubleType()
         result = self.constant(0)
         for lane in map(INT32, range(self.width)):
             wide = [builder.fpext(builder.extract_element(argument, lane), double) for argument in arguments]
-            result = builder.insert_element(result, builder.fptrunc(self.call(name, double, *wide), self.real), lane)
+            found = self.call(name, double, *leading, *wide)
+            result = builder.insert_element(result, builder.fptrunc(found, self.real), lane)
         return result
 
     def _scaled(self, x: Any, whole: Any) -> Any:
@@ -106,6 +166,10 @@ class Arithmetic:
         return x
 
     def _float_part(self, operation: str, x: Any) -> Any:
+        """A positive float is m·2^e with 1 ≤ m < 2. This gives its e or its m, or else 2^x for a whole x.
+
+        The bits of a float hold e + bias above the fraction of m, so all three are shifts and masks.
+        """
         builder, info = self.builder, np.finfo(self.dtype)
         bias, places = info.maxexp - 1, ir.Constant(self.bits, [info.nmant] * self.width)
         # Added to 2^nmant, a small whole number sits in the lowest bits.
@@ -125,8 +189,8 @@ class Arithmetic:
         builder, operation = self.builder, node.operation
         if operation == "constant":
             return self.constant(node.detail)
-        if operation in ("add", "subtract") and any(part.operation == "multiply" for part in node.operands):
-            return self._fused(node, value)
+        if fusion := fusion_of(node):
+            return self.fused(fusion[0], *map(value, fusion[1:]))
         arguments = [value(operand) for operand in node.operands]
         if operation == "same":
             return arguments[0]
@@ -137,11 +201,11 @@ class Arithmetic:
         if operation in _LIBRARY:
             return self._by_lane(operation, arguments)
         if operation == "pieces":
-            return self._by_lane(lookup_function(builder.module, node.detail), arguments)
+            return self.look_up(embedded_table(builder.module, node.detail), *arguments)
         if operation == "scale":
             return self._scaled(*arguments)
         if operation == "where":
-            return builder.select(builder.fcmp_unordered("!=", arguments[0], self.constant(0)), *arguments[1:])
+            return builder.select(self.is_not_zero(arguments[0]), *arguments[1:])
         if operation == "not_equal":
             return builder.select(builder.fcmp_unordered("!=", *arguments), self.constant(1), self.constant(0))
         if operation in _COMPARISONS:

@@ -8,12 +8,10 @@ import functools
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
-from llvmlite import ir
-from numba.core import cgutils
-
 from mpird.expressions.graph import Node, walk
-from mpird.kernels.access import Access
+from mpird.kernels.native.building import variable
 from mpird.kernels.sharing import known_early, shifted_sums, stencils_by_field
+from mpird.kernels.tuned.access import Access
 
 # Each field's graph, for rows that are some planes and some rows from the first.
 Bundle = Mapping[tuple[int, int], Sequence[Node]]
@@ -52,7 +50,7 @@ def _emit_loop(access: Access, loop: Node, x: Any, known: dict[Node, Any], windo
     first, following, goes_on = loop.operands[:count], loop.operands[count:-1], loop.operands[-1]
     starts = emit_values(access, first, x, known, window)
     # Lanes past the end of a row hold anything, and could go on for very long.
-    is_cell, bits = access.within_box(x), ir.IntType(access.width)
+    is_cell = access.within_box(x)
     body, after = builder.append_basic_block("body"), builder.append_basic_block("after")
 
     def with_carried(values: list[Any]) -> dict[Node, Any]:
@@ -62,9 +60,8 @@ def _emit_loop(access: Access, loop: Node, x: Any, known: dict[Node, Any], windo
     def branch(values: list[Any]) -> tuple[list[Any], Any]:
         """Into the body or past it. Gives what goes along, the lanes that go on last, and the block that it is from."""
         (condition,) = emit_values(access, [goes_on], x, with_carried(values))
-        lanes = builder.and_(builder.fcmp_unordered("!=", condition, arithmetic.constant(0)), is_cell)
-        goes_round = builder.icmp_unsigned("!=", builder.bitcast(lanes, bits), bits(0))
-        builder.cbranch(goes_round, body, after).set_weights([1, 999])
+        lanes = builder.and_(arithmetic.is_not_zero(condition), is_cell)
+        builder.cbranch(arithmetic.any(lanes), body, after).set_weights([1, 999])
         return [*values, lanes], builder.block
 
     entering = branch(starts)
@@ -97,7 +94,7 @@ class Slider:
 
         def slot(value: Any) -> Any:
             """What passes from one vector to the next. LLVM turns it into a register."""
-            pointer = cgutils.alloca_once(builder, vector)
+            pointer = variable(builder, vector)
             builder.store(value, pointer)
             return pointer
 

@@ -4,11 +4,9 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import Any
 
-from numba.core import cgutils
-
-from mpird.kernels.access import Access
 from mpird.kernels.activity import SPARE_ROWS, WORD
-from mpird.kernels.arithmetic import INT64
+from mpird.kernels.native.building import BIT, INT64, variable
+from mpird.kernels.tuned.access import Access
 
 
 class Marks:
@@ -33,7 +31,7 @@ class Marks:
         """A loop over the words that the box touches, with the bits of each that lie within it."""
         access, builder = self._access, self._access.builder
         ends = (builder.udiv(end, INT64(WORD)) for end in (self._first, access.plus(self._stop, WORD - 1)))
-        with access.loop(*ends) as (word, _):
+        with access.loop(*ends) as word:
             yield word, builder.xor(self._below(self._stop, word), self._below(self._first, word))
 
     def bits(self, word: Any, planes: int = 0, rows: int = 0) -> list[Any]:
@@ -54,7 +52,7 @@ class Marks:
 def spans(access: Access, bits: Any, word: Any) -> Iterator[tuple[Any, Any]]:
     """A loop over the spans of set bits in a word, which gives where along x each begins and ends."""
     builder = access.builder
-    left = cgutils.alloca_once(builder, INT64)
+    left = variable(builder, INT64)
     builder.store(bits, left)
     test, body, after = (builder.append_basic_block(name) for name in ("test", "span", "after"))
     builder.branch(test)
@@ -65,9 +63,7 @@ def spans(access: Access, bits: Any, word: Any) -> Iterator[tuple[Any, Any]]:
     # Adding the lowest bit carries through its span.
     carried = builder.add(now, builder.and_(now, builder.neg(now)))
     builder.store(builder.and_(now, carried), left)
-    vectors = (
-        builder.add(builder.mul(word, INT64(WORD)), builder.cttz(one, cgutils.true_bit)) for one in (now, carried)
-    )
+    vectors = (builder.add(builder.mul(word, INT64(WORD)), builder.cttz(one, BIT(1))) for one in (now, carried))
     first, stop = (builder.mul(vector, INT64(access.width)) for vector in vectors)
     yield first, stop
     builder.branch(test)

@@ -4,13 +4,10 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
-from llvmlite import ir
-from numba.core import cgutils
-
 from mpird.expressions.graph import Node, walk
-from mpird.expressions.random import random_bits
-from mpird.kernels.arithmetic import INT32, INT64, Arithmetic, Integers
-from mpird.kernels.records import TASK
+from mpird.kernels.native.arithmetic import Arithmetic
+from mpird.kernels.native.building import INT64, counting
+from mpird.kernels.records import read_task
 from mpird.kernels.sharing import planes_of
 
 
@@ -27,15 +24,6 @@ class Tuning:
     """From this field on, the source and the target have addresses of their own, so that they can be the same."""
     computes_ghosts: bool = False
     """The walls' kernel takes a cell at a time, and its cells are ghosts themselves."""
-
-
-def read_task(builder: ir.IRBuilder, task: Any) -> dict[str, Any]:
-    """The entries of the `TASK` record that a pointer leads to."""
-    entries = {}
-    for name, (kind, offset, *_) in (TASK.fields or {}).items():
-        words = [builder.load(builder.gep(task, [INT64(offset // 8 + n)])) for n in range(kind.itemsize // 8)]
-        entries[name] = words if kind.shape else words[0]
-    return entries
 
 
 class Access:
@@ -62,7 +50,7 @@ class Access:
         self.y: Any = None
 
     def loop(self, start: Any, stop: Any, margin: int = 0, step: int = 1) -> Any:
-        return cgutils.for_range_slice(self.builder, self.plus(start, -margin), self.plus(stop, margin), INT64(step))
+        return counting(self.builder, self.plus(start, -margin), self.plus(stop, margin), step)
 
     def plus(self, value: Any, number: int) -> Any:
         return self.builder.add(value, INT64(number)) if number else value
@@ -90,29 +78,24 @@ class Access:
 
     def within_box(self, x: Any) -> Any:
         """Which lanes of the vector at x are the box's cells."""
-        left = self.builder.trunc(self.builder.sub(self.task["high"][2], x), INT32)
-        return self.builder.icmp_signed("<", self.arithmetic.lanes(range(self.width)), self.arithmetic.splat(left))
+        return self.arithmetic.first_lanes(self.builder.sub(self.task["high"][2], x))
 
     def store(self, output: Node, field: int, place: Sequence[int], x: Any, value: Any, mask: Any = None) -> None:
         """Put one of a stage's outputs where it belongs: all its lanes, or those of a mask."""
         builder, arithmetic = self.builder, self.arithmetic
         if output.operation == "peak":
             first = builder.bitcast(self._array("peaks"), arithmetic.vector.as_pointer())
-            slot = builder.gep(first, [INT64(output.detail)])
-            old = builder.load(slot, align=self.alignment)
-            rises = builder.or_(builder.fcmp_ordered(">", value, old), builder.fcmp_unordered("uno", value, value))
-            rises = rises if mask is None else builder.and_(rises, mask)
-            builder.store(builder.select(rises, value, old), slot, align=self.alignment)
+            arithmetic.raise_peak(builder.gep(first, [INT64(output.detail)]), value, mask)
             return
         array, field = ("kept", output.detail) if output.operation == "keep" else ("target", field)
         target = self.vector(array, field, (*place, 0), x)
         if mask is None:
             builder.store(value, target, align=self.alignment)
         else:
-            name = f"llvm.masked.store.{arithmetic.suffix}.p0"
-            arithmetic.call(name, ir.VoidType(), value, target, INT32(self.alignment), mask)
+            arithmetic.store_lanes(value, target, self.alignment, mask)
 
     def leaf(self, node: Node, x: Any) -> Any:
+        """The vector at x of a node that has no operands to compute here: a load, a scalar, an index or a draw."""
         builder, arithmetic = self.builder, self.arithmetic
         if node.operation == "scalar":
             return self._scalars[node]
@@ -127,16 +110,5 @@ class Access:
         local = self.plus(self.z, planes), self.plus(self.y, rows), x
         cell = [builder.add(*pair) for pair in zip(self.task["start"], local, strict=True)]
         if node.operation == "index":
-            first = arithmetic.splat(builder.sitofp(cell[which], arithmetic.real))
-            lanes = ir.Constant(arithmetic.vector, [float(lane) for lane in range(self.width)])
-            return builder.fadd(first, lanes) if which == 2 else first
-        return self._draw(cell, *which)
-
-    def _draw(self, cell: list[Any], stream: int, half: int) -> Any:
-        builder, arithmetic, count = self.builder, self.arithmetic, self.task["count"]
-        first = builder.add(builder.mul(builder.add(builder.mul(cell[0], count[1]), cell[1]), count[2]), cell[2])
-        cells = builder.add(arithmetic.splat(first), arithmetic.lanes(range(self.width), INT64))
-        seed, step = (Integers(builder, arithmetic.splat(self.task[name])) for name in ("seed", "step"))
-        bits = random_bits(seed, stream, step, Integers(builder, cells)) >> 32 * half
-        whole = builder.uitofp(builder.trunc(bits.value, ir.VectorType(INT32, self.width)), arithmetic.vector)
-        return builder.fmul(builder.fadd(whole, arithmetic.constant(0.5)), arithmetic.constant(2.0**-32))
+            return arithmetic.indices(cell[which], which)
+        return arithmetic.draw(self.task, cell, *map(INT64, which))

@@ -1,0 +1,1 @@
+"""A kernel that is generated for one set of stages, and keeps their values in the processor's registers."""
