@@ -154,7 +154,8 @@ def exchanging_wall(draft):
 @feature()
 def gate(draft):
     draft.species["g"] = {"initial": "1", "reaction": f"(2*u/(1 + u) - g)/{draft.pick(0.1, 1e-4)}"}
-    draft.species["g"] |= {"domain": own for own in [draft.species["u"].get("domain")] if own}
+    if "domain" in draft.species["u"]:
+        draft.species["g"]["domain"] = draft.species["u"]["domain"]
     if draft.scheme["method"] != "adaptive":
         draft.scheme["kinetics"] = draft.pick("implicit", "rush-larsen")
 

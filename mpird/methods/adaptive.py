@@ -16,8 +16,8 @@ import numpy as np
 
 from mpird.config.schema import Config
 from mpird.errors import InputError
-from mpird.expressions.graph import ONE, ZERO, Node, symbols, total, where
-from mpird.expressions.linear import Shifted
+from mpird.expressions.graph import ONE, ZERO, Node, symbols, total, walk, where
+from mpird.expressions.linear import Shifted, elimination_order
 from mpird.methods.chebyshev import coefficients, stages_for
 from mpird.methods.kinetics.rates import Vector, moved, size
 from mpird.methods.method import Leg, Method
@@ -36,6 +36,7 @@ _CURRENT, _PREVIOUS, _SLOPE, _FIRST_SLOPE = map(number, ("current", "previous", 
 # Until the last stage, the first bend's place holds that slope itself.
 START_PART, FIRST_BEND, LAST_BEND = range(3)
 _FEWEST_STEPS = 100
+_LEAST_STIFF_COST = 3
 _ROUNDING = 8 * float(np.finfo(float).eps)
 
 
@@ -112,6 +113,12 @@ class Adaptive(Method):
             "scheme": f"adaptive, N = {plan.N}, {precision}",
             "Δt (dt)": f"follows a tolerance of {plan.tolerance:g} to t = {plan.end:.9g}{longest}",
         }
+
+    @property
+    def stiff_cost(self) -> float:
+        """About how many explicit stages a stiff one costs. In a dense network, that grows as its size squared."""
+        products = elimination_order(self.kinetics.slopes)[1]
+        return max(_LEAST_STIFF_COST, products / len(walk(self.kinetics.rates)))
 
     def _kept(self, part: int) -> range:
         count = len(self.kinetics.names)

@@ -15,8 +15,6 @@ _FAINTEST_REMNANT = 1e-10
 _NOTHING = 1e-50
 # The kinetics' fastest rate is only an estimate, and may rise during a step.
 _KINETIC_MARGIN = 1.2
-# About how many explicit stages a stiff one costs.
-_STIFF_COST = 3
 _MOST_POLE_APPROACH = 0.75
 # However many stages a step has, a flow that diffusion does not smooth is stable for only about a cell.
 _CELLS_CROSSED = 1.0
@@ -68,7 +66,7 @@ def _updated(standing: Standing, found: Findings) -> dict[str, Any]:
 
 class Controller:
     def __init__(self, method: Adaptive) -> None:
-        self._plan, self._fluxes = method.plan, method.fastest_fluxes
+        self._plan, self._fluxes, self._stiff_cost = method.plan, method.fastest_fluxes, method.stiff_cost
         tolerance = method.plan.tolerance
         # A step's error goes as h³ and the steps in a given time as 1/h, so this makes their sum follow the tolerance.
         self._allowed = min(tolerance, 10 * tolerance * math.sqrt(tolerance))
@@ -97,7 +95,7 @@ class Controller:
         length = min(length, _CELLS_CROSSED / standing.crossing) if standing.crossing else length
         fastest, fluxes = self.spare * fastest, self.spare * fluxes
         slowed = _KINETIC_MARGIN * self._lags_in_a_step
-        if stages_for(length * fastest) <= _STIFF_COST * stages_for(length * fluxes + slowed):
+        if stages_for(length * fastest) <= self._stiff_cost * stages_for(length * fluxes + slowed):
             length = min(length, reach / fastest) if fastest else length
             return Step(length, stages_for(length * fastest), 0.0)
         length = min(length, (reach - slowed) / fluxes) if fluxes else length
@@ -171,7 +169,7 @@ class Controller:
         )
 
     def accepted(self, standing: Standing, step: Step, found: Findings, error: float) -> Standing:
-        """The standing after a good step. The error goes as h³, so the next is h × 0.85/∛error, if it may grow so much."""
+        """The standing after a good step. The error goes as h³, so the next is at most h × 0.85/∛error."""
         # The last step goes past the end, which it must not depend on, so costly steps grow slowly.
         most = 1 if standing.was_rejected else 10 if step.stages < 10 else 2
         length = step.length * min(most, 0.85 / math.cbrt(max(error, 1e-9)))

@@ -9,7 +9,8 @@ from scipy import stats
 from mpird import InputError
 from mpird.expressions.derivative import derivatives
 from mpird.expressions.evaluate import evaluate
-from mpird.expressions.graph import symbol
+from mpird.expressions.graph import constant, symbol
+from mpird.expressions.linear import Factors, elimination_order
 from mpird.expressions.parser import FUNCTIONS, parse
 from tests.support import merged, one_species, simulate
 
@@ -104,6 +105,19 @@ def test_derivatives_match_differences(name):
     assert evaluate(derivatives([graph], "x"), {"x": 0.4})[0] == pytest.approx(
         (above - below) / 2e-6, rel=1e-7, abs=1e-9
     )
+
+
+def test_a_hub_is_eliminated_last_and_the_solution_is_numpys():
+    """An arrow: the first unknown acts on all, and all on it. In the given order, every zero would fill in."""
+    dice, size = np.random.default_rng(0), 30
+    matrix, right = 9 * np.eye(size), dice.random(size)
+    matrix[0, 1:], matrix[1:, 0] = dice.random((2, size - 1))
+    graphs = [[constant(entry) for entry in row] for row in matrix]
+    order, products = elimination_order(graphs)
+    assert 0 in order[-2:] and products == size - 1
+    factors = Factors(graphs)
+    np.testing.assert_allclose(evaluate(factors.solve([*map(constant, right)]), {}), np.linalg.solve(matrix, right))
+    assert evaluate([factors.determinant], {})[0] == pytest.approx(np.linalg.det(matrix))
 
 
 def test_random_fields_are_seeded_independent_and_well_distributed():

@@ -35,6 +35,7 @@ def _mpird(method: str, cells: int) -> Attempt:
     }
     lattice = {"shape": [cells] * 2, "size": [SIDE] * 2, "boundary": "periodic"}
     solver = make_solver(make_plan(load(keys | {"lattice": lattice})), Alone())
+    solver.tune()
 
     def attempt() -> tuple[float, np.ndarray]:
         for field, values in zip(solver.state.values(), _initial(cells), strict=True):

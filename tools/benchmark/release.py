@@ -42,7 +42,7 @@ def network(count: int) -> dict:
 
 
 def hill_terms(exponent: float) -> dict:
-    drive = " + ".join(f"s{number}^{exponent}/(0.3 + s{number}^{exponent})" for number in range(10))
+    drive = " + ".join(f"1/(1 + (0.5/s{number})^{exponent})" for number in range(10))
     species = {f"s{number}": {"initial": 1, "reaction": f"0.1*drive - s{number}"} for number in range(20)}
     return {"parameters": {"drive": drive}, "species": species, "scheme": {}, "time": {"end": 9, "step": 0.01}}
 
