@@ -1,3 +1,4 @@
+import gc
 import os
 
 import pytest
@@ -30,3 +31,9 @@ def tuned(monkeypatch):
 def pytest_collection_modifyitems(items):
     """Long tests go first, so that no worker is left with one at the end."""
     items.sort(key=lambda item: not (item.get_closest_marker("launches") or item.get_closest_marker("slow")))
+
+
+def pytest_collection_finish():
+    """Graphs are many small objects, and each pass of the collector would visit all that pytest holds too."""
+    gc.freeze()
+    gc.set_threshold(20_000)

@@ -78,7 +78,7 @@ class Model:
         edges = [0, 0.3, 0.3 + self.numbers["small"], 1] if self.kind == "pulse" else [0, 1]
         for span in itertools.pairwise(edges):
             solved = solve_ivp(
-                rates, span, state, "Radau", vectorized=True, args=[np.mean(span)], rtol=1e-8, atol=1e-13
+                rates, span, state, "LSODA", vectorized=True, args=[np.mean(span)], rtol=1e-9, atol=1e-13
             )
             assert solved.success
             state = solved.y[:, -1]

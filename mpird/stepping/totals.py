@@ -12,6 +12,7 @@ from mpird.parallel.agreement import largest_of
 from mpird.parallel.world import Communicator
 
 _LIMB_BITS, _LIMBS = 36, 3
+_CELLS_IN_CACHE = 1 << 14
 
 
 def extremes(field: np.ndarray, inside: np.ndarray | None, communicator: Communicator) -> tuple[float, float]:
@@ -35,15 +36,23 @@ def amount(field: np.ndarray, volumes: np.ndarray | None, communicator: Communic
 
 
 def exact_sum(field: np.ndarray, bound: float, communicator: Communicator, weights: np.ndarray | None = None) -> float:
-    """The sum of values no larger than `bound`, added as integers so that their order cannot matter."""
+    """The sum of values no larger than `bound`, added as integers so that their order cannot matter.
+
+    Each value is scaled by a power of 2, and cut into three whole numbers of 36 bits. A slab's sum of each is exact.
+    """
     shift, whole = _LIMB_BITS - math.frexp(bound)[1], 0
-    for slab in Block((0,) * field.ndim, field.shape).slabs(SLAB_CELLS):
-        values = field[slab.slices].astype(float)
-        rest, limbs = np.ldexp(values if weights is None else values * weights[slab.slices], shift), []
+    for slab in Block((0,) * field.ndim, field.shape).slabs(_CELLS_IN_CACHE):
+        rest, limbs = field[slab.slices].astype(float), []
+        if weights is not None:
+            rest *= weights[slab.slices]
+        # In two factors, as one could overflow.
+        rest *= 2.0 ** (shift // 2)
+        rest *= 2.0 ** (shift - shift // 2)
         for _ in range(_LIMBS):
             limb = np.rint(rest)
             limbs.append(int(limb.sum()))
-            rest = (rest - limb) * 2.0**_LIMB_BITS
+            rest -= limb
+            rest *= 2.0**_LIMB_BITS
         whole += functools.reduce(lambda high, low: (high << _LIMB_BITS) + low, limbs)
     result = communicator.allreduce(whole) * Fraction(2) ** (-shift - (_LIMBS - 1) * _LIMB_BITS)
     return float(result) if abs(result) < 1e308 else math.copysign(math.inf, result > 0 or -1)

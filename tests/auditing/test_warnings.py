@@ -94,6 +94,7 @@ CASES = {
 
 
 @pytest.mark.parametrize("name", CASES)
+@pytest.mark.slow
 def test_it_is_right_or_it_warns_and_each_piece_of_advice_works(tmp_path, name):
     config, measure, truth, warns = CASES[name]
     result, warnings = run_to_end(config, tmp_path)

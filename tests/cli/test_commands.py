@@ -21,6 +21,11 @@ def test_every_example_runs_and_makes_a_pattern(tmp_path, monkeypatch, capsys, n
     monkeypatch.chdir(tmp_path)
     assert main(["init"]) == 0 and name in capsys.readouterr().out
     smaller = ["--set", "lattice.shape=[95,95,95]", "--set", "parameters.middle=47"] * (name == "paper-fig7")
+    if name in ("lengyel-epstein", "gierer-meinhardt", "keller-segel", "schnakenberg"):
+        # These patterns grow from noise, and are the same in a quarter of the square.
+        lattice = mpird.load(FOLDER / f"{name}.toml").lattice
+        halves = {"shape": [count // 2 for count in lattice.shape], "size": [side / 2 for side in lattice.size]}
+        smaller = [word for key, value in halves.items() for word in ("--set", f"lattice.{key}={value}")]
     assert main(["init", name]) == main([f"{name}.toml", *smaller]) == 0 and main(["init", name]) == 2
     run = mpird.open_run(f"{name}.run")
     first, last = run[run.species[0]][[0, -1]]

@@ -39,7 +39,7 @@ def untiled(dimension, name):
 
 
 @pytest.mark.parametrize(
-    ("dimension", "name"), [pytest.param(*one, marks=pytest.mark.slow if one[0] == 3 else ()) for one in CASES]
+    ("dimension", "name"), [pytest.param(*one, marks=pytest.mark.slow if one[0] > 1 else ()) for one in CASES]
 )
 @settings(max_examples=6)
 @given(

@@ -68,12 +68,15 @@ def test_brusselator_orders_and_errors(method, bound):
 @pytest.mark.parametrize(
     ("kind", "cells", "more"),
     [
-        ("even", (32, 64), {"side": 16, "boundary": "zero-flux"}),
-        (2, (64, 128), {"slow": 0, "end": 4}),
-        (1, (64, 128), {"end": 9.87}),
-        (3, (48, 96), {"modes": 40, "end": 2}),
+        # One worker takes all the methods of a setting, and so computes its reference once.
+        pytest.param(*setting, id=name, marks=pytest.mark.xdist_group(name))
+        for name, setting in {
+            "walls": ("even", (32, 64), {"side": 16, "boundary": "zero-flux"}),
+            "immobile": (2, (64, 128), {"slow": 0, "end": 4}),
+            "1D": (1, (64, 128), {"end": 9.87}),
+            "3D": (3, (48, 96), {"modes": 40, "end": 2}),
+        }.items()
     ],
-    ids=["walls", "immobile", "1D", "3D"],
 )
 def test_orders_hold_in_other_settings(method, kind, cells, more):
     assert_order([error(kind, count, method=method, **more) for count in cells], ORDERS[method])

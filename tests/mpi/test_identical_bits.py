@@ -31,7 +31,8 @@ def matches(config, communicator, expected, **options):
 def test_any_rank_count(world, first_ranks, dimension, name):
     config = brusselator(SHAPES[dimension], time={"steps": None, "end": 0.15}, **feature_cases(dimension)[name])
     expected, truths = alone(world, config), []
-    for ranks in (2, 3, 4, 6, 8):
+    # Each feature meets every count of ranks, in one dimension or another.
+    for ranks in {1: (3, 8), 2: (2, 4, 6), 3: (3, 4)}[dimension]:
         with first_ranks(ranks) as communicator:
             truths.append(matches(config, communicator, expected))
     assert_all(world, truths)

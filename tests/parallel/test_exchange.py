@@ -22,6 +22,7 @@ SCHEMES = {
 
 @pytest.mark.parametrize("route", ["shared", "mpi", "mpi4py"])
 @pytest.mark.parametrize("name", SCHEMES)
+@pytest.mark.slow
 def test_only_the_messages_that_the_stencil_needs_are_sent(name, route, monkeypatch):
     monkeypatch.setenv("MPIRD_EXCHANGE", route)
     scheme, count = SCHEMES[name]

@@ -5,7 +5,9 @@ import os
 import resource
 import signal
 import subprocess
+import tempfile
 import time
+from pathlib import Path
 
 import psutil
 import pytest
@@ -148,6 +150,7 @@ def test_without_an_mpi_library_one_process_runs(tmp_path):
     )
 
 
+@pytest.mark.xdist_group("memory")
 def test_64_ranks_match_one(tmp_path):
     if psutil.virtual_memory().available < 12 << 30:
         pytest.skip("64 ranks need 12 GiB")
@@ -157,9 +160,21 @@ def test_64_ranks_match_one(tmp_path):
     assert outputs(tmp_path / "case.run") == outputs(run_here(config, tmp_path / "whole").directory)
 
 
-def test_a_block_over_2_gib_makes_the_round_trip(tmp_path):
-    if psutil.virtual_memory().available < 8 << 30 or psutil.disk_usage(tmp_path).free < 8 << 30:
+@pytest.fixture
+def roomy_folder(tmp_path):
+    """In memory if it can be, as gigabytes on their way to a disk hold up the syncs of all other tests."""
+    memory = psutil.virtual_memory().available
+    if memory > 14 << 30 and os.path.isdir("/dev/shm") and psutil.disk_usage("/dev/shm").free > 8 << 30:
+        with tempfile.TemporaryDirectory(dir="/dev/shm") as folder:
+            yield Path(folder)
+    elif memory > 8 << 30 and psutil.disk_usage(tmp_path).free > 8 << 30:
+        yield tmp_path
+    else:
         pytest.skip("needs 8 GiB of memory and of disk")
+
+
+@pytest.mark.xdist_group("memory")
+def test_a_block_over_2_gib_makes_the_round_trip(roomy_folder):
     config = {
         "species": {"u": {"initial": "ix + 20000*iy", "reaction": 1}},
         "lattice": {"shape": [16500, 16500], "spacing": 1},
@@ -168,12 +183,12 @@ def test_a_block_over_2_gib_makes_the_round_trip(tmp_path):
         "checkpoint": {"keep": 1},
     }
     for steps in (0, 1):
-        result = command(write_config(tmp_path, config), "--set", f"time.steps={steps}", timeout=600)
+        result = command(write_config(roomy_folder, config), "--set", f"time.steps={steps}", timeout=600)
         assert result.returncode == 0 and ("Resuming" in result.stdout) == bool(steps)
-    (path,) = checkpoint_paths(tmp_path / "case.run")
+    (path,) = checkpoint_paths(roomy_folder / "case.run")
     assert path.stat().st_size > 2**31
     path.unlink()
-    assert mpird.open_run(tmp_path / "case.run")["u"][-1].tolist() == [[1, 16500], [329980001, 329996500]]
+    assert mpird.open_run(roomy_folder / "case.run")["u"][-1].tolist() == [[1, 16500], [329980001, 329996500]]
 
 
 def test_kills_at_random_moments():

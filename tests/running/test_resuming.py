@@ -29,6 +29,7 @@ def snapshot(folder):
 
 @pytest.mark.parametrize("method", ["euler", "strang", "lawson"])
 @pytest.mark.parametrize("first_end", [0, 0.003, 0.2, 0.24, 0.3, 0.333])
+@pytest.mark.slow
 def test_raising_the_end_gives_an_unbroken_runs_outputs(tmp_path, method, first_end):
     for end in (first_end, 0.5):
         run = run_here(until(end, scheme={"method": method}), tmp_path / "legs")

@@ -81,6 +81,7 @@ def test_the_modes_have_their_published_eigenvalues():
 
 @pytest.mark.parametrize("wall", WALLS)
 @pytest.mark.parametrize("scheme", [{}, {"method": "strang"}, {"method": "adaptive", "tolerance": 1e-7}], ids=str)
+@pytest.mark.slow
 def test_a_disc_is_second_order(wall, scheme):
     errors = wall_errors(2, wall, (24, 48, 96), scheme=scheme)
     assert orders(errors).mean() > 1.7, errors
@@ -162,6 +163,7 @@ def test_two_slabs_decay_at_their_exact_rate(place):
         ("cylindrical", [1, 1], {"value": 0}, 5.78318596, special.j0),
     ],
 )
+@pytest.mark.slow
 def test_spheres_and_cylinders_are_second_order(method, symmetry, shape, wall, square, profile):
     def exact(_, t, r, *y):
         return (

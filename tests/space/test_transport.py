@@ -87,6 +87,7 @@ def test_a_tensor_in_an_ellipse_is_a_disc_in_other_coordinates(wall):
 
 
 @pytest.mark.parametrize("seed", [1, 2, 4, 7, 17, 20, 26])
+@pytest.mark.slow
 def test_strong_fibres_in_random_shapes_conserve_and_stay_bounded(tmp_path, seed):
     direction = ["cos(3*x + y)", "sin(3*x + y)", "x"][: 1 + seed % 3]
     config = merged(random_shape(seed), time={"steps": 3000})
@@ -107,6 +108,7 @@ def test_a_constant_diagonal_tensor_keeps_the_full_order(n, order):
 
 @each_method
 @pytest.mark.parametrize(("dimension", "a", "k"), [(1, 1 / 3, 1 / 12), (2, 1 / 2, 1 / 16), (3, 3 / 5, 1 / 20)])
+@pytest.mark.slow
 def test_barenblatt(scheme, dimension, a, k):
     square = " + ".join(f"{axis}^2" for axis in "xyz"[:dimension])
     exact = f"(1 + t)^-{a}*max(0, 0.2 - {k}*({square})*(1 + t)^-{2 * a / dimension})"
@@ -144,6 +146,7 @@ def test_keller_segel_grows_at_its_rate(scheme):
 
 
 @pytest.mark.parametrize(("number", "rate"), [(1, 0.1262166228), (2, 0.0195244988), (3, -0.7653760486)])
+@pytest.mark.slow
 def test_cross_diffusion_of_competitors(number, rate):
     species = {
         "u": {
@@ -206,6 +209,7 @@ def test_a_steep_front_has_no_new_extremes(tmp_path, scheme, velocity):
     "lattice", [{"shape": [32, 32], "size": [2.4, 2.4], "origin": [-1.2, -1.2]}, box(32, 2)], ids=["box", "disc"]
 )
 @pytest.mark.parametrize("method", ["euler", "strang"])
+@pytest.mark.slow
 def test_a_chemotactic_collapse_stays_positive_and_conserved(tmp_path, lattice, method):
     start = {"u": {"initial": "60*exp(-4*(x^2 + y^2))"}}
     config = keller_segel(species=start, time={"end": 0.3}, scheme={"method": method}) | {"lattice": lattice}
@@ -228,6 +232,7 @@ def test_a_d_that_outgrows_its_step_is_still_right_whatever_the_outputs(method):
 @each_method
 @pytest.mark.parametrize("wall", [{"value": 1}, {"flux": "5*(1 - u)"}, {"flux": 0.5}], ids=str)
 @pytest.mark.parametrize("domain", [None, "x > 0.013"])
+@pytest.mark.slow
 def test_a_wall_fills_an_empty_porous_medium(scheme, wall, domain):
     lattice = {"domain": domain, "boundary": {"wall": wall}} if domain else {"boundary": {"x_low": wall}}
     values = simulate(one_species([40], 1, 3, scheme | {"tolerance": 1e-4}, lattice, diffusion="u"))["u"]

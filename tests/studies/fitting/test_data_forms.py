@@ -98,6 +98,7 @@ def test_a_finer_lattice_does_not_make_a_fit_from_data_worse(fitted, by_hand):
 
 @pytest.mark.parametrize("header", ["t,u", "Time [s],Mean", ""])
 @pytest.mark.parametrize("method", ["euler", "adaptive"])
+@pytest.mark.slow
 def test_a_recovery_curve(fitted, header, method):
     times = np.linspace(0, 3, 25)
     data = {"file": save("a.csv", header, times, 1 - 3.2 / 2.89 * (1 - np.exp(-2.89 / (4 + 8 * times))))}

@@ -44,6 +44,7 @@ def true_error(config, exact):
 
 @pytest.mark.parametrize("method", ["euler", "strang", "lawson"])
 @pytest.mark.parametrize("problem", KNOWN)
+@pytest.mark.slow
 def test_the_estimate_is_close_to_the_true_error(verified, problem, method):
     make, exact = KNOWN[problem]
     result = verified(make({"method": method}))
@@ -135,6 +136,7 @@ def test_a_step_longer_than_the_run_is_refined_too(verified, scheme):
 
 
 @pytest.mark.parametrize("problem", KNOWN)
+@pytest.mark.slow
 def test_with_adaptive_the_lattice_limits_the_answer(verified, problem):
     make, exact = KNOWN[problem]
     verdict = verified(make({"method": "adaptive"}))["species"]["u"]
