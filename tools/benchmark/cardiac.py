@@ -1,10 +1,7 @@
-"""The cardiac slab against Finitewave, on two ranks, and from a cold start."""
+"""The cardiac slab against Finitewave, and on two ranks."""
 
 import os
 import subprocess
-import sys
-import tempfile
-import time
 import venv
 from collections.abc import Iterator
 from dataclasses import replace
@@ -40,15 +37,6 @@ def _against_finitewave(slab: Case, rounds: int, folder: Path) -> np.ndarray:
     return np.array(rates).T
 
 
-def _cold_start(config: Path) -> float:
-    """A whole run of one step, with nothing compiled."""
-    with tempfile.TemporaryDirectory() as cache:
-        command = [sys.executable, "-m", "mpird", config, "--overwrite", "--quiet", "--set", "time.steps=1"]
-        began = time.perf_counter()
-        subprocess.run(command, check=True, env=os.environ | {"MPIRD_CACHE": cache})
-        return time.perf_counter() - began
-
-
 def _row(name: str, own: np.ndarray, other: np.ndarray) -> str:
     return f"| {name} | {' | '.join(spread(values, '.3g') for values in (own, other, own / other))} |"
 
@@ -64,4 +52,3 @@ def cardiac(rounds: int, folder: Path, cellml: Path | None) -> Iterator[str]:
     yield _row("one core, against Finitewave", own, peer)
     two, apart = race([("mpird", replace(slab, cores=2, apart=apart)) for apart in (False, True)], 3 * rounds)
     yield _row("two ranks, against two separate runs", two, apart)
-    yield f"\nA cold start takes {spread(np.array([_cold_start(config) for _ in range(3)]), '.1f')} s."
