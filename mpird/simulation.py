@@ -8,7 +8,7 @@ from typing import Self
 import numpy as np
 
 from mpird.auditing.audit import watch_step
-from mpird.auditing.inputs import file_warnings
+from mpird.auditing.inputs import file_warnings, shape_warnings
 from mpird.config.loading import ConfigLike, load
 from mpird.errors import InputError, suggest
 from mpird.methods.plan import make_plan
@@ -32,7 +32,7 @@ class Simulation:
         self._solver.initialise()
         self._fields = self._solver.look(0.0)
         self._time = 0.0
-        self._warnings = file_warnings(plan)
+        self._warnings = [*file_warnings(plan), *shape_warnings(self._solver.domains.survey, communicator)]
         self._is_watched = False
         self._is_closed, self._needs_resources = False, communicator.size > 1 or threads > 1
         self._warn()

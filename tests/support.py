@@ -1,6 +1,7 @@
 """Configs and helpers that many tests share."""
 
 import copy
+import csv
 import json
 import os
 import subprocess
@@ -122,6 +123,13 @@ def tool(*words, timeout=600, environment=None, **options):
 
 def summary(directory):
     return json.loads((Path(directory) / "summary.json").read_text())
+
+
+def series_of(run):
+    """By column."""
+    with (run.directory / "series.csv").open() as file:
+        header, *rows = csv.reader(file)
+    return dict(zip(header, np.array(rows, float).T, strict=True))
 
 
 def outputs(directory):

@@ -8,6 +8,9 @@ from mpird.methods.plan import Plan
 from mpird.model.sampling import sample
 from mpird.parallel.agreement import on_root
 from mpird.parallel.world import Communicator
+from mpird.space.shapes.cutout import Cutout
+from mpird.space.shapes.survey import Survey
+from mpird.stepping.domains import SIDES_IN_A_DOMAIN
 
 
 def file_warnings(plan: Plan) -> list[str]:
@@ -70,8 +73,31 @@ def _idle_walls(plan: Plan, block: Block, communicator: Communicator) -> list[st
     return [f"{key} acts on no cell, as {why}" for key, is_touched in touches.items() if not is_touched]
 
 
-def input_warnings(plan: Plan, block: Block | None, communicator: Communicator) -> list[str]:
-    """Collective. `block` is this rank's, or None to leave out what takes a pass over the lattice."""
+def shape_warnings(survey: Survey, communicator: Communicator) -> list[str]:
+    """What the cells lose of the shapes. Collective."""
+    return list(survey.warnings(communicator.allreduce(survey.sums)))
+
+
+def _surveyed(plan: Plan, block: Block) -> Survey:
+    survey = Survey(plan)
+    for part in block.boxes(SIDES_IN_A_DOMAIN[plan.lattice.dimension]) if plan.system.domain_keys else ():
+        survey.add(Cutout(part, plan.system, plan.lattice, 1), part)
+    return survey
+
+
+def input_warnings(
+    plan: Plan, block: Block | None, communicator: Communicator, survey: Survey | None = None
+) -> list[str]:
+    """Collective. `block` is this rank's, or None to leave out what takes a pass over the lattice.
+
+    `survey` is the block's, if a solver has made one.
+    """
     idle = _idle_regions(plan, block, communicator) if block else {}
     narrow = [text for text in on_root(communicator, lambda: narrow_features(plan)) if text.split()[0] not in idle]
-    return [*file_warnings(plan), *idle.values(), *narrow, *(_idle_walls(plan, block, communicator) if block else ())]
+    found = [*file_warnings(plan), *idle.values(), *narrow]
+    if block:
+        found += [
+            *_idle_walls(plan, block, communicator),
+            *shape_warnings(survey or _surveyed(plan, block), communicator),
+        ]
+    return found

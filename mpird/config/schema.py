@@ -239,6 +239,7 @@ class OutputSection(Schedule):
 class SeriesSection(Schedule):
     probes: dict[str, Formulas] = {}
     regions: dict[str, Spatial] | None = None
+    values: dict[str, Formula] | None = None
 
 
 class MapSection(Section):

@@ -74,6 +74,8 @@ FUNCTIONS: dict[str, tuple[int | None, Callable[..., Node]]] = {
     "max": (None, lambda *values: functools.reduce(functools.partial(Node, "maximum"), values)),
 }
 RANDOM = ("random", "normal")
+# These are operations too. An integral's operand is its integrand, and an inflow's detail is (species, wall).
+OVER_LATTICE = ("total", "mean", "inflow")
 
 
 def stream_of(key: str, call: int = 0) -> int:
@@ -81,11 +83,14 @@ def stream_of(key: str, call: int = 0) -> int:
     return zlib.crc32(key.encode()) * CALLS_PER_KEY + call
 
 
-def parse(text: str, key: str, lookup: Callable[[str], Node], allow_random: bool = False) -> Node:
+def parse(
+    text: str, key: str, lookup: Callable[[str], Node], allow_random: bool = False, over_lattice: bool = False
+) -> Node:
     """The graph of `text`, the value of config key `key`. `lookup` gives a name's graph, or refuses it."""
     if len(text) > LONGEST:
         raise InputError(f"{key}: an expression is limited to {LONGEST} characters. Read the values from a file.")
     parser = _Parser(text, key, lookup, allow_random)
+    parser.over_lattice = over_lattice
     graph = parser.expression(0, 0)
     if parser.ahead:
         raise parser.unexpected("an operator")
@@ -101,6 +106,8 @@ class _Parser:
         self.tokens.append(("", len(self.text)))
         self.position = 0
         self.random_calls = 0
+        self.over_lattice = False
+        """Whether `total`, `mean` and `inflow` are functions here."""
 
     @property
     def ahead(self) -> str:
@@ -163,7 +170,32 @@ class _Parser:
             return constant(float(token))
         return self.call(token, depth) if self.ahead == "(" else self.lookup(token)
 
+    def over_all_cells(self, name: str, depth: int) -> Node:
+        if not self.over_lattice:
+            raise InputError(
+                f"{self.key}: {name}() is a number over the whole lattice, and belongs under series.values. A product "
+                "needs '*'."
+            )
+        self.take()
+        if name != "inflow":
+            node = Node(name, self.expression(0, depth + 1))
+        else:
+            species, through = self.word("a species"), None
+            if self.ahead == ",":
+                self.take()
+                through = self.word("a wall, such as x_low")
+            node = Node(name, detail=(species, through))
+        self.close()
+        return node
+
+    def word(self, wanted: str) -> str:
+        if not re.fullmatch(NAME, self.ahead):
+            raise self.unexpected(wanted)
+        return self.take()
+
     def call(self, name: str, depth: int) -> Node:
+        if name in OVER_LATTICE:
+            return self.over_all_cells(name, depth)
         if name not in FUNCTIONS and name not in RANDOM:
             advice = "Write log." if name == "ln" else suggest(name, [*FUNCTIONS, *RANDOM])
             raise InputError(f"{self.key}: '{name}' is not a function; a product needs '*'. {advice}")

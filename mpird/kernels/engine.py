@@ -79,7 +79,7 @@ class Engine:
 
     def _faces(self, grid: ProcessGrid, rank: int) -> tuple[tuple[int, int], ...]:
         """What lies behind each side of the block: a neighbour, a wrap, a mirror, or a wall with a formula."""
-        lattice, generated = self._library.lattice, list(self._library.space.walls)
+        lattice, generated = self._library.lattice, list(self._library.space.ghosts)
 
         def face(axis: int, side: int) -> int:
             if grid.has_neighbour(rank, axis, side):

@@ -55,7 +55,7 @@ class Library:
             space.has_general_cells,
             space.moving_fields if method.steps_in_place else None,
         )
-        walls = tuple(space.walls.values())
+        walls = tuple(space.ghosts.values())
         self.walls = kernel_for(walls, dtype, 1, Tuning(computes_ghosts=True)) if walls else None
 
     def kernel(self, stages: tuple[Stage, ...]) -> Kernel:

@@ -16,7 +16,7 @@ import numpy as np
 
 from mpird.config.schema import Config
 from mpird.errors import InputError
-from mpird.expressions.graph import ONE, ZERO, Node, symbols, total, walk, where
+from mpird.expressions.graph import ONE, ZERO, Node, larger, symbols, total, walk, where
 from mpird.expressions.linear import Shifted, elimination_order
 from mpird.methods.chebyshev import coefficients, stages_for
 from mpird.methods.kinetics.rates import Vector, moved, size
@@ -27,7 +27,7 @@ from mpird.space.calibration import Calibration
 from mpird.space.cells import Stage, keep, kept, peak, previous
 from mpird.space.fluxes.flux import Form
 from mpird.space.limits import OrderLimit
-from mpird.space.numbers import NEXT, START, number
+from mpird.space.numbers import LENGTH, NEXT, START, Numbers, number
 
 FIRST, MIDDLE, LAST, BETWEEN = range(4)
 _LENGTH, _LAG, _SHARE = number("length"), number("lag"), number("share")
@@ -128,10 +128,21 @@ class Adaptive(Method):
         """The values where a species is free to change, and 0 where it is held or does not live."""
         return [self.space.where_free(name, v, START) for name, v in zip(self.kinetics.names, values, strict=True)]
 
+    @property
+    def foresees_kinetics(self) -> bool:
+        return True
+
+    def foreseen(self) -> Vector:
+        """τ f, for the walls' time τ. A reaction with a rate above 1/τ is over sooner, and adds f over that rate."""
+        values, walled = self.space.before(), self.space.walls.names
+        slopes = self.kinetics.at([row[n] for n, row in enumerate(self.kinetics.slopes)], values, START)
+        each = zip(self.kinetics.names, self.kinetics(values, START), slopes, strict=True)
+        return [LENGTH * f / larger(LENGTH * size(slope), 1) if name in walled else ZERO for name, f, slope in each]
+
     def _slopes(self, is_stiff: bool) -> Vector:
         """F(u, t) in each cell, or for stiff kinetics (I − θJ)⁻¹ (F + θ ∂f/∂t)."""
         values = self.space.before()
-        slopes = [flux + rate for flux, rate in zip(self.space.rates(), self.kinetics(values, START), strict=True)]
+        slopes = moved(self.space.rates(self.foreseen()), ONE, self.kinetics(values, START))
         if not is_stiff:
             return slopes
         columns = map(self._free, map(list, zip(*self.kinetics.jacobian(values, START), strict=True)))
@@ -147,7 +158,10 @@ class Adaptive(Method):
         Jacobian, as |J_nn| + Σ √|J_nm J_mn|.
         """
         values, starts = self.space.before(), [*map(kept, self._kept(START_PART))]
-        jacobian, inside = self.kinetics.jacobian(values, START), self.space.inside
+        jacobian = self.kinetics.jacobian(values, START)
+        # A cell on a wall may be held at the very pole.
+        freedoms = (self.space.walls.freedom(name, True) for name in self.kinetics.names)
+        inside = math.prod(freedoms, start=self.space.inside)
         transport = self.space.transport_rates or (ZERO,) * 4
         changes = [value - start for value, start in zip(values, starts, strict=True)]
         first, last = (
@@ -225,6 +239,9 @@ class Adaptive(Method):
         """For the stage BETWEEN: the solution at a time that is some share of the way through the last step."""
         unused = dict.fromkeys((_LENGTH, _CURRENT, _PREVIOUS, _SLOPE, _FIRST_SLOPE), 0.0)
         return Leg(self._stages(False), self._numbers | unused | {START: time, NEXT: time, _SHARE: share})
+
+    def for_inflows(self) -> tuple[list[Leg], Numbers]:
+        return [], self._numbers
 
     def usual_legs(self) -> list[Leg]:
         return [self.between(0.0, 0.0)]

@@ -47,6 +47,13 @@ class Euler(FixedStep):
             limits.append((2 * calibration.N if calibration.lattice.dimension == 1 else 2, RECALIBRATE))
         return [*limits, *stencil_orders(system, calibration.N, calibration.excess)]
 
+    @property
+    def foresees_kinetics(self) -> bool:
+        return self.plan.config.scheme.kinetics == "explicit"
+
+    def foreseen(self, time: Node = TIME) -> Vector:
+        return [SPAN * rate for rate in self.kinetics(self.space.before(), time)] if self.foresees_kinetics else []
+
     def _with_noise(self, values: Vector, before: Vector) -> Vector:
         """Add g √(Δt/V) ξ to each species that has noise, where ξ is a standard normal number.
 
@@ -70,11 +77,12 @@ class Euler(FixedStep):
 
         Implicit and Rush-Larsen kinetics cannot be added in that way, and follow the transport instead.
         """
-        before, diffused, end = self.space.before(), self.space.transported(fluxes), TIME + SPAN
-        is_explicit = self.plan.config.scheme.kinetics == "explicit"
+        before, end, is_explicit = self.space.before(), TIME + SPAN, self.foresees_kinetics
+        diffused = self.space.transported(fluxes, foreseen=self.foreseen())
         first = moved(diffused, SPAN, self.kinetics(before, TIME)) if is_explicit else diffused
         last = first
         if self.drifts:
+            diffused = self.space.transported(fluxes, foreseen=self.foreseen(end))
             last = self.averaged(moved(diffused, SPAN, self.kinetics(before, end)) if is_explicit else diffused)
         last = self._with_noise(last if is_explicit else self.reacted(last), self.starts)
         return (*[self.finished(first, end)] * self.drifts, self.finished(last, end, self.starts))

@@ -8,7 +8,7 @@ import numpy as np
 
 from mpird.config.schema import Config
 from mpird.errors import InputError
-from mpird.expressions.graph import ZERO, Node, larger, smaller, where
+from mpird.expressions.graph import ZERO, Node, larger, smaller, symbols, where
 from mpird.methods.kinetics.midpoint import midpoint
 from mpird.methods.kinetics.rates import Vector
 from mpird.methods.kinetics.rosenbrock import TOLERANCE, rosenbrock
@@ -17,7 +17,7 @@ from mpird.methods.method import Leg, Method
 from mpird.model.gates import gates_of
 from mpird.model.system import System
 from mpird.space.cells import Stage, keep, kept, peak, previous
-from mpird.space.numbers import END_OFFSET, FLUX_OFFSET, START, VALUE_OFFSET, number
+from mpird.space.numbers import END_OFFSET, FLUX_OFFSET, START, VALUE_OFFSET, Numbers, number
 from mpird.space.space import Fluxes
 from mpird.stencils.moments import calibrated_gamma
 
@@ -173,6 +173,14 @@ class FixedStep(Method):
             step = RushLarsen(self.kinetics, self.plan.system, self.plan.dtype.itemsize == 8)
             return (step.second_order if self.time_order > 1 or self.drifts else step.first_order)(values, TIME, SPAN)
         return midpoint(self.kinetics, values, TIME, SPAN)
+
+    def for_inflows(self) -> tuple[list[Leg], Numbers]:
+        """A flux is reported for the time itself, unless a step needs it from half way to balance a species."""
+        system = self.plan.system
+        laws = [*(wall.amount for wall in system.walls), *(membrane.flux for membrane in system.membranes)]
+        is_timed = any("t" in used and not used.isdisjoint(system.names) for used in map(symbols, laws))
+        numbers = self.leg(1.0, self.plan.step).numbers
+        return [], numbers if is_timed and not self.drifts else numbers | {FLUX_OFFSET: 0.0}
 
     def usual_legs(self) -> list[Leg]:
         return [self.whole_step(1), *filter(None, [self.priming()]), *self.part_step(1, self.plan.step / 2)]

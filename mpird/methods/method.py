@@ -7,14 +7,17 @@ import numpy as np
 
 from mpird.config.schema import Config
 from mpird.errors import InputError
+from mpird.expressions.graph import ONE, ZERO, Node, walk, where
 from mpird.methods.kinetics.rates import Kinetics
 from mpird.model.system import System
 from mpird.space.calibration import Calibration
 from mpird.space.cells import Stage
 from mpird.space.fluxes.flux import Form
 from mpird.space.limits import OrderLimit
-from mpird.space.numbers import Numbers
+from mpird.space.numbers import START, Numbers
 from mpird.space.space import Space
+from mpird.space.walls import readings
+from mpird.space.walls.pieces import Piece
 
 if TYPE_CHECKING:
     from mpird.methods.plan import Plan
@@ -48,7 +51,55 @@ class Method:
         self.plan = plan
         self.space = Space(plan, self.parts, self.form)
         rates = self.space.in_kernel([species.reaction for species in plan.system.species])
-        self.kinetics = Kinetics(plan.system.names, tuple(rates))
+        self.reactions = Kinetics(plan.system.names, tuple(rates))
+        """As the config has them, in every cell."""
+        self.kinetics = Kinetics(plan.system.names, tuple(self.space.restrained(rates, self.foresees_kinetics)))
+        # These ask for static fields, which must all be known before any is allocated.
+        wanted = (node for node in walk(plan.system.values.values()) if node.operation == "inflow")
+        self.inflows = {node: self._inflow(*node.detail) for node in wanted}
+        """For each in `series.values`, the rate at which it raises its species in a cell."""
+        self.wall_values = self._wall_values() if plan.config.series and plan.config.series.probes else {}
+        """For probes: by piece of wall and species, the value on it."""
+
+    def _inflow(self, name: str, through: str | None) -> Node:
+        space, names, values = self.space, self.kinetics.names, self.space.before()
+        moved = space.rates_between_cells() if self.form is Form.RATE else space.between_cells(space.fluxes_for(True))
+        changes = space.walls.changes(moved, dict(zip(names, self.foreseen(), strict=False)))
+        kept, reaction = (
+            space.walls.freedom(name, self.foresees_kinetics),
+            self.reactions(values, START)[names.index(name)],
+        )
+        undone = ZERO if kept is ONE else where(1 - kept, (1 - kept) * reaction, 0)
+        return readings.inflow(space, name, through, changes, undone)
+
+    def _wall_values(self) -> dict[tuple[Piece, str], Node]:
+        """A side with zero flux needs none, unless its species' transport can slope up to it."""
+        walls = self.space.walls
+        found: dict[tuple[Piece, str], Node] = {}
+        for side in walls.sides:
+            for name in side.members:
+                species = self.plan.system.named(name)
+                condition = species.boundary[side.axis, side.side]
+                if not condition.is_plain or (condition.kind == "zero-flux" and species.transport.is_general):
+                    found[side, name] = readings.value_on(self.space, side, name)
+        for piece in (*walls.curved, *walls.membranes):
+            for name in piece.members:
+                piece.outline(name)
+                found[piece, name] = readings.value_on(self.space, piece, name)
+        return found
+
+    def for_inflows(self) -> tuple[list[Leg], Numbers]:
+        """The legs that lead from a solution to the values that transport would start from, and that step's numbers."""
+        raise NotImplementedError
+
+    @property
+    def foresees_kinetics(self) -> bool:
+        """Whether kinetics and transport start from the same values, so that a wall can allow for both."""
+        return False
+
+    def foreseen(self) -> list[Node]:
+        """What the kinetics then add to each species while the walls act."""
+        return []
 
     @property
     def map_fields(self) -> range:

@@ -9,7 +9,7 @@ from mpird.methods.method import Leg
 from mpird.space.calibration import Calibration
 from mpird.space.cells import Stage
 from mpird.space.limits import OrderLimit, stencil_orders
-from mpird.space.numbers import END_OFFSET, START
+from mpird.space.numbers import END_OFFSET, START, Numbers
 from mpird.space.space import Fluxes
 
 
@@ -41,6 +41,9 @@ class Strang(FixedStep):
         """
         step = self.plan.step
         return self.leg(1.0, step / 2 + ahead, -step / 2, -step) if steps else self.leg(0.0, ahead)
+
+    def for_inflows(self) -> tuple[list[Leg], Numbers]:
+        return [self.leg(0.0, self.plan.step / 2)] * self.plan.system.reacts, super().for_inflows()[1]
 
     def whole_step(self, steps: int) -> Leg:
         return self._catch_up(steps, self.plan.step / 2)

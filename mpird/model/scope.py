@@ -134,6 +134,7 @@ class Scope:
         time: bool = False,
         species: bool = False,
         random: bool = False,
+        over_lattice: bool = False,
     ) -> Node:
         """The graph of a key's value. The flags say what it may depend on."""
         if isinstance(given, Source):
@@ -142,7 +143,7 @@ class Scope:
             return constant(given)
         if re.search(r"[\w/]\.(npy|h5|csv|xlsx|png|tiff?|jpg|run)\s*$", given):
             raise InputError(f'{key}: a file is not an expression. Write {{ file = "{given}" }}.')
-        graph = parse(given, key, lambda name: self._lookup(name, key), random)
+        graph = parse(given, key, lambda name: self._lookup(name, key), random, over_lattice)
         for name in sorted(self.variables(graph) - {RANDOM}):
             allowed, what = (
                 (time, "time (t)") if name == "t" else

@@ -21,6 +21,7 @@ from mpird.model.schedule import Agenda, Times, just_after, read_times
 from mpird.model.scope import Scope
 from mpird.model.singularities import guarded_roots, with_roots_guarded
 from mpird.model.transport import Transport, read_transport
+from mpird.model.values import read_values
 
 _MOST_NAMED = 10
 
@@ -88,6 +89,8 @@ class System:
     stimuli: tuple[Change, ...]
     sources: tuple[PointSource, ...]
     maps: tuple[Map, ...]
+    values: dict[str, Node]
+    """Those of `series.values`."""
     notes: tuple[str, ...]
     warnings: tuple[str, ...]
 
@@ -129,7 +132,8 @@ class System:
         for species in (species for species in self.species if species.moves):
             for wall in species.boundary.values():
                 (slope,) = derivatives([wall.amount], species.name)
-                used = symbols(slope) | (symbols(wall.amount) - {species.name})
+                jumps = (node for node in walk([wall.amount]) if node.operation in JUMPS - {"where"})
+                used = symbols(slope, *jumps) | (symbols(wall.amount) - {species.name})
                 keys += [wall.key] * bool(used & set(self.names))
         return keys
 
@@ -305,6 +309,7 @@ def build_system(config: schema.Config) -> System:
         stimuli=tuple(_stimulus(one, f"stimuli[{n}]", scope) for n, one in enumerate(config.stimuli or [], 1)),
         sources=sources,
         maps=read_maps(config, scope),
+        values=read_values(config, membranes, scope),
         notes=tuple(notes),
         warnings=tuple(_unused_parameters(config)),
     )

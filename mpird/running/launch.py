@@ -91,7 +91,10 @@ def launch(config: Config, communicator: Communicator, settings: Settings) -> st
         else:
             solver.compile()
             watch_step(solver, output_plan.frames.spread_over(plan.end), RUN_BUDGET, reporter.warn)
-        for warning in (*plan.system.warnings, *input_warnings(plan, solver.block, communicator)):
+        for warning in (
+            *plan.system.warnings,
+            *input_warnings(plan, solver.block, communicator, solver.domains.survey),
+        ):
             reporter.warn(warning)
         solver.compile()
         return Job(solver, outputs, directory, digests, reporter, settings, deadline).work()

@@ -2,7 +2,6 @@
 
 import itertools
 import math
-import re
 import time as clock
 from collections.abc import Mapping
 from dataclasses import dataclass
@@ -16,12 +15,13 @@ from mpird.errors import InputError
 from mpird.expressions.graph import Node
 from mpird.methods.plan import Plan
 from mpird.model.schedule import Times, just_after, read_times
+from mpird.model.values import check_column_name
 from mpird.parallel.agreement import on_root, together
-from mpird.stepping.probes import Probes
 from mpird.stepping.regions import Region
 from mpird.stepping.solver import Solver
 from mpird.stepping.totals import amount, extremes
-from mpird.stepping.wall_probes import towards_walls
+from mpird.stepping.values import Values
+from mpird.stepping.wall_probes import WallProbes
 from mpird.storage import files
 from mpird.storage.frames import MOST_FRAMES, Selection, frame_path, maps_path, select, write_frame
 from mpird.storage.xdmf import xdmf_text
@@ -60,14 +60,9 @@ def plan_outputs(plan: Plan) -> OutputPlan:
     return OutputPlan(select(plan), frames, rows, probes, regions, inner + 1 + (plan.end > 0), notes)
 
 
-def _check_name(name: str, key: str) -> None:
-    if not re.fullmatch(r"[\w-]+", name):
-        raise InputError(f"{key}: the name heads a column, so use only letters, digits, _ and -.")
-
-
 def _region(plan: Plan, name: str, given: float | str | Source) -> Node:
     key = f"series.regions.{name}"
-    _check_name(name, key)
+    check_column_name(name, key)
     if plan.config.series and name in plan.config.series.probes:
         raise InputError(f"{key}: a probe has that name too. Rename one of them.")
     return plan.system.scope.region(given, key)
@@ -75,7 +70,7 @@ def _region(plan: Plan, name: str, given: float | str | Source) -> Node:
 
 def _probe(plan: Plan, name: str, given: list[float | str]) -> list[float]:
     key, lattice = f"series.probes.{name}", plan.lattice
-    _check_name(name, key)
+    check_column_name(name, key)
     position = plan.system.scope.numbers(given, key)[::-1]
     if len(position) != lattice.dimension:
         raise InputError(f"{key}: needs {lattice.dimension} coordinate(s), as lattice.shape has, not {len(position)}.")
@@ -95,7 +90,7 @@ class Outputs:
         self._solver, self._plan, self._directory = solver, plan, directory
         self._config = to_text(solver.plan.config)
         positions = np.array(list(plan.probes.values())).reshape(-1, solver.plan.lattice.dimension)
-        self._probes = Probes(solver.plan.lattice, solver.block, positions, 2)
+        self._probes, self._values = WallProbes(solver, positions), Values(solver)
         system, lattice = solver.plan.system, solver.plan.lattice
         # For each region, and each place where species live.
         self._regions: dict[tuple[str, Node | None], Region] = {}
@@ -189,21 +184,16 @@ class Outputs:
     def _write_row(self, time: float, fields: Mapping[str, np.ndarray]) -> int:
         solver, row = self._solver, {"time": time}
         domains, communicator, system = solver.domains, solver.communicator, solver.plan.system
-        probed = {
-            name: self._probes(field, domains.shown(name), communicator)
-            for name, field in fields.items()
-            if self._plan.probes
-        }
-        for species, (name, field) in zip(system.species, fields.items(), strict=True):
+        probed = self._probes(fields, time) if self._plan.probes else {}
+        for name, field in fields.items():
             lowest, highest = extremes(field, domains.shown(name), communicator)
             total = solver.plan.lattice.cell_volume * amount(field, domains.volumes(name), communicator)
             row |= {f"{name}.total": total, f"{name}.min": lowest, f"{name}.max": highest}
-            for number, (probe, position) in enumerate(self._plan.probes.items()):
-                there = {other: float(values[number]) for other, values in probed.items()}
-                row[f"{name}@{probe}"] = towards_walls(there, species, position, time, solver.plan)
+            row |= {f"{name}@{probe}": float(probed[name][n]) for n, probe in enumerate(self._plan.probes)}
             for label in self._plan.regions:
                 region = self._regions[label, system.inside_of(name)]
                 row[f"{name}@{label}"] = region.mean(field[region.cells], communicator, domains.live(name))
+        row |= self._values(fields, time)
 
         def append() -> int:
             with (self._directory / "series.csv").open("ab") as file:

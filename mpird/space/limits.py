@@ -2,7 +2,7 @@
 
 from mpird.config.schema import Config, SchemeSection
 from mpird.errors import InputError
-from mpird.expressions.graph import Node, symbols
+from mpird.expressions.graph import Node
 from mpird.lattice.geometry import Lattice
 from mpird.model.system import System
 from mpird.stencils.shells import LARGEST_N, check_n, check_shells, derive_stencil
@@ -66,11 +66,6 @@ def geometry_orders(scheme: SchemeSection, system: System, lattice: Lattice, exc
     limits = []
     if system.mask is not None or system.holds:
         limits.append((1, "the edge of a mask or a hold is a staircase of cells; only a finer spacing helps"))
-    for species in (species for species in system.species if species.transport.tensor or species.transport.drifts):
-        amounts = [one.amount for one in (*species.boundary.values(), species.wall) if one.kind == "flux"]
-        amounts += [one.flux for one in system.membranes if species.name in (one.giver, one.taker)]
-        if species.name in symbols(*amounts):
-            limits.append((1, "a wall's flux that uses a species is first order beside a flow or a full tensor"))
     is_split = scheme.method != "adaptive" and scheme.kinetics != "explicit" and system.reacts
     if is_split and system.drifts and any(wall.kind == "value" for wall in system.walls):
         limits.append((1, 'these kinetics are first order where a flow enters; scheme.method = "adaptive" is second'))

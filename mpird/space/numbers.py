@@ -24,6 +24,8 @@ START, NEXT = number("start"), number("next")
 VALUE_OFFSET, FLUX_OFFSET, END_OFFSET = number("value_offset"), number("flux_offset"), number("end_offset")
 # The length of that step. For a rate of change, the time in which a wall can bring a cell to its value.
 LENGTH = number("transport_length")
+# The same for a whole step, whichever leg is being taken.
+LAG = number("wall_lag")
 LEAST_SPACING, CELL_VOLUME, LARGEST_DIFFUSION = number("spacing"), number("volume"), number("largest_diffusion")
 SPACING = {axis: number(f"spacing.{axis}") for axis in AXES}
 ORIGIN = {axis: number(f"origin.{axis}") for axis in AXES}

@@ -6,18 +6,19 @@ from collections.abc import Sequence
 from typing import cast
 
 from mpird.expressions.derivative import derivatives
-from mpird.expressions.graph import ONE, Node, substitute, symbol, symbols, total, where
+from mpird.expressions.graph import ONE, ZERO, Node, substitute, symbol, symbols, total, where
 from mpird.lattice.geometry import AXES
 from mpird.space.calibration import Calibration
 from mpird.space.cells import AXIS_OF, Stage, state
 from mpird.space.fluxes import KINDS
-from mpird.space.fluxes.faces import FaceFlux
+from mpird.space.fluxes.faces import FaceFlux, Faces
 from mpird.space.fluxes.flux import Flux, Form, RateFlux, Setting, StepFlux
 from mpird.space.numbers import (
     CELL_VOLUME,
     COUNT,
     END_OFFSET,
     FLUX_OFFSET,
+    LAG,
     LARGEST_DIFFUSION,
     LEAST_SPACING,
     LENGTH,
@@ -33,9 +34,10 @@ from mpird.space.shapes.fields import BodyFields
 from mpird.space.shapes.overlaps import in_body
 from mpird.space.statics import Statics
 from mpird.space.step_limit import links_weight
-from mpird.space.surfaces import Surfaces
 from mpird.space.transport_rates import LINKS, constant_emptying, transport_rates
-from mpird.space.walls import Ghosted, ghosts
+from mpird.space.walls.ghosts import Ghosted, ghosts
+from mpird.space.walls.pieces import Surroundings
+from mpird.space.walls.walls import Walls
 
 # The fluxes of each species, in the config's order. One that stays put has none.
 Fluxes = tuple[tuple[StepFlux, ...], ...]
@@ -58,6 +60,7 @@ class Space:
         }
         self.bodies = {name: distinct[body] for name, body in kinds.items()}
         """Where each species lives."""
+        self._faces: dict[str, Faces] = {}
         self._fluxes = self._find_fluxes(form)
         self.halo = max((flux.radius for own in self._fluxes for flux in own), default=0)
         moving = self._with_ghosts()
@@ -72,9 +75,10 @@ class Space:
                 # Its graph asks for static fields, which must all be known before any is allocated.
                 flux.rate(field, self.field_of)
         self._holds = [(hold.species, self.statics.for_kernel([hold.region, hold.value])) for hold in system.holds]
-        self.walls = self._find_walls()
+        self.ghosts = self._find_ghosts()
         """By axis and side, the ghosts of the faces where mirroring or wrapping is not enough."""
-        self.surfaces = Surfaces(calibration, self.statics, self.bodies)
+        self.walls = Walls(Surroundings(calibration, self.statics, self._faces, self.field_of), form is Form.RATE)
+        self.walls.rises(dict.fromkeys(self._names, ZERO))
         self.transport_rates = (
             transport_rates(calibration, self._fluxes, self.field_of, self.bodies, self.statics)
             if calibration.checks_transport
@@ -91,6 +95,7 @@ class Space:
         system = self._calibration.system
         graphs = [graph for one in system.species for own in one.transport.graphs.values() for graph in own]
         graphs += [condition.amount for one in system.species if one.moves for condition in one.boundary.values()]
+        graphs += [membrane.flux for membrane in system.membranes]
         read = symbols(*graphs).union(*(one.transport.cross for one in system.species))
         return {one.name for one in system.species if one.moves or one.name in read}
 
@@ -104,9 +109,10 @@ class Space:
             tag = f"E{sum(map(bool, found))}"
             setting = Setting(self._calibration, species, tag, self.statics, form, self.bodies)
             found.append(tuple(filter(None, (kind(setting) for kind in KINDS))))
+            self._faces |= {species.name: Faces(setting)} if found[-1] else {}
         return tuple(found)
 
-    def _find_walls(self) -> dict[tuple[int, int], Stage]:
+    def _find_ghosts(self) -> dict[tuple[int, int], Stage]:
         system, walls = self._calibration.system, {}
         moving = [
             Ghosted(one, own[0].conductance, self.bodies[one.name].inside, not system.has_source_walls)
@@ -132,6 +138,7 @@ class Space:
             CELL_VOLUME: lattice.cell_volume,
             LARGEST_DIFFUSION: largest,
             LINKS: links,
+            LAG: calibration.step if calibration.is_calibrated else self._wall_lag,
         }
         for axis, name in enumerate(lattice.axes):
             spacing = numbers[SPACING[name]] = lattice.spacings[axis]
@@ -148,6 +155,11 @@ class Space:
         system = self._calibration.system
         placed = (in_body(graph, one, system, self.bodies) for graph, one in zip(graphs, system.species, strict=True))
         return self.statics.for_kernel(list(placed))
+
+    def restrained(self, reactions: Sequence[Node], is_foreseen: bool) -> list[Node]:
+        """The reactions, less what a wall with a fixed value undoes at once."""
+        shares = (self.walls.freedom(name, is_foreseen) for name in self._names)
+        return [own if one is ONE else where(one, one * own, 0) for one, own in zip(shares, reactions, strict=True)]
 
     def fluxes_for(self, is_whole: bool) -> Fluxes:
         """Those that take a whole step of Δt, or a part of one."""
@@ -170,7 +182,10 @@ class Space:
 
     @property
     def _wall_lag(self) -> float:
-        """For rates of change, walls act as over a calibrated step, which keeps them no stiffer than diffusion."""
+        """The time in which a wall brings a cell to its value, in a rate of change. It is no stiffer than diffusion.
+
+        The wall foresees all else that changes the cell, so a steady state does not depend on this time.
+        """
         calibration = self._calibration
         rate = max(6 * calibration.largest_diffusion / calibration.lattice.spacing**2, calibration.transport_rate)
         return 1 / rate if rate else 1e-9 * calibration.step if calibration.step < math.inf else 1e-9
@@ -178,9 +193,8 @@ class Space:
     @property
     def fastest_rates(self) -> list[float]:
         """For each species, a bound on the rate at which its ripples decay, apart from the `transport_rates`."""
-        walled = {name for surface in self.surfaces.all for name in surface.depths}
         sums = zip(self._names, (sum(flux.fastest for flux in own) for own in self.rate_fluxes), strict=True)
-        return [max(rate, 1 / self._wall_lag) if name in walled else rate for name, rate in sums]
+        return [max(rate, 1 / self._wall_lag) if name in self.walls.names else rate for name, rate in sums]
 
     def rate_numbers(self) -> Numbers:
         """All that `rates` needs. Walls are taken at START."""
@@ -196,23 +210,27 @@ class Space:
         """The values that a stage finds."""
         return [state(field) for field in self._fields(part).values()]
 
-    def transported(self, fluxes: Fluxes, part: int = 0) -> list[Node]:
-        """The values after one step of the fluxes. Where a species has several, their changes add up."""
-        fields, results = self._fields(part), []
-        for field, own in zip(fields.values(), fluxes, strict=True):
+    def between_cells(self, fluxes: Fluxes, part: int = 0) -> dict[str, Node]:
+        """The values after one step of the fluxes, without the walls. Where a species has several, they add up."""
+        fields, results = self._fields(part), {}
+        for (name, field), own in zip(fields.items(), fluxes, strict=True):
             first = own[0].stepped(field, fields) if own else state(field)
-            results.append(first + LENGTH * total(cast(RateFlux, flux).rate(field, fields) for flux in own[1:]))
-        return self._with_surfaces(results, is_rate=False)
+            results[name] = first + LENGTH * total(cast(RateFlux, flux).rate(field, fields) for flux in own[1:])
+        return results
 
-    def _with_surfaces(self, results: Sequence[Node], is_rate: bool) -> list[Node]:
-        values, results_by_name = (dict(zip(self._names, own, strict=True)) for own in (self.before(), results))
-        return list(self.surfaces.added(values, results_by_name, is_rate).values())
+    def rates_between_cells(self) -> dict[str, Node]:
+        pairs = zip(self.field_of.items(), self.rate_fluxes, strict=True)
+        return {name: total(flux.rate(field, self.field_of) for flux in own) for (name, field), own in pairs}
 
-    def rates(self) -> list[Node]:
-        """The rates at which the fluxes change each species."""
-        pairs = zip(self.field_of.values(), self.rate_fluxes, strict=True)
-        return self._with_surfaces(
-            [total(flux.rate(field, self.field_of) for flux in own) for field, own in pairs], True
+    def transported(self, fluxes: Fluxes, part: int = 0, foreseen: Sequence[Node] = ()) -> list[Node]:
+        """The values after one step of the fluxes and the walls. `foreseen` is what the caller will add to them."""
+        results = self.between_cells(fluxes, part)
+        return list(self.walls.added(results, dict(zip(self._names, foreseen, strict=False))).values())
+
+    def rates(self, foreseen: Sequence[Node]) -> list[Node]:
+        """The rates at which the fluxes and the walls change each species. `foreseen` is what else does, in LENGTH."""
+        return list(
+            self.walls.added(self.rates_between_cells(), dict(zip(self._names, foreseen, strict=True))).values()
         )
 
     @property

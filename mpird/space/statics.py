@@ -74,8 +74,11 @@ class Statics:
 
     def for_neighbours(self, graphs: Sequence[Node], across: int | None = None) -> list[Node]:
         """The same with all of position loaded, so that they hold in ghosts too."""
-        loads = {part: static(self.add(part, across)) for part in self._fixed_parts(graphs)}
-        return self._with_reciprocals(replace(graphs, loads))
+        return self.with_fields(graphs, lambda part: static(self.add(part, across)))
+
+    def with_fields(self, graphs: Sequence[Node], field: Callable[[Node], Node]) -> list[Node]:
+        """The graphs with each part that depends on position alone replaced by the `field` that holds it."""
+        return self._with_reciprocals(replace(graphs, {part: field(part) for part in self._fixed_parts(graphs)}))
 
     def _is_uniform(self, graph: Node) -> bool:
         return self._system.scope.is_constant(graph) and not any(node.operation == "load" for node in walk([graph]))

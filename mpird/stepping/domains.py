@@ -5,6 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from mpird.errors import InputError
+from mpird.expressions.graph import Node
 from mpird.inputs.fit_to_lattice import described
 from mpird.kernels.activity import find_activity
 from mpird.kernels.engine import Engine
@@ -16,9 +17,10 @@ from mpird.parallel.agreement import largest_of, together
 from mpird.parallel.halo import Message
 from mpird.parallel.world import Communicator
 from mpird.space.shapes.cutout import Cutout
+from mpird.space.shapes.survey import Survey
 
 # The longest side of a cutout, by dimension. Without a domain, its margin is thin, and small cutouts cost little more.
-_CUTOUT_SIDES, _SIDES_IN_A_DOMAIN = {1: 1 << 17, 2: 384, 3: 52}, {1: 1 << 20, 2: 1032, 3: 132}
+_CUTOUT_SIDES, SIDES_IN_A_DOMAIN = {1: 1 << 17, 2: 384, 3: 52}, {1: 1 << 20, 2: 1032, 3: 132}
 
 
 def nowhere(plan: Plan, name: str) -> InputError:
@@ -45,6 +47,8 @@ class Domains:
         self._has_gaps = all(body.has_holes for body in bodies)
         self.busy: tuple[slice, ...] = (slice(None),) * len(block.shape)
         """The part of the block outside which nothing lives."""
+        self.survey = Survey(method.plan)
+        """What this block's cells lose of the shapes."""
         if method.space.statics.fields:
             with together(communicator), np.errstate(over="ignore"):
                 self._fill()
@@ -61,18 +65,20 @@ class Domains:
     def _fill(self) -> None:
         system, lattice, space = self._plan.system, self._plan.lattice, self._space
         padded = self._block.grown(space.halo)
-        for part in padded.boxes((_SIDES_IN_A_DOMAIN if system.domain_keys else _CUTOUT_SIDES)[lattice.dimension]):
+        for part in padded.boxes((SIDES_IN_A_DOMAIN if system.domain_keys else _CUTOUT_SIDES)[lattice.dimension]):
             cutout = Cutout(part, system, lattice, max(1, space.halo))
             if self._has_gaps and all(cutout.is_empty(body.body) for body in space.bodies.values()):
                 continue
+            self.survey.add(cutout, part.overlap(self._block))
             for field, static in zip(self._static.padded, space.statics.fields, strict=True):
                 _write_sparsely(field[part.within(padded)], static.compute(cutout)[part.within(cutout.region)])
 
     def _refuse_empty(self, communicator: Communicator) -> None:
         shown = {name: body.shown for name, body in self._space.bodies.items() if body.shown is not None}
-        fields = [*shown.values(), *self._space.surfaces.membrane_fields.values()]
+        areas = {key: piece.area_field.detail[1] for piece in self._space.walls.membranes for key in piece.keys}
+        fields = [*shown.values(), *areas.values()]
         found = largest_of(communicator, np.array([self._static.cells[field].any() for field in fields], float))
-        for name, has_cells in zip([*shown, *self._space.surfaces.membrane_fields], found, strict=True):
+        for name, has_cells in zip([*shown, *areas], found, strict=True):
             if not has_cells:
                 if name in shown:
                     raise nowhere(self._plan, name)
@@ -102,6 +108,9 @@ class Domains:
 
     def _field(self, field: int | None) -> np.ndarray | None:
         return None if field is None else self._static.cells[field]
+
+    def static(self, load: Node) -> np.ndarray:
+        return self._static.cells[load.detail[1]]
 
     def live(self, name: str) -> np.ndarray | None:
         """Not 0 in the cells that hold a species, or None if all do."""

@@ -24,6 +24,7 @@ def bytes_per_rank(method: Method, grid: ProcessGrid) -> int:
         method.copies,
         3 * bool((method.plan.config.time.until or method.plan.checks_transport) and method.plan.is_calibrated),
     )
+    copies += 2 * bool(method.inflows or method.wall_values)
     # Maps have a copy, for times between steps.
     kept = method.kept_fields + len(method.map_fields)
     return layout.bytes(copies * len(method.space.slots) + kept + len(method.space.statics.fields))

@@ -43,27 +43,31 @@ def surroundings(lattice: Lattice, positions: np.ndarray, points: int) -> tuple[
     return cells, shares
 
 
+def gather(field: np.ndarray, cells: np.ndarray, block: Block, communicator: Communicator) -> np.ndarray:
+    """A distributed field in some cells, which have a row each. Each has one owner, so the sum over ranks is exact."""
+    indices, values = cells - block.start, np.zeros(len(cells))
+    is_owned = np.all((indices >= 0) & (indices < block.shape), axis=1)
+    values[is_owned] = field[tuple(indices[is_owned].T)]
+    return communicator.allreduce(values)
+
+
 class Probes:
     """Interpolates fields at fixed positions, given with one column for each axis in array order."""
 
     def __init__(self, lattice: Lattice, block: Block, positions: np.ndarray, points: int) -> None:
         cells, self._weights = surroundings(lattice, positions, points)
         needed, self._where = np.unique(cells, return_inverse=True)
-        indices = np.array(np.unravel_index(needed, lattice.shape)).T - block.start
-        self._owned = np.all((indices >= 0) & (indices < block.shape), axis=1)
-        self._local = tuple(indices[self._owned].T)
+        self._cells, self._block = np.array(np.unravel_index(needed, lattice.shape)).T, block
 
     def _gather(self, field: np.ndarray, communicator: Communicator) -> np.ndarray:
-        # Each cell has one owner, so the sum over ranks is exact.
-        values = np.zeros(len(self._owned))
-        values[self._owned] = field[self._local]
-        return communicator.allreduce(values)[self._where]
+        return gather(field, self._cells, self._block, communicator)[self._where]
 
     def __call__(self, field: np.ndarray, inside: np.ndarray | None, communicator: Communicator) -> np.ndarray:
         """Collective. Cells outside a mask are left out, which suits two points an axis; with none left, NaN."""
         values = self._gather(field, communicator)
         if inside is None:
             return (self._weights * values).sum(axis=1)
-        weights = self._weights * (self._gather(inside, communicator) != 0)
+        is_inside = self._gather(inside, communicator) != 0
+        weights, values = self._weights * is_inside, np.where(is_inside, values, 0)
         with np.errstate(invalid="ignore"):
             return (weights * values).sum(axis=1) / weights.sum(axis=1)

@@ -21,8 +21,8 @@ from mpird.stepping.totals import exact_sum
 _POINTS = {1: 256, 2: 16, 3: 6}
 
 
-def _shares(region: Node, system: System, lattice: Lattice, block: Block) -> Iterator[tuple[Block, np.ndarray]]:
-    """How much of each cell lies in the region. Counting whole cells would make a mean of first order only."""
+def shares_of(region: Node, system: System, lattice: Lattice, block: Block) -> Iterator[tuple[Block, np.ndarray]]:
+    """The volume of each cell that lies in the region. Counting whole cells would make a mean of first order only."""
     axes = [*map(symbol, lattice.axes)]
     # Files, masks and cell indices are the same throughout a cell.
     parts = [part for part in largest_parts([region], lambda node: node not in axes) if part.operation != "constant"]
@@ -44,7 +44,10 @@ def _shares(region: Node, system: System, lattice: Lattice, block: Block) -> Ite
             for axis, spacing, own in zip(lattice.axes, lattice.spacings, offsets, strict=True):
                 points[axis] = points[axis] + spacing * own
             shares[cells] = np.broadcast_to(evaluate([within], points)[0], (len(cells), offsets.shape[1])).mean(axis=1)
-        yield slab, shares.reshape(slab.shape)
+        yield (
+            slab,
+            shares.reshape(slab.shape) * lattice.measure(np.arange(slab.start[-1], slab.slices[-1].stop) + 0.5, True),
+        )
 
 
 class Region:
@@ -56,8 +59,7 @@ class Region:
         if raster := system.scope.rasters.get(key):
             check_fit(raster, lattice, key)
         cells, weights = [], []
-        for slab, shares in _shares(region if inside is None else region * inside, system, lattice, block):
-            shares = shares * lattice.measure(np.arange(slab.start[-1], slab.slices[-1].stop) + 0.5, is_cell=True)
+        for slab, shares in shares_of(region if inside is None else region * inside, system, lattice, block):
             cells.append(np.argwhere(shares) + np.subtract(slab.start, block.start))
             weights.append(shares[shares != 0])
         self.cells = tuple(np.concatenate(cells).T)

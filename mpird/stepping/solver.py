@@ -1,5 +1,6 @@
 """A rank's part in a simulation: its block, its buffers, and what any time loop offers. `factory.py` makes one."""
 
+import functools
 import math
 from types import TracebackType
 from typing import Any, Self
@@ -55,6 +56,12 @@ class Solver:
         self.domains = Domains(method, self.block, self.stepper.engine, self.communicator)
         self.maps = Maps(method, self.stepper.engine.kept.cells, self.domains.busy)
         self._setter = state.Setter(plan, self.block, self.communicator, self.domains.live, self.maps.jumping)
+
+    @functools.cached_property
+    def spare_buffers(self) -> tuple[Fields, Fields]:
+        """For a `Meter`."""
+        first, second = (self.stepper.layout.allocate(len(self.method.space.slots), number) for number in (5, 6))
+        return first, second
 
     @property
     def state(self) -> dict[str, np.ndarray]:

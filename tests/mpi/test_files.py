@@ -26,6 +26,7 @@ def on_first(world, question):
         ([31, 23], "events", {"stride": 3}),
         ([23, 31], "classic single", {"slice": {"y": 7}}),
         ([31, 23], "adaptive", {}),
+        ([31, 23], "compartments", {}),
         ([15, 13, 11], "medium", {}),
         ([15, 13, 11], "walls", {"slice": {"z": 0.1}, "stride": 2}),
     ],
@@ -33,6 +34,8 @@ def on_first(world, question):
 )
 def test_a_run_in_legs_on_other_rank_counts_writes_the_same(world, first_ranks, folder, writer, shape, name, output):
     series = {"every": 0.031, "probes": {"spot": [1.01] * len(shape)}, "regions": {"band": "0.3 < x < 2.9"}}
+    series["probes"] |= {"wall": [0.0] * len(shape), "membrane": [0.28] * len(shape)}
+    series["values"] = {"entering": "inflow(u)", "mixed": "mean(u*v) + total(u)"}
     config = brusselator(shape, output={"every": 0.05, **output}, series=series, **feature_cases(len(shape))[name])
     for ranks, end in ((3, 0.083), (8, 0.1), (1, 0.124), (6, 0.21)):
         with first_ranks(ranks) as communicator:

@@ -8,10 +8,29 @@ import numpy as np
 import pytest
 
 import mpird
+from mpird.methods.plan import make_plan
+from mpird.parallel.world import Alone
+from mpird.running.resuming import restore
+from mpird.stepping.factory import make_solver
+from mpird.stepping.totals import amount
+from mpird.storage.directory import RunDirectory
 from tests.release import stored, surface
 from tests.support import run_here
 
 RELEASES = {path.stem: json.loads(path.read_text()) for path in Path(__file__).parent.glob("*.json")}
+
+# Results that have been corrected since, at membranes, at curved walls with a law, and where a tensor varies. They must
+# stay within the errors of their coarse lattices. The cells centred beyond such a wall are no longer shown.
+CORRECTED_RUNS = {
+    f"edd3515: {name}" for name in ("compartments, 1D", "compartments, 2D", "transport, 2D", "transport, 3D")
+}
+CORRECTED_STORED = {"fixed-disc", "robin-disc", "membrane", "membrane-adaptive", "transport"}
+
+
+def assert_corrected(present, recorded):
+    is_shown = ~np.isnan(present)
+    assert is_shown.sum() > 0.5 * (~np.isnan(recorded)).sum()
+    np.testing.assert_allclose(present[is_shown], recorded[is_shown], rtol=0.03)
 
 
 def entries(kind):
@@ -52,11 +71,14 @@ def test_built_in_models_keep_their_equations_and_parameters(name, recorded):
 
 
 @entries("runs")
-def test_short_runs_give_the_recorded_values(name, recorded):
+def test_short_runs_give_the_recorded_values(name, recorded, request):
     # Not bit for bit, as processors without fused multiply-add round differently.
     tolerance = 1e-5 if "single" in name else 1e-12
     present = np.array(surface.sampled_values(recorded["config"]), float)
-    np.testing.assert_allclose(present, np.array(recorded["values"], float), rtol=tolerance)
+    if request.node.callspec.id in CORRECTED_RUNS:
+        assert_corrected(present, np.array(recorded["values"], float))
+    else:
+        np.testing.assert_allclose(present, np.array(recorded["values"], float), rtol=tolerance)
 
 
 def assert_within(recorded, present, tolerance, path=""):
@@ -89,4 +111,24 @@ def test_runs_that_edd3515_stored_open_whole_and_resume(name, tmp_path):
     resumed = run_here(mpird.load(old.directory / "config.toml", {"time.end": stored.LATER_END}), old.directory)
     assert "Resuming from step" in (old.directory / "run.log").read_text()
     for species in old.species:
-        np.testing.assert_allclose(resumed[species][:], recorded[species], rtol=1e-9)
+        if name in CORRECTED_STORED:
+            assert_corrected(resumed[species][-1], recorded[species][-1])
+        else:
+            np.testing.assert_allclose(resumed[species][:], recorded[species], rtol=1e-9)
+
+
+@pytest.mark.parametrize("name", ["closed-disc", "membrane", "membrane-adaptive"])
+def test_a_sum_that_edd3515_conserved_in_a_shape_is_kept_after_resuming(name, tmp_path):
+    """The sum that it started with is the one that this release starts with, and the one in its checkpoint."""
+    with tarfile.open(Path(__file__).with_name("edd3515.tar.gz")) as archive:
+        archive.extractall(tmp_path, [one for one in archive if one.name.startswith(f"{name}.run")], filter="data")
+    plan = make_plan(mpird.load(tmp_path / f"{name}.run" / "config.toml", {"time.end": stored.LATER_END}))
+    with make_solver(plan, Alone()) as solver:
+
+        def total(fields):
+            return sum(amount(field, solver.domains.volumes(own), Alone()) for own, field in fields.items())
+
+        solver.initialise()
+        first = total(solver.state)
+        assert restore(RunDirectory(tmp_path / f"{name}.run"), solver, pytest.fail).time > 0.2
+        assert total(solver.solve(stored.LATER_END)) == pytest.approx(first, rel=1e-13)

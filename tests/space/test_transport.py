@@ -58,7 +58,7 @@ def test_rotating_fibres_by_a_manufactured_solution(tmp_path, dimension):
     )
     tensor = [[f"0.9*{fibre[a]}*{fibre[b]} + {0.1 * (a == b)}" for b in range(dimension)] for a in range(dimension)]
     errors = []
-    for cells in (16, 32):
+    for cells in (20, 40):
         places = np.meshgrid(*[(np.arange(cells) + 0.5) / cells] * dimension, indexing="ij")[::-1]
         np.save(
             tmp_path / "f.npy",

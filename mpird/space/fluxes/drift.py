@@ -3,7 +3,7 @@
 from mpird.expressions.derivative import derivatives
 from mpird.expressions.graph import ONE, ZERO, Node, larger, smaller, symbol, symbols, total, where
 from mpird.model.products import factors, terms
-from mpird.space.cells import beside, both_faces, divergence, inner, state
+from mpird.space.cells import beside, both_faces, inner, state
 from mpird.space.fluxes.faces import FaceFlux
 from mpird.space.fluxes.flux import FieldOf, Flux, Setting
 from mpird.space.fluxes.links import rise
@@ -32,9 +32,7 @@ class Drift(FaceFlux):
         super().__init__(setting)
         transport = self.species.transport
         self._coefficients = {
-            axis: setting.statics.for_neighbours(
-                [(transport.velocity or [ZERO] * 3)[own], *transport.cross.values()], own
-            )
+            axis: self.body.over_faces([(transport.velocity or [ZERO] * 3)[own], *transport.cross.values()], own)
             for own, axis in enumerate(self.axes)
         }
 
@@ -43,14 +41,14 @@ class Drift(FaceFlux):
         velocity, *cross = self._coefficients[axis]
         flux = velocity * symbol(self.species.name)
         for name, coefficient in zip(self.species.transport.cross, cross, strict=True):
-            slope = where(self.setting.bodies[name].passage(axis), rise(fields[name], axis), 0)
+            slope = where(self.setting.bodies[name].face(axis), rise(state(fields[name]), axis), 0)
             flux = flux + coefficient * (slope * (-1 / self.spacing(axis)))
         others = {name: state(field) for name, field in fields.items() if name != self.species.name}
         return self.at([flux], {name: 0.5 * (value + beside(value, axis)) for name, value in others.items()})[0]
 
     def _upwind(self, field: int, axis: int, is_upward: Node) -> Node:
         """The value on the face, as seen from the side that the flow comes from."""
-        pair, across = (state(field), beside(state(field), axis)), rise(field, axis)
+        pair, across = (state(field), beside(state(field), axis)), rise(state(field), axis)
         open_rise = where(self.link(axis), across, 0)
         behind = where(is_upward, beside(open_rise, axis, -1), beside(open_rise, axis))
         step = _limited(behind, across)
@@ -83,9 +81,8 @@ class Drift(FaceFlux):
         carried, upward, downward = (ZERO if flux is ZERO else where(opening, opening * one, 0) for one in found)
         return carried, upward, downward
 
-    def rate(self, field: int, fields: FieldOf) -> Node:
-        inflows = {axis: -1 / self.spacing(axis) * self._through(field, axis, fields)[0] for axis in self.axes}
-        return self.body.per_volume * divergence(inflows)
+    def inflows(self, field: int, fields: FieldOf) -> dict[int, Node]:
+        return {axis: -1 / self.spacing(axis) * self._through(field, axis, fields)[0] for axis in self.axes}
 
     def emptying_rate(self, field: int, fields: FieldOf) -> Node:
         """A face's value can be twice its cell's."""

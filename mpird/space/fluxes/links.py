@@ -14,9 +14,19 @@ from mpird.space.shapes.bodies import medium_of
 from mpird.space.shapes.masses import LARGEST_GAMMA
 
 
-def rise(field: int, axis: int) -> Node:
+def rise(values: Node, axis: int) -> Node:
     """To the cell above."""
-    return beside(state(field), axis) - state(field)
+    return beside(values, axis) - values
+
+
+def inflows(values: Node, faces: Mapping[int, Node], squares: Mapping[tuple[int, int], Node]) -> dict[int, Node]:
+    """What `conduction` brings into a cell through the face above it along each axis, for any field."""
+    found = {}
+    for axis, weight in faces.items():
+        across = rise(values, axis)
+        twists = ((a, square * (beside(across, a) - across)) for (a, b), square in squares.items() if b == axis)
+        found[axis] = weight * across + total(twist - beside(twist, a, -1) for a, twist in twists)
+    return found
 
 
 def conduction(field: int, faces: Mapping[int, Node], squares: Mapping[tuple[int, int], Node]) -> Node:
@@ -25,12 +35,7 @@ def conduction(field: int, faces: Mapping[int, Node], squares: Mapping[tuple[int
     Each face has a weight K, and each square of four cells a weight Q. Both are shared by their cells, so the total is
     conserved. With Q at most ⅙ of the least of its faces' K, no weight on a neighbour is negative.
     """
-    inflows = {}
-    for axis, weight in faces.items():
-        across = rise(field, axis)
-        twists = ((a, square * (beside(across, a) - across)) for (a, b), square in squares.items() if b == axis)
-        inflows[axis] = weight * across + total(twist - beside(twist, a, -1) for a, twist in twists)
-    return divergence(inflows)
+    return divergence(inflows(state(field), faces, squares))
 
 
 def by_neighbours(field: int, faces: Mapping[int, Node], squares: Mapping[tuple[int, int], Node]) -> Node:

@@ -19,45 +19,29 @@ from mpird.model.system import System
 from mpird.space.shapes.bodies import Body
 from mpird.space.shapes.cutting import Cut, Wall, above, below, cell_corners, cut_cells, wall_of, whole_cells
 from mpird.space.shapes.masses import ROUNDS, least_mass, masses
-from mpird.space.shapes.shape import DOUBTFUL, INSIDE, NEARLY, Shape
+from mpird.space.shapes.shape import NEARLY, Shape
 
 # How far beyond a wall it is seen what lies there, in cells.
 _BEYOND = 0.25
-# The wall's area and its depth in a held cell, which then takes the wall's value at once.
-_HELD_AREA, _HELD_DEPTH = 1e9, 1e-9
 
 
 @dataclass(frozen=True)
 class Filling:
-    """A body's cells. `faces` link them, and `passages` also lead to held cells."""
+    """A body's cells, and the faces that link them."""
 
     is_live: np.ndarray
     is_shown: np.ndarray
     masses: np.ndarray
-    volumes: np.ndarray
-    """What totals weigh by: the masses, but at a wall with a fixed value."""
+    """The volumes by which steps and totals weigh the cells."""
     faces: list[np.ndarray]
-    passages: list[np.ndarray]
     is_deep: np.ndarray
     """Whole, and out of a stencil's reach of any wall."""
-
-
-@dataclass(frozen=True)
-class FixedWall:
-    """Dense arrays, as `Wall` has them for some cells."""
-
-    areas: np.ndarray
-    depths: np.ndarray
-    offsets: list[np.ndarray]
-    """From the centre to where the wall's value is taken."""
-    leanings: list[np.ndarray]
-    """Each axis's share of the conduction."""
 
 
 Method = TypeVar("Method", bound=Callable[..., Any])
 
 
-def _once(method: Method) -> Method:
+def once(method: Method) -> Method:
     """Unlike `functools.cache`, it lets the arrays go with the cutout."""
 
     @functools.wraps(method)
@@ -80,6 +64,7 @@ class Cutout:
         self._face_measures = [lattice.measure(places + 0.5 + 0.5 * (axis == self._axes[-1])) for axis in self._axes]
         self.known: dict[tuple, object] = {}
 
+    @once
     def values(self, graph: Node, across: int | None = None) -> np.ndarray:
         """At the centres, or on the faces along an axis. What is not finite outside a shape is taken from inside."""
         values = sample_around(graph, self.system, self.lattice, self.region, across)
@@ -89,57 +74,47 @@ class Cutout:
         values = mended(values, is_bad, is_finite)
         return np.where(is_bad & ~np.isfinite(values), 0, values)
 
-    @_once
+    @once
     def _centres(self, graph: Node | None) -> np.ndarray:
         if graph is None:
             return np.ones(self.region.shape, bool)
         return sample_around(graph, self.system, self.lattice, self.region) != 0
 
-    @_once
-    def medium(self, graph: Node | None, extent: Node | None) -> np.ndarray | None:
-        if graph is None:
-            return None
+    @once
+    def from_inside(self, graph: Node, size: Node, extent: Node | None) -> np.ndarray:
+        """A coefficient. A cut cell centred outside takes its neighbours' mean, if its own `size` is not above 0."""
         values = sample_around(graph, self.system, self.lattice, self.region)
         if extent is not None:
+            sizes = values if size is graph else sample_around(size, self.system, self.lattice, self.region)
             inside = self._centres(extent)
-            values = mended(values, ~inside & ~(values > 0) & self.cut(extent, True).is_live, inside)
-        return np.clip(np.nan_to_num(values), 0, 1)
+            values = mended(values, ~inside & ~(sizes > 0) & self.cut(extent, True).is_live, inside)
+        return np.nan_to_num(values)
 
-    @_once
-    def _shape(self, graph: Node) -> Shape:
+    @once
+    def medium(self, graph: Node | None, extent: Node | None) -> np.ndarray | None:
+        return None if graph is None else np.clip(self.from_inside(graph, graph, extent), 0, 1)
+
+    @once
+    def shape(self, graph: Node) -> Shape:
         return Shape(graph, self.system, self.lattice, self.region)
 
-    @_once
+    @once
     def cut(self, graph: Node | None, keeps_slivers: bool) -> Cut:
         if graph is None:
             return whole_cells(np.ones(self.region.shape, bool))
-        return cut_cells(self._shape(graph), self.region, self.lattice, keeps_slivers)
+        return cut_cells(self.shape(graph), self.region, self.lattice, keeps_slivers)
 
-    @_once
-    def _links(self, graph: Node) -> tuple[np.ndarray, list[tuple[np.ndarray, ...]]]:
-        """Which centres are inside. For each axis, the links that meet the wall, and how far from each end."""
-        shape, kinds = self._shape(graph), self._shape(graph).kinds
-        is_free, doubtful = kinds == INSIDE, np.flatnonzero(kinds == DOUBTFUL)
-        is_free.flat[doubtful] = shape.holds(cell_corners(doubtful, self.region, self.lattice) + 0.5)
-        broken = []
-        for axis in self._axes:
-            cells = np.flatnonzero((kinds == DOUBTFUL) | (kinds != above(kinds, axis)))
-            ends = is_free.flat[cells], above(is_free, axis).flat[cells]
-            *reaches, is_whole = shape.stretches(cell_corners(cells, self.region, self.lattice) + 0.5, axis, ends)
-            broken.append((cells[~is_whole], *(reach[~is_whole] for reach in reaches)))
-        return is_free, broken
-
-    @_once
+    @once
     def _open(self, body: Body) -> Cut:
         """The cut with the mask and the symmetry's measure."""
-        cut, kept = self.cut(body.cut, body.has_membranes), self._centres(self.system.mask)
+        cut, kept = self.cut(body.extent, body.has_membranes), self._centres(self.system.mask)
         if self.system.mask is None and not self.lattice.symmetry:
             return cut
         faces = [cut.faces[axis] * self._face_measures[axis] * (kept & above(kept, axis)) for axis in self._axes]
         return Cut(cut.volumes * self._cell_measure * kept, faces, cut.is_live & kept)
 
     def is_empty(self, body: Body) -> bool:
-        if body.extent is not None and not self._shape(body.extent).kinds.any():
+        if body.extent is not None and not self.shape(body.extent).kinds.any():
             return True
         return not self._centres(self.system.mask).any()
 
@@ -152,35 +127,31 @@ class Cutout:
                 layers += [(axis, side, layer)] * (0 < layer < self.region.shape[axis] and not is_plain)
         return layers
 
-    @_once
+    @once
     def filling(self, body: Body) -> Filling:
+        """The cut cells, with the masses that make them stable at the calibrated step.
+
+        A step takes γ Σ a from a cell, over its faces' open shares a. A sliver's volume is smaller than that, so it is
+        given what it lacks, and its neighbours lose as much. That moves mass by a cell, and so keeps second order.
+        """
         cut = self._open(body)
-        is_live, is_free, volumes, faces, passages = cut.is_live, cut.is_live, cut.volumes, cut.faces, cut.faces
-        if body.free is not None:
-            inside, broken = self._links(body.free)
-            is_free, whole = cut.is_live & inside, self.cut(body.extent, body.has_membranes)
-            faces = [cut.faces[axis] * (is_free & above(is_free, axis)) for axis in self._axes]
-            passages = [cut.faces[axis] * (is_free ^ above(is_free, axis)) for axis in self._axes]
-            is_live = is_free | (whole.is_live & cut.is_live)
-            for axis in self._axes:
-                faces[axis].flat[broken[axis][0]] = 0
-                is_live |= (passages[axis] > 0) | below(passages[axis] > 0, axis)
-                passages[axis] += faces[axis]
-        held = volumes * is_free
-        if body.cut is not None and not all(
-            shares.min() == shares.max() for shares in self.cut(body.cut, body.has_membranes).faces
+        held = cut.volumes * cut.is_live
+        if body.extent is not None and not all(
+            shares.min() == shares.max() for shares in self.cut(body.extent, body.has_membranes).faces
         ):
             media = [np.asarray(self.medium(medium, body.extent)) for medium in body.media]
-            least = least_mass(faces, media, self._doubled_layers())
+            least = least_mass(cut.faces, media, self._doubled_layers())
             # A whole cell needs nothing from others.
-            held = masses(held, np.minimum(least, self._cell_measure, out=least), faces)
-        shares = (
-            held if body.free is None else whole.volumes * self._cell_measure * is_live + (held - volumes * is_free)
-        )
-        is_live = is_live & ((held > 0) | ~is_free)
-        is_deep = self._deep(is_free & (held == self._cell_measure) & (volumes == held), faces)
-        is_shown = is_free & (volumes > NEARLY * self._cell_measure)
-        return Filling(is_live, is_shown, np.where(is_free, held, 1.0), shares, faces, passages, is_deep)
+            held = masses(held, np.minimum(least, self._cell_measure, out=least), cut.faces)
+        is_whole = cut.is_live & (held == self._cell_measure) & (cut.volumes == held)
+        is_shown = cut.is_live & (cut.volumes > NEARLY * self._cell_measure)
+        if body.has_laws:
+            is_shown &= self._centres(body.extent)
+            is_clear = cut.volumes == self._cell_measure
+            for axis in self._axes:
+                is_clear = is_clear & above(is_clear, axis) & below(is_clear, axis)
+            is_whole &= is_clear
+        return Filling(cut.is_live & (held > 0), is_shown, held, cut.faces, self._deep(is_whole, cut.faces))
 
     def _deep(self, is_whole: np.ndarray, faces: list[np.ndarray]) -> np.ndarray:
         """The whole cells whose links and squares are all open. Other transport needs their neighbours to be so too."""
@@ -194,10 +165,10 @@ class Cutout:
             is_whole = is_whole & above(is_whole, axis) & below(is_whole, axis)
         return is_whole
 
-    @_once
+    @once
     def wall(self, body: Body) -> Wall:
         """The wall that cuts its cells."""
-        wall = wall_of(self.cut(body.cut, body.has_membranes), self.lattice)
+        wall = wall_of(self.cut(body.extent, body.has_membranes), self.lattice)
         places = cell_corners(wall.cells, self.region, self.lattice)[-1] + 0.5
         measure = self.lattice.measure(places + wall.depths * wall.normals[-1] * self.lattice.fineness[-1])
         areas = wall.areas * measure * self.filling(body).is_live.flat[wall.cells]
@@ -209,7 +180,7 @@ class Cutout:
         result.flat[self.wall(body).cells] = values
         return result
 
-    @_once
+    @once
     def faces_onto(self, body: Body, graph: Node | None) -> np.ndarray:
         """For each cell of a body's `wall`, whether a shape lies just beyond it."""
         wall, fineness = self.wall(body), np.array(self.lattice.fineness)[:, None]
@@ -218,7 +189,7 @@ class Cutout:
             + 0.5
             + (wall.depths + _BEYOND) * wall.normals * fineness
         )
-        return np.ones(len(wall.cells), bool) if graph is None else self._shape(graph).holds(points)
+        return np.ones(len(wall.cells), bool) if graph is None else self.shape(graph).holds(points)
 
     def membrane_areas(self, one: Body, other: Body) -> np.ndarray:
         """The same for both sides, so that what one loses the other gains."""
@@ -227,44 +198,6 @@ class Cutout:
             for own, far in ((one, other), (other, one))
         )
         return np.maximum(*sides) * self.filling(one).is_live * self.filling(other).is_live
-
-    @_once
-    def fixed_wall(self, body: Body) -> FixedWall:
-        cut, filling, fineness = self._open(body), self.filling(body), self.lattice.fineness
-        from scipy import ndimage
-
-        assert body.free is not None
-        inside, broken = self._links(body.free)
-        extent, shape = self.cut(body.extent, body.has_membranes), self.region.shape
-        # The normal, from the volumes around, turns the links' faces into the wall's area.
-        slopes = [np.abs(ndimage.sobel(extent.volumes, axis)) * fineness[axis] for axis in self._axes]
-        steepest = np.sqrt(sum(slope * slope for slope in slopes))
-        areas, parts, offsets = (
-            np.zeros(shape),
-            [np.zeros(shape) for _ in self._axes],
-            [np.zeros(shape) for _ in self._axes],
-        )
-        for axis, (links, *reaches) in enumerate(broken):
-            for end, reach in enumerate(reaches):
-                cells = (links + end * inside.strides[axis]) % inside.size
-                opening, share = (
-                    cut.faces[axis].flat[links] * inside.flat[cells] * fineness[axis],
-                    np.maximum(reach, NEARLY),
-                )
-                slant = np.where(
-                    steepest.flat[cells] > 0, slopes[axis].flat[cells] / np.maximum(steepest.flat[cells], 1e-300), 1
-                )
-                areas.flat[cells] += opening * np.maximum(slant, 0.01)
-                parts[axis].flat[cells] += opening * fineness[axis] / share
-                offsets[axis].flat[cells] += opening * (1 - 2 * end)
-        conduction, is_held = sum(parts, np.zeros(shape)), filling.is_live & ~inside
-        inverse = np.divide(1, conduction, out=np.zeros(shape), where=conduction > 0)
-        return FixedWall(
-            np.where(is_held, _HELD_AREA, areas),
-            np.where(conduction > 0, areas * inverse, _HELD_DEPTH),
-            [offset * inverse for offset in offsets],
-            [np.where(is_held, 1 / len(parts), part * inverse) for part in parts],
-        )
 
     def overlap(self, own: Body, other: Body) -> np.ndarray:
         """The share of each of a body's cells in which another is too, by mass, so that reactions conserve."""

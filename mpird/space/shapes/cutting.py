@@ -13,6 +13,8 @@ from mpird.space.shapes.shape import DOUBTFUL, INSIDE, NEARLY, OUTSIDE, Shape
 
 Corner = tuple[int, ...]
 _AT_ONCE, _NO_VOLUME = 1 << 15, 1e-9
+# Two points this far either side of the middle of a unit interval integrate a cubic exactly.
+GAUSS = 12**-0.5
 
 
 @dataclass(frozen=True)
@@ -45,7 +47,7 @@ def _across(corner: Corner, axis: int) -> Corner:
     return (*corner[:axis], 1 - corner[axis], *corner[axis + 1 :])
 
 
-class _Pieces:
+class Pieces:
     """Of some cells: which corners are kept, and how far each edge stays inside from each of its ends."""
 
     def __init__(self, shape: Shape, cells: np.ndarray) -> None:
@@ -98,6 +100,36 @@ class _Pieces:
             area += np.where(count < 3, own * shared, ~own * (1 - missing / 2))
         return np.where(count == len(corners), 1.0, area), bits.astype(np.uint8)
 
+    def face_points(self, axis: int) -> tuple[np.ndarray, np.ndarray]:
+        """A rule for integrals over the open part of the face above: offsets from the cell's centre, and weights.
+
+        In 2D that part is a line, with two Gauss points. In 3D it is a polygon, which is cut into triangles about the
+        face's middle. Their areas have signs, and the middles of a triangle's sides integrate a quadratic exactly.
+        """
+        others = [n for n in self.axes if n != axis]
+        corner: Corner = tuple(int(n == axis) for n in self.axes)
+        outline: list[np.ndarray] = []
+        for along in (others * 2)[: 1 if len(others) == 1 else 4]:
+            ends = corner, _across(corner, along)
+            first, last = (np.array(end, float)[:, None] - 0.5 for end in ends)
+            reaches = self.reach[ends[0], along], 1 - self.reach[ends[1], along]
+            # The open stretch of this edge. A closed edge repeats the outline's last point.
+            shares = np.where(self.kept[ends[0]], 0, reaches[1]), np.where(self.kept[ends[1]], 1, reaches[0])
+            is_open = self.kept[ends[0]] | self.kept[ends[1]]
+            outline += [np.where(is_open, first + share * (last - first), np.nan) for share in shares]
+            corner = ends[1]
+        for number in [*range(len(outline))] * 2:
+            outline[number] = np.where(np.isnan(outline[number]), outline[number - 1], outline[number])
+        starts = np.nan_to_num(np.stack(outline, axis=1))
+        starts[axis] = 0.5
+        if len(others) == 1:
+            shares_along = 0.5 + np.array([[-GAUSS], [GAUSS]])
+            return starts[:, :1] + shares_along * (starts[:, 1:] - starts[:, :1]), np.ones(starts.shape[1:])
+        stops, middle = np.roll(starts, -1, axis=1), 0.5 * np.eye(3)[axis, :, None, None]
+        areas = starts[others[0]] * stops[others[1]] - starts[others[1]] * stops[others[0]]
+        points = np.concatenate([starts + stops, starts + middle, stops + middle], axis=1) / 2
+        return points, np.tile(areas, (3, 1))
+
     def volume(self, areas: list[list[np.ndarray]]) -> np.ndarray:
         """By the divergence theorem, about the cell's centre."""
         count, sums = np.zeros(len(areas[0][0])), np.zeros((len(self.axes), len(areas[0][0])))
@@ -136,7 +168,7 @@ def cut_cells(shape: Shape, region: Block, lattice: Lattice, keeps_slivers: bool
     doubtful, cut = np.flatnonzero(kinds == DOUBTFUL), whole_cells(kinds != OUTSIDE)
     shared = [np.full(region.shape, 15, np.uint8) for _ in axes]
     for cells in np.array_split(doubtful, 1 + len(doubtful) // _AT_ONCE) if len(doubtful) else ():
-        pieces = _Pieces(shape, cell_corners(cells, region, lattice))
+        pieces = Pieces(shape, cell_corners(cells, region, lattice))
         faces = [[pieces.face(axis, side) for side in (0, 1)] for axis in axes]
         cut.volumes.flat[cells] = pieces.volume([[area for area, _ in own] for own in faces])
         for axis, side in itertools.product(axes, (0, 1)):

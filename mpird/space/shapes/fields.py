@@ -1,15 +1,17 @@
 """A body as a kernel sees it: graphs that load its geometry. Axes are those of `cells`, so x is always 2."""
 
-from collections.abc import Callable, Hashable
+from collections.abc import Callable, Hashable, Sequence
 
 import numpy as np
 
-from mpird.expressions.graph import ONE, Node, constant
+from mpird.expressions.graph import ONE, Node, constant, where
 from mpird.space.calibration import Calibration
 from mpird.space.cells import inner, static
 from mpird.space.shapes.bodies import Body
 from mpird.space.shapes.cutout import Cutout
+from mpird.space.shapes.cutting import above
 from mpird.space.shapes.masses import face_weight, square_weight
+from mpird.space.shapes.openings import face_means, face_sizes
 from mpird.space.statics import Statics
 
 
@@ -19,6 +21,7 @@ class BodyFields:
     def __init__(self, body: Body, calibration: Calibration, statics: Statics, is_sole: bool) -> None:
         self.body, self._statics, self._is_sole = body, statics, is_sole
         self.axes = range(3 - calibration.lattice.dimension, 3)
+        self._drifts = calibration.system.drifts
         self.is_flat = not calibration.lattice.symmetry
         self.has_holes = body.extent is not None or calibration.system.mask is not None
         self.is_box = self.is_flat and not self.has_holes
@@ -26,11 +29,11 @@ class BodyFields:
         """The field that holds 1 over a cell's mass: 0 outside, and negative where no wall is near."""
         self.shown = self.flags if self.has_holes else None
         """The field that is not 0 in the cells that frames show."""
-        if body.free is not None or body.has_membranes:
+        if body.has_laws or body.has_membranes:
             self.shown = self._add("shown", lambda cutout: cutout.filling(body).is_shown)
         self.volumes = None
         if body.extent is not None or not self.is_flat:
-            self.volumes = self._add("volumes", lambda cutout: cutout.filling(body).volumes)
+            self.volumes = self._add("volumes", lambda cutout: cutout.filling(body).masses)
 
     def _add(self, name: Hashable, compute: Callable[[Cutout], np.ndarray]) -> int:
         return self._statics.computed((self.body, name), compute, is_for_walls=self.is_flat)
@@ -77,9 +80,25 @@ class BodyFields:
 
         def compute(cutout: Cutout) -> np.ndarray:
             faces, values = cutout.filling(self.body).faces, cutout.medium(medium, self.body.extent)
-            return square_weight(faces, values, a - self.axes[0], b - self.axes[0]) / 6
+            weights = square_weight(faces, values, a - self.axes[0], b - self.axes[0]) / 6
+            return weights * self._are_whole(cutout, a, b) if self._shuts_cut_squares else weights
 
         return self._weight(("square", a, b), medium, compute, 1 / 6)
+
+    @property
+    def _shuts_cut_squares(self) -> bool:
+        """Cross diffusion has no twists, and beside a wall with a law it must balance diffusion face by face."""
+        return self._drifts and self.body.has_laws
+
+    def _are_whole(self, cutout: Cutout, a: int, b: int) -> np.ndarray:
+        is_whole = cutout.cut(self.body.extent, self.body.has_membranes).volumes == 1
+        for axis in (a, b):
+            is_whole = is_whole & above(is_whole, axis - self.axes[0])
+        return is_whole
+
+    def untwisted(self, a: int, b: int, weight: Node) -> Node:
+        """A square's weight that a kernel works out, but 0 where `square` is shut."""
+        return where(self.square(a, b), weight, 0) if self._shuts_cut_squares else weight
 
     def _weight(
         self, name: Hashable, medium: Node | None, compute: Callable[[Cutout], np.ndarray], usual: float
@@ -89,12 +108,21 @@ class BodyFields:
         return constant(usual) if self.is_box else self._usually(usual, self.load(name, compute))
 
     def passage(self, axis: int) -> Node:
-        """As `face`, but open to the cells that a wall holds at its value."""
-        if self.body.free is None:
+        """The size of the face above a cell, for a flow."""
+        if self.is_flat or self.body.extent is None:
             return self.face(axis)
-        return self._usually(
-            1, self.load(("passage", axis), lambda cutout: cutout.filling(self.body).passages[axis - self.axes[0]])
-        )
+        return self.load(("passage", axis), lambda cutout: face_sizes(cutout, self.body, axis - self.axes[0]))
+
+    def over_faces(self, graphs: Sequence[Node], axis: int) -> list[Node]:
+        """The graphs on the face above a cell, along one of the lattice's axes. In a shape, on its open part."""
+        if self.body.extent is None:
+            return self._statics.for_neighbours(graphs, axis)
+
+        def field(part: Node) -> Node:
+            key = (self.body, "mean", part, axis)
+            return static(self._statics.computed(key, lambda cutout: face_means(cutout, self.body, part, axis)))
+
+        return self._statics.with_fields(graphs, field)
 
     def medium(self, medium: Node) -> Node:
         """A varying D in the cell itself, as a share of the largest."""

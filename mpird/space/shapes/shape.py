@@ -4,6 +4,7 @@ Points count cells from the lattice's low corner, and have axes (axis, point). P
 """
 
 import functools
+import itertools
 from typing import Any
 
 import numpy as np
@@ -33,6 +34,8 @@ class Shape:
         from mpird.space.shapes.levels import Levels
 
         self._graph, self._lattice, used = graph, lattice, symbols(graph)
+        # A membrane needs a cut cell, even where it lies on the seam of a periodic axis.
+        self._seams = [axis for axis, wraps in enumerate(lattice.periodic) if wraps and system.membranes]
         self._constants = {name: value for name, value in system.scope.constants.items() if name in used}
         self._real = [
             cells_behind(np.arange(part.start, part.stop), count, wraps)
@@ -44,20 +47,21 @@ class Shape:
         self._meshes = {key: raster.mesh for key, raster in rasters.items() if raster.mesh}
         self._levels = {key: Levels(raster, lattice, low, high) for key, raster in rasters.items() if not raster.mesh}
 
-    def _positions(self, points: np.ndarray) -> np.ndarray:
-        """The lattice's own sides are never a domain's, so points on them are moved in."""
+    def _positions(self, points: np.ndarray, wraps: bool = False) -> np.ndarray:
+        """The lattice's own sides are never a domain's, so points on them are moved in, unless a seam `wraps`."""
         lattice, result = self._lattice, np.empty(points.shape)
         for axis, (places, count) in enumerate(zip(points, lattice.shape, strict=True)):
             if places.size and not 0 <= places.min() <= places.max() <= count:
                 folded = places % count if lattice.periodic[axis] else count - np.abs(count - places % (2 * count))
                 places = np.where((places < 0) | (places > count), folded, places)
+            places = places % count if wraps and axis in self._seams else places
             inside = np.clip(places + _NUDGES[axis], _NUDGES[axis], count - _NUDGES[axis])
             result[axis] = lattice.origin[axis] + inside * lattice.spacings[axis]
         return result
 
     def holds(self, points: np.ndarray, along: int = -1) -> np.ndarray:
         """`along` is an axis that the next points will differ in alone, which saves a surface work."""
-        positions = self._positions(points)
+        positions = self._positions(points, wraps=True)
         values = self._constants | dict(zip(self._lattice.axes, positions, strict=True))
         values |= {key: levels.at(positions) for key, levels in self._levels.items()}
         values |= {key: 1.0 * mesh.encloses(positions, along % 3) for key, mesh in self._meshes.items()}
@@ -65,7 +69,23 @@ class Shape:
 
     def judge(self, corners: np.ndarray, sides: np.ndarray, ends: np.ndarray | None = None) -> np.ndarray:
         """Whether each box is OUTSIDE, INSIDE or DOUBTFUL. `ends` are the far corners, if nearer than `sides`."""
-        one, other = self._positions(corners), self._positions(corners + sides[:, None] if ends is None else ends)
+        ends = corners + sides[:, None] if ends is None else ends
+        kinds = self._judged(corners, sides, ends).copy()
+        for count in range(1, len(self._seams) + 1):
+            for axes in map(list, itertools.combinations(self._seams, count)):
+                # A box that ends on a seam has its far corners at the lattice's other end.
+                own = np.flatnonzero((ends[axes] == np.array(self._lattice.shape)[axes, None]).all(axis=0))
+                low, high = corners[:, own], ends[:, own]
+                low[axes] = high[axes] = 0
+                beyond, is_flat = (
+                    self._judged(low, sides, high),
+                    (corners[axes][:, own] == ends[axes][:, own]).all(axis=0),
+                )
+                kinds[own] = np.where(is_flat | (beyond == kinds[own]), beyond, DOUBTFUL)
+        return kinds
+
+    def _judged(self, corners: np.ndarray, sides: np.ndarray, ends: np.ndarray) -> np.ndarray:
+        one, other = self._positions(corners), self._positions(ends)
         low, high, sizes = np.minimum(one, other), np.maximum(one, other), sides * self._lattice.spacings
         ranges: dict[str, tuple[Any, Any]] = {name: (value, value) for name, value in self._constants.items()}
         ranges |= dict(zip(self._lattice.axes, zip(low, high, strict=True), strict=True))
@@ -100,17 +120,17 @@ class Shape:
         )
         return kinds
 
-    def _gaps(self, starts: np.ndarray, axis: int) -> np.ndarray:
-        """Along each line of one cell's length, some place that is outside, or NaN. That finds a wall however thin."""
+    def _gaps(self, starts: np.ndarray, axis: int, usual: int = INSIDE) -> np.ndarray:
+        """Along each line of one cell's length, some place that is not as `usual`, or NaN. It may be however thin."""
         found, along = np.full(starts.shape[1], np.nan), np.eye(len(starts))[axis]
         lines, firsts = np.arange(len(found)), np.zeros(len(found))
         for depth in range(1, _DEEPEST_SEARCH + 1):
             half = 0.5**depth
-            is_out = ~self.holds(starts[:, lines] + along[:, None] * (firsts + half), axis)
+            is_out = self.holds(starts[:, lines] + along[:, None] * (firsts + half), axis) != (usual == INSIDE)
             np.fmin.at(found, lines[is_out], firsts[is_out] + half)
             goes_on = np.isnan(found[lines]) & (np.bincount(lines, minlength=len(found))[lines] <= _MOST_PIECES)
             lines, firsts = np.tile(lines[goes_on], 2), np.concatenate([firsts[goes_on], firsts[goes_on] + half])
-            is_open = self.judge(starts[:, lines] + along[:, None] * firsts, along * half) != INSIDE
+            is_open = self.judge(starts[:, lines] + along[:, None] * firsts, along * half) != usual
             lines, firsts = lines[is_open], firsts[is_open]
             if not len(lines):
                 break
@@ -132,6 +152,16 @@ class Shape:
         own = self.holds(points - reach, axis) & ~self.holds(points + reach, axis)
         result[own] = self._edge((points - reach)[:, own], axis, 0.0, np.full(own.sum(), 2 * way * _CLOSE)) - _CLOSE
         return np.where(np.abs(result) < NEARLY, 0.0, result)
+
+    def hidden_stretches(self, starts: np.ndarray, axis: int) -> np.ndarray:
+        """For lines of one cell's length that are outside at both ends: how much lies inside. Otherwise infinity."""
+        along, lengths = np.eye(len(starts))[axis, :, None], np.full(starts.shape[1], np.inf)
+        lines = np.flatnonzero(~self.holds(starts, axis) & ~self.holds(starts + along, axis))
+        places = self._gaps(starts[:, lines], axis, OUTSIDE) if len(lines) else np.zeros(0)
+        lines, places = lines[~np.isnan(places)], places[~np.isnan(places)]
+        points = starts[:, lines] + along * places
+        lengths[lines] = sum(self._edge(points, axis, 0.0, end - places) for end in (0, 1))
+        return lengths
 
     def stretches(self, starts: np.ndarray, axis: int, are_inside: tuple[np.ndarray, ...]) -> tuple[np.ndarray, ...]:
         """For lines of one cell's length: how far each stays inside from its start, from its end, and if whole."""

@@ -1,5 +1,6 @@
 """Measurements, from tables, image stacks and frames, as points in space and time."""
 
+import re
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -8,6 +9,7 @@ import numpy as np
 
 from mpird.config.schema import Config, DataSection, Source
 from mpird.errors import InputError
+from mpird.expressions.parser import OVER_LATTICE
 from mpird.inputs import tables
 from mpird.inputs.fit_to_lattice import interval_warnings, scale_warnings
 from mpird.inputs.opening import Use, open_file
@@ -39,6 +41,38 @@ def _weights(section: DataSection, key: str, scope: Scope, readings: Readings | 
         return np.sqrt(numbers) if word == "weight" else 1 / np.sqrt(numbers) ** 2
 
 
+def whole_lattice_values(config: Config, section: DataSection) -> dict[str, float | str]:
+    """The numbers over the whole lattice that a table with no position may have measured, by their columns' names."""
+    named, observed = (config.series and config.series.values) or {}, str(section.observe).strip()
+    if section.observe is None:
+        return {name: given for name, given in named.items() if section.region is None}
+    if re.search(rf"\b({'|'.join(OVER_LATTICE)})\s*\(", observed):
+        return {OBSERVED: observed}
+    return {OBSERVED: named[observed]} if observed in named and observed not in config.species else {}
+
+
+def _whole_lattice_table(section: DataSection, key: str, scope: Scope, names: list[str]) -> Points | None:
+    """None if the table is of species instead."""
+    roles = names if section.observe is not None else [*names, *scope.species]
+    readings = read_columns(section, key, roles, scope.species, None, ["t"])
+    titles = {name: readings.titles[name] for name in names if name in readings.titles}
+    if section.observe is None and (not titles or any(map(readings.has, AXES))):
+        return None
+    spare = [title for title in readings.spare_titles if title not in (section.sigma, section.weight)]
+    if section.region is not None or section.initial or any(map(readings.has, AXES)):
+        raise InputError(
+            f"{key}: measures a number over the whole lattice, so it can have no position, `region` or `initial`. "
+            "Remove them."
+        )
+    if not titles and len(spare) != 1:
+        raise InputError(
+            f"{readings.table.label}: has no column for {OBSERVED}. Say which it is, as in "
+            f'columns = {{ {OBSERVED} = "{(spare or readings.table.header)[-1]}" }}.'
+        )
+    points = _points_in(readings, dict(titles or {OBSERVED: spare[0]}), (), section, key, scope)
+    return replace(points, is_whole_lattice=True)
+
+
 def _columns(section: DataSection, key: str, scope: Scope, lattice: Lattice) -> tuple[Readings, dict[str, str | None]]:
     """The table, and each measured quantity's title: None where it is spread over a wide table's columns."""
     measurable = [OBSERVED] if section.observe is not None else list(scope.species)
@@ -64,7 +98,8 @@ def _axes_in(readings: Readings, section: DataSection, key: str, lattice: Lattic
     if axes and not any(map(readings.has, AXES)) and readings.has("t"):
         raise InputError(
             f"{label}: has times and no position. If it is a mean over a region, say which, as in "
-            f'region = "x < 5". If one of its columns is the position, name it under `columns`.'
+            f'region = "x < 5". If it is a number over the whole lattice, say so, as in observe = "total(u)". If one '
+            "of its columns is the position, name it under `columns`."
         )
     for axis in (axis for axis in AXES if axis not in axes and readings.has(axis)):
         if axis not in readings.titles or len(np.unique(readings.table.column(readings.titles[axis]))) > 1:
@@ -78,7 +113,17 @@ def _axes_in(readings: Readings, section: DataSection, key: str, lattice: Lattic
 
 def _from_table(section: DataSection, key: str, scope: Scope, lattice: Lattice) -> Points:
     readings, titles = _columns(section, key, scope, lattice)
-    axes = _axes_in(readings, section, key, lattice)
+    return _points_in(readings, titles, _axes_in(readings, section, key, lattice), section, key, scope)
+
+
+def _points_in(
+    readings: Readings,
+    titles: dict[str, str | None],
+    axes: tuple[str, ...],
+    section: DataSection,
+    key: str,
+    scope: Scope,
+) -> Points:
     values = np.array([readings.values(title) for title in titles.values()])
     places = readings.places(["t", *axes], np.isfinite(values).any(axis=0))
     quantities, rows = np.nonzero(np.isfinite(values) & np.isfinite(places).all(axis=1))
@@ -160,11 +205,14 @@ def _from_pictures(section: DataSection, key: str, scope: Scope, lattice: Lattic
     return Points(*columns, tuple(names), raster.remarks, (*raster.warnings, *scale_warnings(raster, lattice, key)))
 
 
-def read_points(section: DataSection, key: str, scope: Scope, lattice: Lattice) -> Points:
+def read_points(section: DataSection, key: str, scope: Scope, lattice: Lattice, values: list[str]) -> Points:
+    """`values` are the names from `whole_lattice_values`."""
     for word in ("channel", "range", "name") if is_table(section) else ():
         if getattr(section, word) is not None:
             raise InputError(f"{key}.{word}: is for pictures. A table's columns are named under `columns`.")
-    points = (_from_table if is_table(section) else _from_pictures)(section, key, scope, lattice)
+    may_be_whole = values and is_table(section) and section.times is None
+    points = _whole_lattice_table(section, key, scope, values) if may_be_whole else None
+    points = points or (_from_table if is_table(section) else _from_pictures)(section, key, scope, lattice)
     if not len(points.values):
         raise InputError(f"{key}: {Path(section.file).name} holds no measurement.")
     for name, low, count, places in zip(lattice.axes, lattice.origin, lattice.shape, points.positions.T, strict=False):
@@ -240,7 +288,7 @@ def usable(points: Points, section: DataSection, key: str, plan: Plan) -> Points
             f"{label}, line {line}: its {word} must be positive. Mend it, or give one number for `{word}`."
         )
     points = points.only(points.weights > 0)
-    if system.inside is None or section.region is not None:
+    if system.inside is None or section.region is not None or points.is_whole_lattice:
         return points
     cells, weights = surroundings(lattice, points.positions, 2)
     inside = np.zeros(cells.shape)

@@ -22,7 +22,8 @@ from mpird.stepping.factory import make_solver
 from mpird.stepping.probes import Probes
 from mpird.stepping.regions import Region
 from mpird.stepping.solver import Solver
-from mpird.studies.fitting.data import initial_overrides, read_points, smoothly_started, usable
+from mpird.stepping.values import Values
+from mpird.studies.fitting.data import initial_overrides, read_points, smoothly_started, usable, whole_lattice_values
 from mpird.studies.fitting.points import OBSERVED, Points
 from mpird.studies.verifying.refinement import refined
 
@@ -63,23 +64,27 @@ class Experiment:
         if self.config.scheme.method == "adaptive" and values != anchor and key not in self._steps:
             self.predict(anchor, anchor, communicator, threads)
         plan, points = make_plan(self.with_values(values), communicator), self.points
-        graphs = observables(self.observe, self.key, points.names, plan.system.scope)
+        is_whole = points.is_whole_lattice
+        graphs = [] if is_whole else observables(self.observe, self.key, points.names, plan.system.scope)
         species = [name for name in plan.system.names if name in symbols(*graphs)]
         times, firsts = np.unique(points.times, return_index=True)
         result = np.empty(len(points.times))
         with make_solver(plan, communicator, threads) as solver:
             solver.initialise()
-            region = self._region_on(solver, species)
+            region, numbers = self._region_on(solver, species), Values(solver) if is_whole else None
             if isinstance(solver, AdaptiveSolver):
                 taken = solver.record([] if values == anchor else self._steps[key])
             for time, first, stop in zip(times, firsts, [*firsts[1:], len(result)], strict=True):
-                fields = {name: field for name, field in solver.solve(time - self.start).items() if name in species}
+                solution = solver.solve(time - self.start)
+                fields = {name: field for name, field in solution.items() if name in species}
                 known = plan.system.scope.constants | {"t": time - self.start}
-                if region:
+                if numbers:
+                    options = np.array(list(numbers(solution, time - self.start).values()))[:, None]
+                elif region:
                     options = np.array(_means(graphs, known, fields, region, solver))[:, None]
                 else:
                     options = self._at_places(graphs, known, fields, points.positions[first:stop], solver)
-                options = np.broadcast_to(options, (len(graphs), stop - first))
+                options = np.broadcast_to(options, (len(options), stop - first))
                 result[first:stop] = options[points.quantities[first:stop], np.arange(stop - first)]
             if isinstance(solver, AdaptiveSolver) and values == anchor:
                 self._steps = {key: taken}
@@ -102,7 +107,7 @@ class Experiment:
         self, graphs: list[Node], known: dict[str, Any], fields: Fields, places: np.ndarray, solver: Solver
     ) -> np.ndarray:
         probes = self._probes_at(places, solver)
-        found = {name: probes(field, solver.domains.shown(name), solver.communicator) for name, field in fields.items()}
+        found = {name: probes(field, solver.domains.live(name), solver.communicator) for name, field in fields.items()}
         if len({solver.plan.system.inside_of(name) for name in fields}) > 1:
             # A microscope sees the sum of compartments, each of which is 0 outside its own.
             found = {
@@ -183,6 +188,9 @@ def _dotted(table: Mapping[str, Any], prefix: str = "") -> dict[str, Any]:
 def _without_fixed_start(points: Points, section: DataSection, key: str, plan: Plan, fitted: set[str]) -> Points:
     """Rows at t = 0 that no fitted parameter can change would only distort the residual variance."""
     system = plan.system
+    if points.is_whole_lattice:
+        # A wall that does not match the start has no finite flux at that moment.
+        return points.only(points.times > 0)
     graphs = observables(section.observe, key, points.names, system.scope)
     starts = [species.initial for species in system.species] + [
         change.value for change in (*system.holds, *system.stimuli)
@@ -216,8 +224,14 @@ def _prepare(config: Config, section: DataSection, key: str, fitted: set[str]) -
         symbols(*(scope.graph(g, "lattice") for g in geometry if g is not None))
     ):
         raise InputError(f"fit.parameters.{name}: sets the lattice's size or origin, which must stay put during a fit.")
-    points, start = read_points(section, key, scope, plan.lattice), 0.0
-    observables(section.observe, key, points.names, scope)
+    values = whole_lattice_values(own, section)
+    points, start = read_points(section, key, scope, plan.lattice, list(values)), 0.0
+    # The config's own series is not written during a fit.
+    own = load(
+        own, {"series": {"values": {name: values[name] for name in points.names}} if points.is_whole_lattice else None}
+    )
+    if not points.is_whole_lattice:
+        observables(section.observe, key, points.names, scope)
     if section.initial:
         start = float(points.times.min())
         own = load(own, initial_overrides(section, key, points, scope, plan.lattice))

@@ -27,6 +27,8 @@ class Points:
     remarks: tuple[str, ...] = ()
     """What was made of the file, for `check`."""
     warnings: tuple[str, ...] = ()
+    is_whole_lattice: bool = False
+    """Whether `names` are numbers over the whole lattice, as under `series.values`."""
 
     @property
     def arrays(self) -> dict[str, np.ndarray]:

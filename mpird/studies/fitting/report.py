@@ -136,7 +136,8 @@ def draw_fit(experiments: Sequence[Experiment], predictions: Sequence[np.ndarray
         row.suptitle(f"{experiment.label}: {name}", parse_math=False)
         if dimension == 0:
             _draw_profiles(axes[0], axes[1], 0 * points.times, points.times, points.values, model)
-            axes[0].set(xlabel="t", ylabel="the region's mean: data (dots) and model (line)")
+            what = ", ".join(points.names) if points.is_whole_lattice else "the region's mean"
+            axes[0].set(xlabel="t", ylabel=f"{what}: data (dots) and model (line)")
             axes[1].set(xlabel="t", ylabel="data − model")
             continue
         if dimension == 1:

@@ -94,8 +94,12 @@ def roughness(plan: Plan, solver: Solver) -> dict[str, np.ndarray]:
     for key, given in _inputs(plan).items():
         graph = substitute([given], dict.fromkeys(system.names, constant(0.37)))[0]
         axes = [axis for axis in lattice.axes if axis in symbols(graph) and key not in edges]
+        # Only where the species lives: a flow past an obstacle may have a pole within it.
+        inside = system.inside_of(key.split(".")[1]) if key.startswith("species.") else system.inside
         changes = [
-            change for axis in axes for change in _changes(graph, axis, lattice.spacings[lattice.axes.index(axis)])
+            where(inside, change, 0) if inside else change
+            for axis in axes
+            for change in _changes(graph, axis, lattice.spacings[lattice.axes.index(axis)])
         ]
         largest = np.zeros(len(changes))
         for _, values in sample(changes, system, lattice, solver.block) if changes else ():

@@ -19,11 +19,13 @@ from mpird.config.loading import load
 from mpird.errors import InputError
 from mpird.methods.advice import rounded_down, use_adaptive
 from mpird.methods.plan import FINEST_TOLERANCE, Plan, make_plan
+from mpird.parallel.agreement import any_of
 from mpird.parallel.grid import ProcessGrid
 from mpird.parallel.world import Communicator
 from mpird.stepping.factory import make_solver
 from mpird.stepping.totals import extremes
-from mpird.studies.verifying.refinement import refined, restrict
+from mpird.studies.verifying.refinement import refined
+from mpird.studies.verifying.restriction import restrict
 from mpird.studies.verifying.smoothness import rough_input, roughness, tied_to_lattice
 
 # Cell updates for the finest run, past which a gentler refinement is used.
@@ -64,6 +66,8 @@ def _steps(plan: Plan) -> float:
 def _factors(plan: Plan) -> list[Fraction]:
     work = plan.lattice.whole.cells * _steps(plan)
     choices = [(1.0, 2.0, 4.0), (1.0, 2.0, 3.0), *[(1.0, 1.5, 2.0)] * all(n % 2 == 0 for n in plan.lattice.shape)]
+    # A lattice three times as fine has the coarse centres among its own, right up to a curved wall.
+    choices = choices[1:] if plan.system.domain_keys else choices
     affordable = (each for each in choices if work * each[2] ** (plan.lattice.dimension + 2) < _BUDGET)
     return [Fraction(factor) for factor in next(affordable, choices[-1])]
 
@@ -78,8 +82,12 @@ def observed_order(ratio: float, factors: list[Fraction]) -> float:
     return low
 
 
-def _judge(fields: list[np.ndarray], plan: Plan, factors: list[Fraction], communicator: Communicator) -> Verdict:
+def _judge(
+    fields: list[np.ndarray], is_clear: np.ndarray, plan: Plan, factors: list[Fraction], communicator: Communicator
+) -> Verdict:
+    """The error counts every cell. The order is taken where `is_clear`, since beside a wall it wobbles with the cut."""
     shared = np.isfinite(fields).all(axis=0)
+    shared = shared & is_clear if any_of(communicator, bool((shared & is_clear).any())) else shared
     coarse, middle, fine = (field[shared].astype(float) for field in fields)
     first, second = coarse - middle, middle - fine
     peaks = [np.abs(values).max(initial=0) for values in (first, second, coarse - fine, fine)]
@@ -87,6 +95,7 @@ def _judge(fields: list[np.ndarray], plan: Plan, factors: list[Fraction], commun
     one, two, across, size, highest, negated = map(
         float, communicator.allreduce(np.array(peaks + spans), op=np.maximum)
     )
+    everywhere = max(across, _distance(fields[0], fields[2], communicator))
     if not math.isfinite(highest):
         return Verdict((0.0, 0.0), None, None, None, "the shape is too thin to compare lattices")
     rounding = 30 * np.finfo(float).eps * size * math.sqrt(1 + _steps(plan) * float(factors[2]) ** 2)
@@ -95,15 +104,19 @@ def _judge(fields: list[np.ndarray], plan: Plan, factors: list[Fraction], commun
         remark = (
             "rounding sets the error" if one <= rounding or is_single_rounding else "the finer runs agree to rounding"
         )
-        return Verdict((one, two), None, across, across / (size or 1), remark)
+        return Verdict((one, two), None, everywhere, everywhere / (size or 1), remark)
     order = observed_order(one / two, factors)
     dot, *squares = communicator.allreduce(np.array([first @ second, first @ first, second @ second]))
     # Errors that shrink in the same pattern can be trusted even at an unexpected order, or on a flat field.
     is_alike, is_fast = dot > 0.9 * math.sqrt(squares[0]) * math.sqrt(squares[1]), order > 0.65 * plan.order
     scale = size if is_alike and is_fast else max(highest + negated, 0.01 * size)
-    if order < 0.6 or not (is_alike or is_fast) or across > 0.5 * scale:
+    converges, trusted = order >= 0.6 and (is_alike or is_fast), min(order, plan.order)
+    if plan.system.domain_keys:
+        # Each lattice cuts a curved wall in its own way, so its errors have no one pattern, and their order wobbles.
+        converges, trusted = two < 0.4 * everywhere, max(trusted, 1)
+    if not converges or across > 0.5 * scale:
         return Verdict((one, two), order, None, None, "does not converge")
-    error = across + two / (float(factors[2] / factors[1]) ** min(order, plan.order) - 1)
+    error = everywhere + two / (float(factors[2] / factors[1]) ** trusted - 1)
     remark = "below the scheme's order: not smooth, or not yet resolved" if order < 0.75 * plan.order else ""
     return Verdict((one, two), order, error, error / size, remark)
 
@@ -112,6 +125,8 @@ def _judge(fields: list[np.ndarray], plan: Plan, factors: list[Fraction], commun
 class _Result:
     fields: dict[str, np.ndarray]
     """On this rank's block of the config's own lattice."""
+    clear: dict[str, np.ndarray]
+    """The cells of each whose values did not have to be fitted beside a wall."""
     grid: ProcessGrid
     roughness: dict[str, np.ndarray]
     seconds: float
@@ -137,7 +152,8 @@ def _run(
         seconds = time.perf_counter() - began - solver.stepper.compile_seconds + compiling
         grid, crossed = grid or solver.grid, crossed_pole(level, start, ranges(fields))
         restricted = {name: restrict(solver, name, field, grid) for name, field in fields.items()}
-        return _Result(restricted, grid, sizes, seconds, crossed)
+        values, clear = ({name: pair[part] for name, pair in restricted.items()} for part in (0, 1))
+        return _Result(values, clear, grid, sizes, seconds, crossed)
 
 
 def _distance(one: np.ndarray, other: np.ndarray, communicator: Communicator) -> float:
@@ -192,7 +208,7 @@ def verify(
     verdicts = {}
     for name in plan.system.names:
         three = [result.fields[name] for result in (own if plan.is_calibrated else finer_steps, *finer)]
-        verdict = _judge(three, plan, factors, communicator)
+        verdict = _judge(three, finer[0].clear[name] & finer[1].clear[name], plan, factors, communicator)
         verdicts[name] = _with_time(verdict, [own.fields[name], finer_steps.fields[name], three[2]], plan, communicator)
     crossed = own.crossed_pole and f"{own.crossed_pole} {use_adaptive(plan)}"
     if obstacle := crossed or rough_input(own.roughness, finer[1].roughness):

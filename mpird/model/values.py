@@ -1,0 +1,52 @@
+"""Numbers over the whole lattice, as `series.values` has them: integrals, means, and what crosses walls."""
+
+import re
+from collections.abc import Sequence
+
+from mpird.config.schema import Config
+from mpird.errors import InputError, suggest
+from mpird.expressions.graph import Node, walk
+from mpird.expressions.parser import OVER_LATTICE
+from mpird.lattice.geometry import AXES
+from mpird.model.boundaries import SIDES
+from mpird.model.compartments import Membrane
+from mpird.model.scope import RANDOM, Scope
+
+
+def check_column_name(name: str, key: str) -> None:
+    if not re.fullmatch(r"[\w-]+", name):
+        raise InputError(f"{key}: the name heads a column, so use only letters, digits, _ and -.")
+
+
+def _check_inflow(node: Node, key: str, config: Config, membranes: Sequence[Membrane], scope: Scope) -> None:
+    name, through = node.detail
+    scope.species_named(name, key)
+    walls = [f"{axis}_{side}" for axis in AXES[: scope.dimension] for side in SIDES]
+    walls += ["wall"] * (config.lattice.domain is not None or config.species[name].domain is not None)
+    pairs = ((one.giver, one.taker) for one in membranes)
+    walls += [pair[1 - pair.index(name)] for pair in pairs if name in pair]
+    if through is not None and through not in walls:
+        raise InputError(
+            f"{key}: {name} has no wall '{through}'. Name a side, a domain's wall, or a species across a membrane. "
+            + suggest(through, walls)
+        )
+
+
+def read_values(config: Config, membranes: Sequence[Membrane], scope: Scope) -> dict[str, Node]:
+    values = {}
+    for name, given in ((config.series and config.series.values) or {}).items():
+        key = f"series.values.{name}"
+        check_column_name(name, key)
+        if name == "time":
+            raise InputError(f"{key}: the first column has that name. Choose another.")
+        graph = values[name] = scope.graph(given, key, space=True, time=True, species=True, over_lattice=True)
+        leaves = (node for node in walk([graph], stop=lambda node: node.operation in OVER_LATTICE) if not node.operands)
+        for variable in sorted({variable for leaf in leaves for variable in scope.variables(leaf)} - {"t"}):
+            what = "a random parameter" if variable == RANDOM else variable
+            raise InputError(
+                f"{key}: must be one number, but {what} differs from cell to cell. Put it within total(…) or mean(…)."
+            )
+        for node in walk([graph]):
+            if node.operation == "inflow":
+                _check_inflow(node, key, config, membranes, scope)
+    return values

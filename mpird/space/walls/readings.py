@@ -1,0 +1,55 @@
+"""What a run reports of its walls: what crosses them, and the values on them. Both come from the step's own graphs."""
+
+import math
+
+from mpird.expressions.graph import ZERO, Node, total, where
+from mpird.space.cells import AXIS_OF, beside, inner, state
+from mpird.space.fluxes.faces import FaceFlux
+from mpird.space.fluxes.links import rise
+from mpird.space.numbers import LARGEST_DIFFUSION, LENGTH, diffusion_of
+from mpird.space.shapes.bodies import medium_of
+from mpird.space.space import Space
+from mpird.space.walls.flat import Side
+from mpird.space.walls.laws import Values
+from mpird.space.walls.pieces import Piece
+
+
+def _through_ghosts(space: Space, side: Side, name: str) -> Node:
+    """What enters the cells beside a side by their links to its ghosts."""
+    surroundings, axis, field = space.walls.surroundings, AXIS_OF[side.axis], space.field_of[name]
+    faces, calibration, place = surroundings.faces[name], surroundings.calibration, list(space.field_of).index(name)
+    parts = []
+    for flux in space.fluxes_for(True)[place]:
+        if isinstance(flux, FaceFlux):
+            parts.append(flux.inflows(field, space.field_of)[axis])
+        else:
+            medium = medium_of(faces.species, calibration)
+            diffusion = LARGEST_DIFFUSION if medium else diffusion_of(place, axis - faces.axes[0])
+            parts.append(
+                diffusion / faces.spacing(axis) ** 2 * faces.body.face(axis, medium) * rise(state(field), axis)
+            )
+    return (2 * side.side - 1) * side.on_face(total(parts)) * faces.body.per_volume
+
+
+def inflow(space: Space, name: str, through: str | None, changes: Values, undone: Node) -> Node:
+    """The rate at which one wall, or all, raise a species in each cell. `changes` is as for `Walls.rises`.
+
+    `undone` is the part of its kinetics that a fixed value makes good at once. Where it is not finite, it counts as 0.
+    """
+    walls = space.walls
+    sides = (side for side in walls.sides if name in side.members and through in (None, side.label))
+    rises = (one.amount for one in walls.rises(changes) if one.name == name and through in (None, one.through))
+    near = total(rises) * (1 / LENGTH)
+    if through in (None, "wall") and undone is not ZERO:
+        near = near - where(Node("abs", undone) < math.inf, undone, 0)
+    return space.within(name, inner(ZERO, near) + total(_through_ghosts(space, side, name) for side in sides))
+
+
+def value_on(space: Space, piece: Piece, name: str) -> Node:
+    """A member's value on a piece of wall, when LENGTH and the offsets in time are 0."""
+    walls, own = space.walls, state(space.field_of[name])
+    if isinstance(piece, Side) and not walls.surroundings.calibration.system.has_source_walls:
+        return 0.5 * (own + beside(own, AXIS_OF[piece.axis], 2 * piece.side - 1))
+    lines = {one: walls.approach(piece, one).line() for transfer in piece.laws.transfers for one in transfer.signs}
+    balance, fluxes = walls.balance(piece, lines, walls.fixed_values(piece))
+    return balance.values(fluxes)[name]
