@@ -18,7 +18,14 @@ from tests.manufactured import MATRIX, SAMPLES, judged
 def main() -> int:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("pattern", nargs="?", default="", help="only the entries that match, as in 'tensor.*curved'")
-    entries = [entry for entry in (*MATRIX, *SAMPLES) if re.search(parser.parse_args().pattern, str(entry))]
+    parser.add_argument(
+        "--part", type=int, choices=range(3), help="a third: two methods and speeds for each pair and geometry"
+    )
+    arguments = parser.parse_args()
+    thirds = (
+        entry for n, entry in enumerate((*MATRIX, *SAMPLES)) if arguments.part in (None, (n + n // 6 + n // 18) % 3)
+    )
+    entries = [entry for entry in thirds if re.search(arguments.pattern, str(entry))]
     warnings.simplefilter("ignore")
     failures = 0
     with multiprocessing.Pool() as pool:

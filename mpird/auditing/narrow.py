@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from mpird.expressions.evaluate import evaluate
-from mpird.expressions.graph import Node, largest_parts
+from mpird.expressions.graph import Node, constant, largest_parts, substitute
 from mpird.expressions.intervals import enclose
 from mpird.lattice.geometry import Block
 from mpird.methods.plan import Plan
@@ -38,6 +38,13 @@ def _graphs(plan: Plan) -> Iterator[tuple[str, Node]]:
         yield from ((f"species.{species.name}.{word}", graph) for word, graph in own.items() if isinstance(graph, Node))
     for change in (*system.holds, *system.stimuli):
         yield from ((f"{change.key}.region", change.region), (change.key, change.value))
+    yield from ((f"{membrane.key}.flux", membrane.flux) for membrane in system.membranes)
+    for species in (species for species in system.species if species.moves):
+        yield species.wall.key, species.wall.amount
+        for (name, side), condition in species.boundary.items():
+            axis = plan.lattice.axes.index(name)
+            place = plan.lattice.origin[axis] + side * plan.lattice.shape[axis] * plan.lattice.spacings[axis]
+            yield condition.key, substitute([condition.amount], {name: constant(place)})[0]
     yield from [("lattice.mask", system.mask)] if system.mask is not None else []
 
 

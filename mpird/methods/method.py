@@ -17,7 +17,6 @@ from mpird.space.limits import OrderLimit
 from mpird.space.numbers import START, Numbers
 from mpird.space.space import Space
 from mpird.space.walls import readings
-from mpird.space.walls.pieces import Piece
 
 if TYPE_CHECKING:
     from mpird.methods.plan import Plan
@@ -58,7 +57,9 @@ class Method:
         wanted = (node for node in walk(plan.system.values.values()) if node.operation == "inflow")
         self.inflows = {node: self._inflow(*node.detail) for node in wanted}
         """For each in `series.values`, the rate at which it raises its species in a cell."""
-        self.wall_values = self._wall_values() if plan.config.series and plan.config.series.probes else {}
+        self.wall_values = (
+            readings.values_on_walls(self.space) if plan.config.series and plan.config.series.probes else {}
+        )
         """For probes: by piece of wall and species, the value on it."""
 
     def _inflow(self, name: str, through: str | None) -> Node:
@@ -71,22 +72,6 @@ class Method:
         )
         undone = ZERO if kept is ONE else where(1 - kept, (1 - kept) * reaction, 0)
         return readings.inflow(space, name, through, changes, undone)
-
-    def _wall_values(self) -> dict[tuple[Piece, str], Node]:
-        """A side with zero flux needs none, unless its species' transport can slope up to it."""
-        walls = self.space.walls
-        found: dict[tuple[Piece, str], Node] = {}
-        for side in walls.sides:
-            for name in side.members:
-                species = self.plan.system.named(name)
-                condition = species.boundary[side.axis, side.side]
-                if not condition.is_plain or (condition.kind == "zero-flux" and species.transport.is_general):
-                    found[side, name] = readings.value_on(self.space, side, name)
-        for piece in (*walls.curved, *walls.membranes):
-            for name in piece.members:
-                piece.outline(name)
-                found[piece, name] = readings.value_on(self.space, piece, name)
-        return found
 
     def for_inflows(self) -> tuple[list[Leg], Numbers]:
         """The legs that lead from a solution to the values that transport would start from, and that step's numbers."""

@@ -78,6 +78,7 @@ class Space:
         self.ghosts = self._find_ghosts()
         """By axis and side, the ghosts of the faces where mirroring or wrapping is not enough."""
         self.walls = Walls(Surroundings(calibration, self.statics, self._faces, self.field_of), form is Form.RATE)
+        # As above, for the static fields.
         self.walls.rises(dict.fromkeys(self._names, ZERO))
         self.transport_rates = (
             transport_rates(calibration, self._fluxes, self.field_of, self.bodies, self.statics)

@@ -104,4 +104,4 @@ class Watch:
 
     def check_roots(self, fields: Mapping[str, np.ndarray], time: float) -> None:
         """Raise on every rank if the kinetics take a root of a value that is truly negative."""
-        self._roots.check(fields, time, self.highest)
+        self._roots.check(fields, time, self.highest, self.lowest)

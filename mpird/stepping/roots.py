@@ -13,6 +13,7 @@ from typing import NamedTuple
 import numpy as np
 
 from mpird.errors import NotFiniteError
+from mpird.expressions.evaluate import evaluate
 from mpird.expressions.graph import ZERO, Node, substitute, symbol, symbols, where
 from mpird.expressions.intervals import enclose
 from mpird.lattice.geometry import Block
@@ -43,6 +44,13 @@ class RootCheck:
         used = symbols(*(root.argument for root in self._roots))
         self._ranges = {name: (math.inf, -math.inf) for name in plan.system.names if name in used}
         self._is_doubtful = np.ones(len(self._roots))
+        negative = plan.system.scope.constants | dict.fromkeys(plan.system.names, -1.0)
+        bare = (root for root in self._roots if root.argument.detail in plan.system.names)
+        self._plain = [
+            root
+            for root in bare
+            if symbols(root.is_undefined) <= negative.keys() and evaluate([root.is_undefined], negative)[0]
+        ]
         self._graphs = functools.cache(self._graphs_of)
 
     def _update_doubts(self, fields: Mapping[str, np.ndarray]) -> None:
@@ -63,19 +71,39 @@ class RootCheck:
         ends = (substitute([root.argument], end)[0] for end in (absent, highest))
         return self._plan.system.only_inside([where(root.is_undefined, -root.argument, 0), root.argument, *ends])
 
-    def check(self, fields: Mapping[str, np.ndarray], time: float, highest: Mapping[str, float]) -> None:
-        """Raise on every rank if any has such a root. `highest` is each species' on this rank so far. Collective."""
+    def check(
+        self, fields: Mapping[str, np.ndarray], time: float, highest: Mapping[str, float], lowest: Mapping[str, float]
+    ) -> None:
+        """Raise on every rank if any has such a root. The extremes are this rank's so far. Collective."""
         if not self._roots:
             return
         self._update_doubts(fields)
-        if not (doubtful := np.flatnonzero(largest_of(self._communicator, self._is_doubtful))).size:
-            return
+        if (doubtful := np.flatnonzero(largest_of(self._communicator, self._is_doubtful))).size:
+            self._check_present(doubtful, fields, time, highest)
+        self._check_past(time, highest, lowest)
+
+    def _check_present(
+        self, doubtful: np.ndarray, fields: Mapping[str, np.ndarray], time: float, highest: Mapping[str, float]
+    ) -> None:
         ends = np.array([(highest[name], -fields[name].min()) for name in self._ranges])
         peaks, depths = (dict(zip(self._ranges, own, strict=True)) for own in largest_of(self._communicator, ends).T)
         for root in (self._roots[number] for number in doubtful):
             name = root.argument.detail
             if not (name in peaks and depths[name] <= _OVERSHOOT * peaks[name]):
                 self._check_cells(root, fields, time, peaks)
+
+    def _check_past(self, time: float, highest: Mapping[str, float], lowest: Mapping[str, float]) -> None:
+        """A species under a plain root may have been negative between two checks, and have recovered since."""
+        ends = np.array([(highest[root.argument.detail], -lowest[root.argument.detail]) for root in self._plain])
+        for root, (peak, depth) in zip(
+            self._plain, largest_of(self._communicator, ends) if self._plain else (), strict=True
+        ):
+            if depth > _OVERSHOOT * peak:
+                raise NotFiniteError(
+                    f"{root.species} is not finite by t = {time:.6g}: its rate takes a root or a fractional power of "
+                    f"{-depth:.3g}, as {root.argument.detail} has been. Find what makes that negative, or guard it "
+                    "with max(0, …)."
+                )
 
     def _check_cells(self, root: _Root, fields: Mapping[str, np.ndarray], time: float, peaks: dict[str, float]) -> None:
         plan, worst, top = self._plan, (0.0, ""), 0.0

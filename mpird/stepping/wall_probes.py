@@ -32,7 +32,10 @@ class _Window:
         self.is_needed = not self._is_shown[(np.abs(cells - place) < 1 - 1e-9).all(axis=1)].all()
         self._points = self._centres + np.array(vectors[: len(place)]).T
         self._normals = np.array(vectors[len(place) :]).T
-        self._nearness = (has_piece != 0) / (0.25 + (self._points**2).sum(axis=1)) ** 2
+        self._depths = (self._points * self._normals).sum(axis=1)
+        """From the probe to each cell's plane of the wall."""
+        feet = self._centres + (self._depths - (self._centres * self._normals).sum(axis=1))[:, None] * self._normals
+        self._nearness = (has_piece != 0) / (0.25 + (feet**2).sum(axis=1)) ** 2
         self.nearness = float(self._nearness.max())
 
     def of(self, field: np.ndarray) -> np.ndarray:
@@ -45,7 +48,9 @@ class _Window:
         if not weights.any():
             return float(on_wall[self._nearness.argmax()])
         normal = weights @ self._normals / np.linalg.norm(weights @ self._normals)
-        depth = float(np.average((self._points * self._normals).sum(axis=1), weights=weights))
+        depth = float(np.average(self._depths, weights=weights**2))
+        # A cell that is centred outside takes a while to reach the wall's value, which the others have at once.
+        weights = weights * np.where(self._is_shown, 1, 1e-6)
         known, along = np.where(weights > 0, on_wall, 0), np.eye(len(normal)) - np.outer(normal, normal)
         middle, mean = np.average(self._points, axis=0, weights=weights), np.average(known, weights=weights)
         roots = np.sqrt(weights / weights.sum())

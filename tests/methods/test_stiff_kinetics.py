@@ -133,6 +133,13 @@ def test_an_overshoot_under_a_root_counts_as_zero(reaction):
     assert simulate(config, 0.01)["u"].min() < 0 and np.all(simulate(config)["p"] >= 0)
 
 
+@pytest.mark.parametrize("method", ["euler", "adaptive"])
+def test_a_root_of_a_species_that_was_negative_between_two_outputs_stops_the_run(method):
+    config = one_species([4], 1, 2, {"method": method}, initial=1, reaction="-pi*sin(pi*t)")
+    with pytest.raises(mpird.RunError, match="as u has been"):
+        simulate(merged(config, species={"p": {"reaction": "sqrt(u)"}}))
+
+
 def test_an_output_time_builds_no_graph_and_looks_at_no_cell_while_roots_are_safe(monkeypatch):
     config = one_species([4], 1, 1, initial=1, reaction="1/(1 + (0.5/u)^1.6) - 0.7*u")
     simulation = simulate(config, 0.1)

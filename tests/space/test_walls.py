@@ -74,6 +74,26 @@ def test_a_flow_along_a_curved_wall_keeps_a_uniform_state(flow, diffusion):
     assert np.nanmax(np.abs(run["u"] - 1)) < 0.01
 
 
+@pytest.mark.parametrize("diffusion", [0, 0.01])
+def test_a_flow_through_a_curved_wall_with_a_value_keeps_a_uniform_state(diffusion):
+    run = simulate(in_disc(0.5, diffusion=diffusion, initial=1, velocity=[1, 0.3], boundary={"wall": {"value": 1}}))
+    assert np.nanmax(np.abs(run["u"] - 1)) < 1e-6
+
+
+def test_probes_have_a_walls_value_from_the_start_even_with_strong_fibres(tmp_path):
+    points = {f"p{n}": [np.cos(angle), np.sin(angle)] for n, angle in enumerate(np.linspace(0, 6, 25))}
+    fibres = {"along": 1, "across": 0.02, "direction": [1, 0.6]}
+    for diffusion, wall in ((fibres, {"value": 0}), (1, {"flux": "-1e8*u"})):
+        config = in_disc(0.002, diffusion=diffusion, initial=1, boundary={"wall": wall})
+        series = series_of(run_here(config | {"series": {"probes": points}}, tmp_path, overwrite=True))
+        assert max(np.abs(series[f"u@{name}"]).max() for name in points) < 1e-3
+
+
+def test_a_patch_on_a_wall_that_is_narrower_than_a_cell_is_named(tmp_path):
+    (warning,) = warnings_of(one_species([24, 24], 1, 0, boundary={"x_low": {"flux": "abs(y - 0.5) < 0.01"}}), tmp_path)
+    assert warning.startswith("species.u.boundary.x_low has a feature too narrow")
+
+
 @pytest.mark.parametrize("diffusion", [0, 1e-4, 1e-2])
 def test_a_floor_that_takes_all_that_settles_is_not_clogged(diffusion):
     config = one_species(

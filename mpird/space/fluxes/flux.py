@@ -65,8 +65,8 @@ class Setting:
 
     @property
     def is_uniform(self) -> bool:
-        """Whether one stencil serves all cells. A skewed one can go negative, which other transport must not."""
-        can_skew = not self.calibration.system.transport_keys and self.calibration.config.scheme.stencil != "classic"
+        """Whether one stencil serves all cells. A skewed one can go negative, which other transport and walls must not."""
+        can_skew = not self.calibration.system.has_source_walls and self.calibration.config.scheme.stencil != "classic"
         return bool(self.constant_diffusion) and self.body.is_box and (self.is_isotropic or can_skew)
 
     @property

@@ -289,7 +289,8 @@ def flux_of(setting: Setting) -> Flux | None:
     calibration = setting.calibration
     if not setting.is_uniform or setting.form is Form.RATE:
         return None
-    if calibration.config.scheme.stencil == "classic" or calibration.system.transport_keys:
+    # A wall's flux goes into one cell, and a wider stencil would see a kink there.
+    if calibration.config.scheme.stencil == "classic" or calibration.system.has_source_walls:
         return narrow_stencil(setting)
     share = setting.constant_diffusion / calibration.largest_diffusion
     return _quickest(_general(setting, share), calibration, share) if setting.is_isotropic else _skewed(setting, share)

@@ -174,6 +174,9 @@ class CurvedWall(CutWall):
         Otherwise this adds the difference from handing on the flux itself. That flux is an explicit estimate. It is
         scaled down for a law that is faster than diffusion over a cell, as the wall then acts as a fixed value does.
         """
+        if name in self.laws.values:
+            # Only diffusion is handed on. The flow crosses each cell's own area, and so balances its faces.
+            return (self.area(name) - self._own_area(name)) * flowing
         first = self._leaders.get(name, name)
         is_skewed = self._surroundings.faces[first].species.transport.tensor or self._shape(first) != self._shape(name)
         if name not in self._leaders or not is_skewed:

@@ -61,7 +61,9 @@ def weights(faces: Faces, shape: Matrix, overhang: Node) -> dict[int, Node]:
     fastest = functools.reduce(larger, ratios.values())
     # Half of a square's twist goes by the faces of each of its axes, so that neither axis is special.
     pairs = itertools.permutations(faces.axes, 2)
-    squares = {(a, b): 0.5 * ratios[a] * ratios[b] / fastest * faces.body.square(*sorted((a, b))) for a, b in pairs}
+    squares = {
+        (a, b): 0.5 * ratios[a] * ratios[b] / fastest * faces.body.square(min(a, b), max(a, b)) for a, b in pairs
+    }
     return inflows(overhang, {axis: ratio * faces.body.face(axis) for axis, ratio in ratios.items()}, squares)
 
 

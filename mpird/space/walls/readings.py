@@ -45,7 +45,7 @@ def inflow(space: Space, name: str, through: str | None, changes: Values, undone
     return space.within(name, inner(ZERO, near) + total(_through_ghosts(space, side, name) for side in sides))
 
 
-def value_on(space: Space, piece: Piece, name: str) -> Node:
+def _value_on(space: Space, piece: Piece, name: str) -> Node:
     """A member's value on a piece of wall, when LENGTH and the offsets in time are 0."""
     walls, own = space.walls, state(space.field_of[name])
     if isinstance(piece, Side) and not walls.surroundings.calibration.system.has_source_walls:
@@ -53,3 +53,20 @@ def value_on(space: Space, piece: Piece, name: str) -> Node:
     lines = {one: walls.approach(piece, one).line() for transfer in piece.laws.transfers for one in transfer.signs}
     balance, fluxes = walls.balance(piece, lines, walls.fixed_values(piece))
     return balance.values(fluxes)[name]
+
+
+def values_on_walls(space: Space) -> dict[tuple[Piece, str], Node]:
+    """By piece and species. A side with zero flux needs none, unless its species' transport can slope up to it."""
+    walls, system = space.walls, space.walls.surroundings.calibration.system
+    found: dict[tuple[Piece, str], Node] = {}
+    for side in walls.sides:
+        for species in map(system.named, side.members):
+            condition = species.boundary[side.axis, side.side]
+            if not condition.is_plain or (condition.kind == "zero-flux" and species.transport.is_general):
+                found[side, species.name] = _value_on(space, side, species.name)
+    for piece in (*walls.curved, *walls.membranes):
+        for name in piece.members:
+            # Probes will need these fields, and none can be added later.
+            piece.outline(name)
+            found[piece, name] = _value_on(space, piece, name)
+    return found

@@ -85,17 +85,32 @@ def _changes(graph: Node, axis: str, spacing: float) -> list[Node]:
     return changes
 
 
+def _beside_walls(plan: Plan) -> Node:
+    """Not 0 in the cells at the lattice's sides, and in those that have a domain's wall within a cell of them."""
+    lattice, marks = plan.lattice, []
+    for axis, count, spacing in zip(lattice.axes, lattice.shape, lattice.spacings, strict=True):
+        sides = (species.boundary[axis, side] for species in plan.system.species for side in (0, 1))
+        marks += [Node("equal", symbol(f"i{axis}") * (symbol(f"i{axis}") - (count - 1)), 0)] * any(
+            not one.is_plain for one in sides
+        )
+        for domain in filter(None, dict.fromkeys(species.domain for species in plan.system.species)):
+            ends = (substitute([domain], {axis: symbol(axis) + way * spacing})[0] for way in (-1, 1))
+            marks.append(Node("not_equal", *ends))
+    return total(marks)
+
+
 def roughness(plan: Plan, solver: Solver) -> dict[str, np.ndarray]:
     """By key, numbers that shrink with the solver's spacing, unless a jump cuts through its cells. Collective."""
     system, lattice = plan.system, solver.plan.lattice
     # A staircase edge is expected, and the order already allows for it.
     edges = {"lattice.mask", *(hold.key for hold in system.holds)}
-    found = {}
+    on_walls, found = {one.key for one in (*system.walls, *system.membranes)}, {}
     for key, given in _inputs(plan).items():
         graph = substitute([given], dict.fromkeys(system.names, constant(0.37)))[0]
         axes = [axis for axis in lattice.axes if axis in symbols(graph) and key not in edges]
         # Only where the species lives: a flow past an obstacle may have a pole within it.
         inside = system.inside_of(key.split(".")[1]) if key.startswith("species.") else system.inside
+        inside = _beside_walls(solver.plan) if key in on_walls else inside
         changes = [
             where(inside, change, 0) if inside else change
             for axis in axes
