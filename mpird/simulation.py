@@ -12,6 +12,7 @@ from mpird.auditing.inputs import file_warnings, shape_warnings
 from mpird.config.loading import ConfigLike, load
 from mpird.errors import InputError, suggest
 from mpird.methods.plan import make_plan
+from mpird.model.first_order import first_order_warnings
 from mpird.model.schedule import just_after
 from mpird.parallel.agreement import on_root
 from mpird.parallel.world import Communicator, world
@@ -32,7 +33,11 @@ class Simulation:
         self._solver.initialise()
         self._fields = self._solver.look(0.0)
         self._time = 0.0
-        self._warnings = [*file_warnings(plan), *shape_warnings(self._solver.domains.survey, communicator)]
+        self._warnings = [
+            *file_warnings(plan),
+            *first_order_warnings(plan.system),
+            *shape_warnings(self._solver.domains.survey, communicator),
+        ]
         self._is_watched = False
         self._is_closed, self._needs_resources = False, communicator.size > 1 or threads > 1
         self._warn()

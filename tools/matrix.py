@@ -18,9 +18,7 @@ from tests.manufactured import MATRIX, SAMPLES, judged
 def main() -> int:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("pattern", nargs="?", default="", help="only the entries that match, as in 'tensor.*curved'")
-    parser.add_argument(
-        "--part", type=int, choices=range(3), help="a third: two methods and speeds for each pair and geometry"
-    )
+    parser.add_argument("--part", type=int, choices=range(3), help="only one third of the entries")
     arguments = parser.parse_args()
     thirds = (
         entry for n, entry in enumerate((*MATRIX, *SAMPLES)) if arguments.part in (None, (n + n // 6 + n // 18) % 3)

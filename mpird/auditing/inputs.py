@@ -5,6 +5,7 @@ from mpird.expressions.graph import ONE, Node, symbols
 from mpird.inputs.fit_to_lattice import scale_warnings
 from mpird.lattice.geometry import Block
 from mpird.methods.plan import Plan
+from mpird.model.first_order import first_order_warnings
 from mpird.model.sampling import sample
 from mpird.parallel.agreement import on_root
 from mpird.parallel.world import Communicator
@@ -94,7 +95,7 @@ def input_warnings(
     """
     idle = _idle_regions(plan, block, communicator) if block else {}
     narrow = [text for text in on_root(communicator, lambda: narrow_features(plan)) if text.split()[0] not in idle]
-    found = [*file_warnings(plan), *idle.values(), *narrow]
+    found = [*file_warnings(plan), *first_order_warnings(plan.system), *idle.values(), *narrow]
     if block:
         found += [
             *_idle_walls(plan, block, communicator),

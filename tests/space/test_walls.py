@@ -89,6 +89,13 @@ def test_probes_have_a_walls_value_from_the_start_even_with_strong_fibres(tmp_pa
         assert max(np.abs(series[f"u@{name}"]).max() for name in points) < 1e-3
 
 
+def test_a_run_names_the_pair_that_is_of_first_order(tmp_path):
+    fibres = {"along": 1, "across": 0.3, "direction": [1, 1]}
+    config = in_disc(0, diffusion=fibres, boundary={"wall": {"flux": "v - u"}})
+    (warning,) = warnings_of(merged(config, species={"v": {"diffusion": 1}}), tmp_path)
+    assert warning.startswith("species.u.boundary.wall: a flux that joins two species is first order")
+
+
 def test_a_patch_on_a_wall_that_is_narrower_than_a_cell_is_named(tmp_path):
     (warning,) = warnings_of(one_species([24, 24], 1, 0, boundary={"x_low": {"flux": "abs(y - 0.5) < 0.01"}}), tmp_path)
     assert warning.startswith("species.u.boundary.x_low has a feature too narrow")

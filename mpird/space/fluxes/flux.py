@@ -65,7 +65,7 @@ class Setting:
 
     @property
     def is_uniform(self) -> bool:
-        """Whether one stencil serves all cells. A skewed one can go negative, which other transport and walls must not."""
+        """Whether one stencil serves all cells. A skewed one can go negative, which general transport must not."""
         can_skew = not self.calibration.system.has_source_walls and self.calibration.config.scheme.stencil != "classic"
         return bool(self.constant_diffusion) and self.body.is_box and (self.is_isotropic or can_skew)
 
