@@ -104,7 +104,7 @@ def roughness(plan: Plan, solver: Solver) -> dict[str, np.ndarray]:
     system, lattice = plan.system, solver.plan.lattice
     # A staircase edge is expected, and the order already allows for it.
     edges = {"lattice.mask", *(hold.key for hold in system.holds)}
-    on_walls, found = {one.key for one in (*system.walls, *system.membranes)}, {}
+    on_walls, found = {wall.key for wall in system.walls} | {one.key for one in system.membranes}, {}
     for key, given in _inputs(plan).items():
         graph = substitute([given], dict.fromkeys(system.names, constant(0.37)))[0]
         axes = [axis for axis in lattice.axes if axis in symbols(graph) and key not in edges]
