@@ -13,7 +13,7 @@ from mpird.lattice.geometry import Block
 from mpird.methods.method import Method
 from mpird.methods.plan import Plan
 from mpird.model.sampling import SLAB_CELLS
-from mpird.parallel.agreement import largest_of, together
+from mpird.parallel.agreement import any_of, largest_of, together
 from mpird.parallel.halo import Message
 from mpird.parallel.world import Communicator
 from mpird.space.shapes.cutout import Cutout
@@ -82,10 +82,22 @@ class Domains:
             if not has_cells:
                 if name in shown:
                     raise nowhere(self._plan, name)
+                if self._may_meet(name, communicator):
+                    self.survey.sums[name, "lost membrane"] = 1
+                    continue
                 raise InputError(
                     f"{name}: the two species' domains do not meet. Give them a wall in common, as with `r < 1` and "
                     "`r > 1`."
                 )
+
+    def _may_meet(self, key: str, communicator: Communicator) -> bool:
+        """Whether a membrane's species share a cell with the domain's wall, which can hide a small membrane."""
+        system = self._plan.system
+        membrane = next(one for one in system.membranes if one.key == key)
+        giver, taker = (
+            True if (own := self.live(name)) is None else own != 0 for name in (membrane.giver, membrane.taker)
+        )
+        return any_of(communicator, system.domain is not None and bool(np.any(giver & taker)))
 
     def _kinds(self, part: Sequence[slice]) -> tuple[np.ndarray, np.ndarray]:
         lattice, rim, shape = self._plan.lattice, self._space.rim, [own.stop - own.start for own in part]

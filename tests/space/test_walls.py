@@ -9,7 +9,7 @@ import mpird
 from mpird.methods.plan import make_plan
 from mpird.parallel.world import Alone
 from mpird.studies.verifying.verification import verify
-from tests.support import merged, mesh, one_species, run_here, series_of, simulate
+from tests.support import brusselator, feature_cases, merged, mesh, one_species, run_here, series_of, simulate
 
 DISC = {"shape": [48, 48], "size": [2.4, 2.4], "origin": [-1.187, -1.174], "domain": "hypot(x, y) < 1"}
 SCHEMES = [{}, {"method": "strang"}, {"method": "adaptive"}]
@@ -94,6 +94,11 @@ def test_a_run_names_the_pair_that_is_of_first_order(tmp_path):
     config = in_disc(0, diffusion=fibres, boundary={"wall": {"flux": "v - u"}})
     (warning,) = warnings_of(merged(config, species={"v": {"diffusion": 1}}), tmp_path)
     assert warning.startswith("species.u.boundary.wall: a flux that joins two species is first order")
+
+
+def test_a_membrane_that_is_smaller_than_a_cell_is_named(tmp_path):
+    config = brusselator([8, 8, 9], time={"steps": 0}, **feature_cases(3)["compartments"])
+    assert any(text.startswith("membranes[1] carries nothing") for text in warnings_of(config, tmp_path))
 
 
 def test_a_patch_on_a_wall_that_is_narrower_than_a_cell_is_named(tmp_path):

@@ -117,6 +117,11 @@ class Survey:
                     f"{key} has a layer or a pore about {width:.2g} thick, which cells of {spacing:.3g} cut into "
                     f"pieces or lose. Use a spacing of {width / 2:.2g} or less."
                 )
+            if sums[key, "lost membrane"]:
+                yield (
+                    f"{key} carries nothing: its two domains meet over less than a cell, or have a gap between them. "
+                    f"Close the gap, or use a spacing of {spacing / 4:.2g} or less."
+                )
             if (lost := sums[key, "flux in corners"]) > _ALLOWED * sums[key, "flux"]:
                 share = lost / max(sums[key, "flux"], lost)
                 yield (
