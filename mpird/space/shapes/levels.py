@@ -16,20 +16,16 @@ _THIN_REACH, _KEPT_REACH = 2, 3
 _REACH = _BLUR_REACH + _THIN_REACH + _KEPT_REACH
 
 
-def _without_steps(pixels: np.ndarray) -> np.ndarray:
+def _without_steps(pixels: np.ndarray, smooth: np.ndarray) -> np.ndarray:
     """A staircase has too much area. Each pixel stays on its side of ½, and thin walls are made tight."""
-    smooth = ndimage.gaussian_filter(pixels, _BLUR, mode="nearest", radius=_BLUR_REACH)
     inside = np.where(smooth < 0.4, 1, np.maximum(smooth, 0.5 + _LEAST_CONTRAST))
     return np.where(pixels > 0.5, inside, np.where(smooth > 0.6, -1, np.minimum(smooth, 0.5 - _LEAST_CONTRAST)))
 
 
-def _near_thin_parts(pixels: np.ndarray) -> np.ndarray:
+def _near_thin_parts(pixels: np.ndarray, smooth: np.ndarray) -> np.ndarray:
     """Smoothing would cut a pore of one or two pixels into pieces, or change its width. So there the steps are kept."""
-    smooth, size = ndimage.gaussian_filter(pixels, _BLUR, mode="nearest", radius=_BLUR_REACH), 2 * _THIN_REACH + 1
-    most, least = (
-        ndimage.maximum_filter(smooth, size, mode="nearest"),
-        ndimage.minimum_filter(smooth, size, mode="nearest"),
-    )
+    most = ndimage.maximum_filter(smooth, 2 * _THIN_REACH + 1, mode="nearest")
+    least = ndimage.minimum_filter(smooth, 2 * _THIN_REACH + 1, mode="nearest")
     return ndimage.maximum_filter(np.where(pixels > 0.5, most < 0.7, least > 0.3), 2 * _KEPT_REACH + 1, mode="nearest")
 
 
@@ -49,9 +45,10 @@ class Levels:
         values = np.nan_to_num(
             raster.read(tuple(map(slice, self._first.tolist(), np.minimum(last, raster.shape).tolist())))
         )
-        is_binary = np.isin(raster.some_planes(5), (0, 1)).all()
-        self._values = _without_steps(values) if is_binary else values
-        self._has_steps = _near_thin_parts(values) if is_binary else np.zeros(values.shape, bool)
+        self._values, self._has_steps = values, np.zeros(values.shape, bool)
+        if np.isin(raster.some_planes(5), (0, 1)).all():
+            smooth = ndimage.gaussian_filter(values, _BLUR, mode="nearest", radius=_BLUR_REACH)
+            self._values, self._has_steps = _without_steps(values, smooth), _near_thin_parts(values, smooth)
         self._extremes = functools.cache(self._find_extremes)
 
     def _indices(self, positions: np.ndarray) -> np.ndarray:

@@ -68,8 +68,7 @@ class Survey:
         is_missed = volumes.flat[cells] == 0
         is_thin.flat[cells[is_missed]] |= shape.holds(corners[:, is_missed] + 0.5) & (lattice.dimension == 3)
         is_thin &= is_own & (volumes < 1)
-        self.sums[key, "thin cells"] += int(is_thin.sum()) * (_FEWEST_THIN_CELLS if lattice.dimension == 1 else 1)
-        self.sums[key, "cells measured"] += int(is_thin.sum())
+        self.sums[key, "thin cells"] += int(is_thin.sum())
         self.sums[key, "widths"] += round(1e6 * np.minimum(widths[is_thin], 1).sum(dtype=float))
 
     def _add_corners(self, cutout: Cutout, is_own: np.ndarray, body: Body, key: str, flux: Node) -> None:
@@ -110,9 +109,10 @@ class Survey:
     def warnings(self, sums: Counter[tuple[str, str]]) -> Iterator[str]:
         """`sums` are those of all ranks."""
         spacing = self._calibration.lattice.spacing
+        fewest = _FEWEST_THIN_CELLS if self._calibration.lattice.dimension > 1 else 1
         for key in sorted({key for key, _ in sums}):
-            if sums[key, "thin cells"] >= _FEWEST_THIN_CELLS:
-                width = spacing * sums[key, "widths"] / 1e6 / sums[key, "cells measured"]
+            if sums[key, "thin cells"] >= fewest:
+                width = spacing * sums[key, "widths"] / 1e6 / sums[key, "thin cells"]
                 yield (
                     f"{key} has a layer or a pore about {width:.2g} thick, which cells of {spacing:.3g} cut into "
                     f"pieces or lose. Use a spacing of {width / 2:.2g} or less."
