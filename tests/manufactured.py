@@ -279,7 +279,7 @@ def judged(entry):
             solver.initialise()
             return max(problem.errors(solver, solver.solve(END)).values())
 
-    pairs = [(12, 36), (22, 56)] if entry.geometry == "ball" else [(16, 64), (40, 104), (64, 160)]
+    pairs = [(12, 36), (22, 56)] if entry.geometry == "ball" else [(16, 64), (40, 104), (64, 160), (80, 256)]
     verdicts = verify(make_plan(mpird.load(problem.config(pairs[0][0]))), Alone(), 1, id).species.values()
     estimate = max((one.error for one in verdicts if one.error is not None), default=math.nan) / error(pairs[0][0])
     for coarse, fine in pairs:

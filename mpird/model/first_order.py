@@ -5,16 +5,16 @@ from collections.abc import Iterator
 from mpird.expressions.graph import symbols
 from mpird.model.system import System
 
-_MEND = "Run `mpird verify` to see the error, and refine if it is too large."
-
 
 def first_order_warnings(system: System) -> Iterator[str]:
-    """A full tensor puts its species' value on a curved wall at another point than its partner's."""
-    tensors = {species.name for species in system.species if species.transport.tensor}
-    for species in system.species:
-        coupled = {species.name} | {name for name in symbols(species.wall.amount) if name in system.names}
-        if len(coupled) > 1 and coupled & tensors:
-            yield f"{species.wall.key}: a flux that joins two species is first order beside a full tensor. {_MEND}"
-    for membrane in system.membranes:
-        if tensors & {membrane.giver, membrane.taker}:
-            yield f"{membrane.key}: beside a full tensor, its order can be 1.5 where it follows an axis. {_MEND}"
+    """Species whose tensors differ reach a curved wall at different points, and a fast flux feels the gap."""
+    joined = {one.wall.key: {one.name, *symbols(one.wall.amount)} for one in system.species if one.moves}
+    joined |= {one.key: {one.giver, one.taker} for one in system.membranes}
+    for key, names in joined.items():
+        transports = [one.transport for one in system.species if one.name in names and one.moves]
+        if len({(one.tensor, one.diagonal) for one in transports}) > 1:
+            yield (
+                f"{key} joins species whose diffusion differs with direction in different ways. If that flux is faster "
+                "than diffusion across a cell, it is first order. Run `mpird verify` to see the error, and refine if "
+                "it is too large."
+            )

@@ -14,17 +14,11 @@ SAMPLE = [
     for shift in (0, 5)
 ]
 
-# These miss the matrix's mark, as shapes.md says, and `tools/matrix.py` reports them. Here they must get no worse.
-SHORT = {
-    Entry("varying", "zero flux", "curved", "strang", True),
-    Entry("cross", "two species", "periodic", "strang", True),
-    Entry("flow", "value", "ring"),
-}
+OTHERS = [Entry("scalar", "Robin", "ball"), Entry("flow", "Robin", "ring"), Entry("tensor", "two species", "curved")]
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("entry", [*SAMPLE, Entry("scalar", "Robin", "ball"), Entry("flow", "value", "ring")], ids=str)
+@pytest.mark.parametrize("entry", [*SAMPLE, *OTHERS], ids=str)
 def test_second_order_and_a_true_estimate(entry):
     verdict = judged(entry)
-    is_as_stated = entry in SHORT and verdict.order >= 1.5 and 1 / 4 < verdict.estimate < 3
-    assert verdict.passes or is_as_stated, str(verdict)
+    assert verdict.passes, str(verdict)

@@ -93,7 +93,8 @@ def test_a_run_names_the_pair_that_is_of_first_order(tmp_path):
     fibres = {"along": 1, "across": 0.3, "direction": [1, 1]}
     config = in_disc(0, diffusion=fibres, boundary={"wall": {"flux": "v - u"}})
     (warning,) = warnings_of(merged(config, species={"v": {"diffusion": 1}}), tmp_path)
-    assert warning.startswith("species.u.boundary.wall: a flux that joins two species is first order")
+    assert warning.startswith("species.u.boundary.wall joins species whose diffusion differs with direction")
+    assert not warnings_of(merged(config, species={"v": {"diffusion": fibres}}), tmp_path)
 
 
 def test_a_membrane_that_is_smaller_than_a_cell_is_named(tmp_path):
@@ -284,6 +285,14 @@ def test_verify_counts_the_cells_beside_a_wall():
     run = simulate(config)
     error = np.nanmax(np.abs(run["u"] - special.i0(20 * np.hypot(*mesh(run))) / special.i0(20)))
     assert verify(make_plan(mpird.load(config)), Alone(), 1, id).species["u"].error == pytest.approx(error, rel=0.3)
+
+
+def test_verify_judges_a_species_that_lives_almost_wholly_beside_a_membrane():
+    species = {"a": {"diffusion": 1, "initial": 1, "domain": "x < 0.5"}, "b": {"diffusion": 0.01, "domain": "x > 0.5"}}
+    config = {"species": species, "membranes": [{"from": "a", "to": "b", "flux": "5*(a - b)"}], "time": {"end": 0.05}}
+    coarse, fine = (config | {"lattice": {"shape": [cells], "size": [1]}} for cells in (20, 180))
+    error = np.nanmax(np.abs(simulate(coarse)["b"] - simulate(fine)["b"][4::9]))
+    assert error / 3 < verify(make_plan(mpird.load(coarse)), Alone(), 1, id).species["b"].error < 3 * error
 
 
 @pytest.mark.slow

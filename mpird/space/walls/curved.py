@@ -8,9 +8,9 @@ import numpy as np
 
 from mpird.expressions.derivative import derivatives
 from mpird.expressions.evaluate import evaluate
-from mpird.expressions.graph import ZERO, Node, larger, substitute, symbol, total, where
+from mpird.expressions.graph import ZERO, Node, larger, substitute, symbol, symbols, total, where
 from mpird.model.compartments import Membrane
-from mpird.space.cells import beside, divergence
+from mpird.space.cells import beside, divergence, state
 from mpird.space.numbers import LEAST_SPACING
 from mpird.space.shapes.bodies import partners
 from mpird.space.shapes.cutout import Cutout
@@ -136,6 +136,34 @@ class CutWall(Piece):
             parts.append(-LEAST_SPACING * aside * faces.slope(flux, axis, link))
         return total(parts)
 
+    def _leader_of(self, one: Transfer) -> str:
+        """The member at whose point on the wall a transfer's law is taken."""
+        raise NotImplementedError
+
+    def _gradient(self, name: str) -> list[Node]:
+        """A member's gradient g, along the lattice's axes.
+
+        A cell beyond the wall holds the value at its centre plus an offset o, so its links see g + ∇(o·g). The offsets
+        nearby all point one way, o = −c e, which gives g = slope + ∇c (e·g), and e·g = e·slope / (1 − e·∇c).
+        """
+        faces, short = self._surroundings.faces[name], self.shortfall(name)
+        own = state(self._surroundings.fields[name])
+        ways = [self.offset(name, n) / self.signed_depth(name) for n in range(len(faces.axes))]
+        slopes, missed = ([faces.slope(graph, axis) for axis in faces.axes] for graph in (own, short))
+        seen, lost = (total(way * one for way, one in zip(ways, parts, strict=True)) for parts in (slopes, missed))
+        along = seen / larger(1 - lost, 0.25)
+        return [slope + one * along for slope, one in zip(slopes, missed, strict=True)]
+
+    def amount_of(self, one: Transfer) -> Node:
+        """Members whose tensors differ have their values at different points. Each is led along its gradient."""
+        leader, moved = self._leader_of(one), {}
+        for name in (name for name in self.members if name in symbols(one.amount)):
+            if self._shape(name) != self._shape(leader):
+                parts = enumerate(self._gradient(name))
+                rise = total((self.offset(leader, n) - self.offset(name, n)) * part for n, part in parts)
+                moved[name] = symbol(name) + where(self.signed_depth(name), LEAST_SPACING * rise, 0)
+        return substitute([one.amount], moved)[0]
+
 
 class CurvedWall(CutWall):
     label = "wall"
@@ -154,6 +182,9 @@ class CurvedWall(CutWall):
         values = {name: self.placed(name, [one.amount])[0] for name, one in conditions.items() if one.kind == "value"}
         self.laws = Laws(transfers, values)
 
+    def _leader_of(self, one: Transfer) -> str:
+        return self._leaders[next(iter(one.signs))]
+
     def _own_area(self, name: str) -> Node:
         return self._load(name, "area", lambda edge, _: edge.areas) * (1 / LEAST_SPACING)
 
@@ -168,6 +199,15 @@ class CurvedWall(CutWall):
         least = where(self.is_on_wall(name), -area, -self.depth(name) / (LEAST_SPACING**2 * body.per_volume))
         return where(self.signed_depth(name), larger(area, least), 0)
 
+    def _moved_by_others(self, one: Transfer, diffusions: Values) -> dict[str, Node]:
+        """The species' values on the wall, w = u + (d/D) F, with estimates of the fluxes of all transfers but `one`."""
+        moved: dict[str, Node] = {}
+        for other in (other for other in self.laws.transfers if other is not one):
+            flux = other.amount / self._estimates(other, diffusions)[1]
+            for name, sign in other.signs.items():
+                moved[name] = moved.get(name, symbol(name)) + sign * flux * self.depth(name) / diffusions[name]
+        return moved
+
     def passed_on(self, name: str, flowing: Node, diffusions: Values, values: Values) -> Node:
         """Handing on area is of second order if the stencil is symmetric, and is the one that the area was found with.
 
@@ -181,15 +221,18 @@ class CurvedWall(CutWall):
         is_skewed = self._surroundings.faces[first].species.transport.tensor or self._shape(first) != self._shape(name)
         if name not in self._leaders or not is_skewed:
             return self._handed(name, flowing)
-        gained = []
+        gained, here = [], []
         for one in (one for one in self.laws.transfers if name in one.signs):
             pulls, eased, diffusion = self._estimates(one, diffusions)
             stiffness = functools.reduce(larger, pulls.values()) * (2 * LEAST_SPACING) / diffusion
-            gained.append(one.signs[name] * one.amount / (eased * larger(stiffness, 1)))
+            scale = one.signs[name] / (eased * larger(stiffness, 1))
+            gained.append(scale * one.amount)
+            here.append(scale * substitute([self.amount_of(one)], self._moved_by_others(one, diffusions))[0])
         has_flux, own_area = self.signed_depth(name), self._own_area(name)
-        flux = where(has_flux, substitute([total(gained)], values)[0], 0)
+        # What a cell takes back must be its law's own flux to second order. What it hands to others need not be.
+        flux, own = (where(has_flux, one, 0) for one in substitute([total(gained), total(here)], values))
         straightened = own_area * self._straightened(first, flux, has_flux)
-        return self._handed(name, flowing + flux) - (self.area(name) - own_area) * flux + straightened
+        return self._handed(name, flowing + flux) - (self.area(name) - own_area) * own + straightened
 
 
 class Membranes(CutWall):
@@ -207,6 +250,9 @@ class Membranes(CutWall):
         amounts = self.placed(self._edged, [membrane.flux for membrane in membranes])
         signs = ({membrane.giver: -1.0, membrane.taker: 1.0} for membrane in membranes)
         self.laws = Laws([Transfer(*own) for own in zip(amounts, signs, strict=True)], {})
+
+    def _leader_of(self, one: Transfer) -> str:
+        return self._edged
 
     def has_piece(self, name: str) -> Node:
         return self.area_field

@@ -61,6 +61,10 @@ class Piece:
         """1 if that point is straight ahead of the cell's centre, and 0 if it lies where D n points."""
         return ONE
 
+    def amount_of(self, one: Transfer) -> Node:
+        """A transfer's law, with every member's value taken at one point of the wall."""
+        return one.amount
+
     def is_on_wall(self, name: str) -> Node:
         """1 in the cells whose centres are beyond the wall. Each holds the value on the wall."""
         return ZERO

@@ -62,7 +62,7 @@ class Walls:
 
     def balance(self, piece: Piece, lines: Mapping[str, Line], fixed: Values) -> tuple[Balance, list[Node]]:
         """A piece's equations, and their fluxes. A member with no law has the value that zero flux gives it."""
-        amounts = substitute([one.amount for one in piece.laws.transfers], {"t": START + FLUX_OFFSET})
+        amounts = substitute([*map(piece.amount_of, piece.laws.transfers)], {"t": START + FLUX_OFFSET})
         transfers = [Transfer(amount, one.signs) for amount, one in zip(amounts, piece.laws.transfers, strict=True)]
         passive = (name for name in piece.members if name not in lines and name not in fixed)
         others = self._values | {name: self.approach(piece, name).line().base for name in passive} | dict(fixed)

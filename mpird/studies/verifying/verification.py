@@ -83,20 +83,25 @@ def observed_order(ratio: float, factors: list[Fraction]) -> float:
 
 
 def _judge(
-    fields: list[np.ndarray], is_clear: np.ndarray, plan: Plan, factors: list[Fraction], communicator: Communicator
+    fields: list[np.ndarray], clear: list[np.ndarray], plan: Plan, factors: list[Fraction], communicator: Communicator
 ) -> Verdict:
-    """The error counts every cell. The order is taken where `is_clear`, since beside a wall it wobbles with the cut."""
-    shared = np.isfinite(fields).all(axis=0)
+    """The error counts every cell. The order is taken away from walls, since beside one it wobbles with the cut.
+
+    `clear` has the cells that are so for each of the two finer lattices.
+    """
+    shared, is_clear = np.isfinite(fields).all(axis=0), clear[0] & clear[1]
     shared = shared & is_clear if any_of(communicator, bool((shared & is_clear).any())) else shared
     coarse, middle, fine = (field[shared].astype(float) for field in fields)
     first, second = coarse - middle, middle - fine
-    peaks = [np.abs(values).max(initial=0) for values in (first, second, coarse - fine, fine)]
-    spans = [fine.max(initial=-np.inf), -fine.min(initial=np.inf)]
+    # A species may live almost wholly beside a wall, so its size is taken there too.
+    whole = fields[2][np.isfinite(fields[0]) & np.isfinite(fields[2])].astype(float)
+    peaks = [np.abs(values).max(initial=0) for values in (first, second, coarse - fine, whole)]
+    spans = [whole.max(initial=-np.inf), -whole.min(initial=np.inf)]
     one, two, across, size, highest, negated = map(
         float, communicator.allreduce(np.array(peaks + spans), op=np.maximum)
     )
     everywhere = max(across, _distance(fields[0], fields[2], communicator))
-    if not math.isfinite(highest):
+    if not any_of(communicator, bool(shared.any())):
         return Verdict((0.0, 0.0), None, None, None, "the shape is too thin to compare lattices")
     rounding = 30 * np.finfo(float).eps * size * math.sqrt(1 + _steps(plan) * float(factors[2]) ** 2)
     is_single_rounding = plan.dtype == np.float32 and two * 10 * float(factors[1]) ** plan.order < one
@@ -116,7 +121,11 @@ def _judge(
         converges, trusted = two < 0.4 * everywhere, max(trusted, 1)
     if not converges or across > 0.5 * scale:
         return Verdict((one, two), order, None, None, "does not converge")
-    error = everywhere + two / (float(factors[2] / factors[1]) ** trusted - 1)
+    last = float(factors[2] / factors[1])
+    error = everywhere + two / (last**trusted - 1)
+    # Where even the finest values had to be fitted, they have errors of their own, which are trusted to first order only.
+    left = np.abs(fields[0] - fields[2]) + np.abs(fields[1] - fields[2]) / (last - 1)
+    error = max(error, _distance(np.where(clear[1], 0, left), np.zeros(1), communicator))
     remark = "below the scheme's order: not smooth, or not yet resolved" if order < 0.75 * plan.order else ""
     return Verdict((one, two), order, error, error / size, remark)
 
@@ -208,7 +217,7 @@ def verify(
     verdicts = {}
     for name in plan.system.names:
         three = [result.fields[name] for result in (own if plan.is_calibrated else finer_steps, *finer)]
-        verdict = _judge(three, finer[0].clear[name] & finer[1].clear[name], plan, factors, communicator)
+        verdict = _judge(three, [result.clear[name] for result in finer], plan, factors, communicator)
         verdicts[name] = _with_time(verdict, [own.fields[name], finer_steps.fields[name], three[2]], plan, communicator)
     crossed = own.crossed_pole and f"{own.crossed_pole} {use_adaptive(plan)}"
     if obstacle := crossed or rough_input(own.roughness, finer[1].roughness):
