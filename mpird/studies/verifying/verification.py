@@ -123,7 +123,7 @@ def _judge(
         return Verdict((one, two), order, None, None, "does not converge")
     last = float(factors[2] / factors[1])
     error = everywhere + two / (last**trusted - 1)
-    # Where even the finest values had to be fitted, they have errors of their own, which are trusted to first order only.
+    # Where even the finest values had to be fitted, their own errors are trusted to fall at first order only.
     left = np.abs(fields[0] - fields[2]) + np.abs(fields[1] - fields[2]) / (last - 1)
     error = max(error, _distance(np.where(clear[1], 0, left), np.zeros(1), communicator))
     remark = "below the scheme's order: not smooth, or not yet resolved" if order < 0.75 * plan.order else ""
