@@ -24,6 +24,22 @@ def place_on_node(communicator: Communicator) -> tuple[int, int]:
     return place
 
 
+@functools.cache
+def _leader_key() -> int:
+    from mpi4py import MPI
+
+    return MPI.Comm.Create_keyval()
+
+
+def leads_node(communicator: Communicator) -> bool:
+    """True on one rank of each node. Collective the first time, after which the communicator holds the answer."""
+    if communicator.size == 1:
+        return True
+    if communicator.Get_attr(_leader_key()) is None:
+        communicator.Set_attr(_leader_key(), place_on_node(communicator)[0] == 0)
+    return communicator.Get_attr(_leader_key())
+
+
 def in_turn(communicator: Communicator, node_rank: int, action: Callable[[], object]) -> None:
     """Act on rank 0, then on one rank of each other node, then on the rest, so that most find a cache warm."""
     own_turn = 0 if communicator.rank == 0 else 1 if node_rank == 0 else 2

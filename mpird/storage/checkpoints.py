@@ -2,7 +2,8 @@
 
 import dataclasses
 import json
-from contextlib import AbstractContextManager
+from collections.abc import Iterator
+from contextlib import AbstractContextManager, contextmanager
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -15,6 +16,7 @@ from mpird.parallel.agreement import together
 from mpird.parallel.world import Communicator
 from mpird.storage.checksum import MODULUS, checksum
 from mpird.storage.collective import Arrays, write_file
+from mpird.storage.pieces import slab_cells
 from mpird.storage.versions import open_stored
 
 # No species can have this name.
@@ -58,6 +60,13 @@ def write_checkpoint(path: Path, arrays: Arrays, record: Record, communicator: C
     write_file(path, ordered, describe, communicator, _CHECKSUMS)
 
 
+@contextmanager
+def _unbuffered(path: Path) -> Iterator[h5py.File]:
+    """Given a path, HDF5 would fetch 64 KiB for each short row, and with it the rows of other ranks."""
+    with path.open("rb", buffering=0) as plain, h5py.File(plain, "r") as file:
+        yield file
+
+
 def _opened(path: Path) -> AbstractContextManager[h5py.File]:
     def explain(error: Exception) -> RunError:
         if isinstance(error, PermissionError):
@@ -65,7 +74,7 @@ def _opened(path: Path) -> AbstractContextManager[h5py.File]:
         reason = "it is cut short" if "truncated" in str(error) else "it cannot be read"
         return DamagedError(f"checkpoint {path} is damaged: {reason}")
 
-    return open_stored(path, (OSError, KeyError, ValueError, TypeError, RuntimeError), explain)
+    return open_stored(path, (OSError, KeyError, ValueError, TypeError, RuntimeError), explain, _unbuffered)
 
 
 def read_record(path: Path) -> Record:
@@ -81,7 +90,7 @@ def read_checkpoint(path: Path, arrays: Arrays, communicator: Communicator) -> N
         expected = file[_CHECKSUMS][:]
         for number, name in enumerate(names):
             dataset = file[name]
-            for slab in block.slabs(arrays.slab_cells):
+            for slab in block.slabs(slab_cells(block)):
                 piece = np.asarray(dataset[slab.slices], arrays.dtype)
                 target = arrays.values[name][slab.within(block)]
                 # Memory for empty space is not taken until it is written.

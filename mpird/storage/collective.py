@@ -1,12 +1,11 @@
 """Writing distributed arrays as one HDF5 file, which appears under its name only when it has been read back whole."""
 
-import itertools
 import math
 import os
 import re
 import socket
 from collections.abc import Callable, Iterator, Mapping
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass, field
 from pathlib import Path
 
@@ -18,12 +17,14 @@ from mpird.inputs.hdf5 import open_to_read
 from mpird.lattice.geometry import Block
 from mpird.parallel.abort import stopping_if_stuck
 from mpird.parallel.agreement import on_root, together
-from mpird.parallel.world import Alone, Communicator
+from mpird.parallel.nodes import leads_node
+from mpird.parallel.world import Communicator
 from mpird.storage import files
 from mpird.storage.checksum import MODULUS, checksum
+from mpird.storage.pieces import Pieces, choose_pieces, slab_cells
 from mpird.storage.read_back import share_of, stored_checksums
 from mpird.storage.versions import FORMAT_VERSION
-from mpird.storage.writers import WRITERS, Target, writer_name
+from mpird.storage.writers import COLLECTIVE_WRITERS, Target, plainly, writer_name
 
 # The 1.8 format checksums its metadata and takes attributes of any size.
 _LIBRARY_FORMAT = ("v108", "v108")
@@ -42,11 +43,6 @@ class Arrays:
     @property
     def dtype(self) -> np.dtype:
         return next(iter(self.values.values())).dtype
-
-    @property
-    def slab_cells(self) -> int:
-        """Large enough for the file system, small beside the block, and far below MPI's 2 GiB a call."""
-        return min(max(self.block.cells // 64, 1 << 16), 1 << 20)
 
 
 @contextmanager
@@ -81,54 +77,88 @@ def _lay_out(path: Path, arrays: Arrays, describe: Callable[[h5py.File], None]) 
     return offsets, image.save(path)
 
 
-def _prepare(target: Target, arrays: Arrays, is_reserved: bool, communicator: Communicator) -> None:
-    """Meet with plain calls what would otherwise fail inside a collective one, from which MPI may never return."""
+def _open(path: Path, stack: ExitStack) -> int:
+    """A rank's one descriptor serves for all its plain calls, as each open is a request to the file server."""
     try:
-        target.path.open("r+b").close()
+        descriptor = os.open(path, os.O_RDWR)
     except FileNotFoundError:
         raise RunError(
-            f"output.directory: {target.path.parent} is not the same folder on {socket.gethostname()} as on the first "
+            f"output.directory: {path.parent} is not the same folder on {socket.gethostname()} as on the first "
             "node. Choose one on a file system that all nodes share."
         ) from None
-    if not is_reserved:
-        share, size = share_of(math.prod(target.shape), communicator), arrays.dtype.itemsize
-        stretches = [range(start + share.start * size, start + share.stop * size) for start in target.offsets.values()]
-        files.occupy(target.path, stretches)
+    stack.callback(files.close_quietly, descriptor)
+    return descriptor
 
 
-def _fill(target: Target, arrays: Arrays, communicator: Communicator, calls: int) -> np.ndarray:
+def _occupy(target: Target, descriptor: int, communicator: Communicator) -> None:
+    share, size = share_of(math.prod(target.shape), communicator), target.item_size
+    stretches = [range(start + share.start * size, start + share.stop * size) for start in target.offsets.values()]
+    files.occupy(descriptor, stretches)
+
+
+def _fill(target: Target, descriptor: int, arrays: Arrays, pieces: Pieces, communicator: Communicator) -> np.ndarray:
     """Gives this rank's share of each array's checksum."""
-    block, sums = arrays.block, np.zeros(len(arrays.values), object)
-    slabs = list(block.slabs(arrays.slab_cells))
-    buffer = np.empty(arrays.slab_cells, arrays.dtype)
-    failure = None
-    with (
-        stopping_if_stuck(target.path, communicator) as note_progress,
-        WRITERS[writer_name(communicator)](target, communicator) as write,
-        files.writing_behind(target.path) as flush,
-    ):
+    block, sums, failure = arrays.block, np.zeros(len(arrays.values), object), None
+    # HDF5 wants a buffer even from a rank that has nothing to write.
+    buffer = np.empty(max(1, min(block.cells, pieces.most_piece_cells)), arrays.dtype)
+    if pieces.is_collective:
+        writer = COLLECTIVE_WRITERS[writer_name(communicator)](target, communicator)
+    else:
+        writer = plainly(target, descriptor)
+    writes_behind = leads_node(communicator) or not pieces.is_collective
+    with stopping_if_stuck(target.path, communicator) as note_progress, writer as write:
         for number, (name, values) in enumerate(arrays.values.items()):
-            for slab in itertools.islice(itertools.chain(slabs, itertools.repeat(None)), calls):
-                piece = buffer[: slab.cells].reshape(slab.shape) if slab else buffer[:1]
-                if slab:
-                    piece[...] = values[slab.within(block)]
+            for stretch in pieces:
+                piece = stretch.overlap(block)
+                copy = buffer[: piece.cells].reshape(piece.shape) if piece.cells else buffer[:1]
+                if piece.cells:
+                    copy[...] = values[piece.within(block)]
                     if name in arrays.inside:
-                        piece[arrays.inside[name][slab.within(block)] == 0] = math.nan
-                    sums[number] += checksum(piece, slab, arrays.shape)
+                        copy[arrays.inside[name][piece.within(block)] == 0] = math.nan
+                    sums[number] += checksum(copy, piece, arrays.shape)
                 try:
-                    write(name, slab, piece)
+                    write(name, piece, copy)
                 except (OSError, RuntimeError) as error:
-                    # The other ranks still expect this one in every later call.
+                    # The other ranks may still expect this one in every later call.
                     failure = failure or error
                 note_progress()
-                if slab:
-                    first = int(np.ravel_multi_index(slab.start, arrays.shape))
-                    flush(target.offsets[name] + first * piece.itemsize, piece.nbytes)
+                if writes_behind:
+                    # This leaves little for the final sync.
+                    files.forget_cached(descriptor, target.place_of(name, stretch), stretch.cells * target.item_size)
     if failure:
         raise failure
-    # Each node holds its own part in memory until it is told to sync.
-    files.sync(target.path)
     return sums
+
+
+def _store(path: Path, target: Target, arrays: Arrays, is_reserved: bool, communicator: Communicator) -> np.ndarray:
+    """Fill the datasets. Gives the checksums of what was written, and of what the disk then holds. Collective."""
+    pieces, is_leader = choose_pieces(arrays.shape, arrays.block, is_reserved, communicator), leads_node(communicator)
+
+    @contextmanager
+    def on_all_ranks() -> Iterator[None]:
+        with together(communicator), _as_run_error(path):
+            yield
+
+    def sync() -> None:
+        # A node's ranks share the memory in which their writes wait, so one sync serves them all.
+        with on_all_ranks():
+            if is_leader:
+                os.fsync(descriptor)
+
+    with ExitStack() as stack:
+        # Plain calls meet what would otherwise fail inside a collective one, from which MPI may never return.
+        with on_all_ranks():
+            descriptor = _open(target.path, stack)
+        if pieces.is_collective and not is_reserved:
+            with on_all_ranks():
+                _occupy(target, descriptor, communicator)
+            sync()
+        with on_all_ranks():
+            sums = _fill(target, descriptor, arrays, pieces, communicator)
+        sync()
+        with on_all_ranks():
+            found = stored_checksums(target, descriptor, np.empty(slab_cells(arrays.block), arrays.dtype), communicator)
+    return communicator.allreduce(np.array([sums, found]))
 
 
 def _check_structure(path: Path, small_arrays: Mapping[str, np.ndarray]) -> None:
@@ -184,16 +214,8 @@ def write_file(
 
     try:
         offsets, is_reserved = on_root(communicator, begin)
-        target = Target(partial, arrays.shape, arrays.block, offsets)
-        calls = communicator.allreduce(sum(1 for _ in arrays.block.slabs(arrays.slab_cells)), op=max)
-        with together(communicator), _as_run_error(path):
-            # One process alone is told of every failure, and cannot be left waiting.
-            _prepare(target, arrays, is_reserved or isinstance(communicator, Alone), communicator)
-        with together(communicator), _as_run_error(path):
-            sums = _fill(target, arrays, communicator, calls)
-        with together(communicator), _as_run_error(path):
-            found = stored_checksums(target, np.empty(arrays.slab_cells, arrays.dtype), communicator)
-        sums, found = communicator.allreduce(np.array([sums, found]))
+        target = Target(partial, arrays.shape, arrays.block, offsets, arrays.dtype.itemsize)
+        sums, found = _store(path, target, arrays, is_reserved, communicator)
         on_root(communicator, finish)
     except RunError:
         if communicator.rank == 0:

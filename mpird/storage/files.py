@@ -3,12 +3,11 @@
 import contextlib
 import ctypes
 import errno
-import functools
 import io
 import os
 import random
 import secrets
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Iterable
 from pathlib import Path
 from typing import Any
 
@@ -32,18 +31,18 @@ def sync(path: Path) -> None:
         os.close(descriptor)
 
 
-@contextlib.contextmanager
-def writing_behind(path: Path) -> Iterator[Callable[[int, int], None]]:
-    """Yields a function that starts a range of bytes on its way to the disk, so that the final sync has little left."""
-    # Only advice, so a rank that cannot open the file must still join the collective writes.
-    descriptor = -1
+def write_at(descriptor: int, data: memoryview, offset: int) -> None:
+    """The system may take only a part at a time, as it does just before a disk is full."""
+    rest = data.cast("B")
+    while rest:
+        count = os.pwrite(descriptor, rest, offset)
+        rest, offset = rest[count:], offset + count
+
+
+def close_quietly(descriptor: int) -> None:
+    """For a file that is synced or given up. NFS tells of a failed write again on closing, and on some ranks only."""
     with contextlib.suppress(OSError):
-        descriptor = os.open(path, os.O_RDONLY)
-    try:
-        yield functools.partial(forget_cached, descriptor)
-    finally:
-        with contextlib.suppress(OSError):
-            os.close(descriptor)
+        os.close(descriptor)
 
 
 def put_in_place(partial: Path, path: Path) -> None:
@@ -80,15 +79,12 @@ def _reserve(descriptor: int, size: int) -> bool:
     return False
 
 
-def occupy(path: Path, stretches: Iterable[range]) -> None:
+def occupy(descriptor: int, stretches: Iterable[range]) -> None:
     """Claim the space for ranges of bytes by filling them. Zeros would not do, as ZFS stores none."""
     filler = memoryview(random.Random(0).randbytes(1 << 20))
-    with path.open("r+b") as file:
-        for stretch in stretches:
-            file.seek(stretch.start)
-            for first in stretch[:: len(filler)]:
-                file.write(filler[: stretch.stop - first])
-    sync(path)
+    for stretch in stretches:
+        for first in stretch[:: len(filler)]:
+            write_at(descriptor, filler[: stretch.stop - first], first)
 
 
 def forget_cached(descriptor: int, offset: int, size: int) -> None:

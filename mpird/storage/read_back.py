@@ -26,14 +26,14 @@ def _pieces(cells: range, columns: int, most: int) -> Iterator[Block]:
         first += shape[0] * shape[1]
 
 
-def stored_checksums(target: Target, buffer: np.ndarray, communicator: Communicator) -> np.ndarray:
+def stored_checksums(target: Target, descriptor: int, buffer: np.ndarray, communicator: Communicator) -> np.ndarray:
     """This rank's share of each dataset's checksum, from the disk and not from what the node remembers of it."""
     cells, columns = int(np.prod(target.shape)), target.shape[-1]
     share, sums = share_of(cells, communicator), np.zeros(len(target.offsets), object)
-    with target.path.open("rb") as file:
+    with open(descriptor, "rb", closefd=False) as file:
         for number, offset in enumerate(target.offsets.values() if share else ()):
             file.seek(offset + share.start * buffer.itemsize)
-            forget_cached(file.fileno(), file.tell(), len(share) * buffer.itemsize)
+            forget_cached(descriptor, file.tell(), len(share) * buffer.itemsize)
             for piece in _pieces(share, columns, len(buffer)):
                 values = buffer[: piece.cells].reshape(piece.shape)
                 if file.readinto(values.data) != values.nbytes:

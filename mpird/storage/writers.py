@@ -1,7 +1,7 @@
 """The ways in which ranks fill the datasets of one HDF5 file that rank 0 has laid out.
 
-Each is a context that yields `write(name, slab, values)`. Ranks make the same number of calls, with
-their slabs in storage order, and pass no slab once theirs are used up.
+Each is a context that yields `write(name, piece, values)`. With a collective one, ranks make the same number of
+calls, with their pieces in storage order. A piece may have no cells.
 """
 
 import os
@@ -17,8 +17,9 @@ import numpy as np
 from mpird.errors import InputError
 from mpird.lattice.geometry import Block
 from mpird.parallel.world import Alone, Communicator
+from mpird.storage.files import write_at
 
-Write = Callable[[str, Block | None, np.ndarray], None]
+Write = Callable[[str, Block, np.ndarray], None]
 
 
 @dataclass(frozen=True)
@@ -29,14 +30,19 @@ class Target:
     """This rank's part of every dataset."""
     offsets: Mapping[str, int]
     """Where each dataset's bytes begin."""
+    item_size: int
+
+    def place_of(self, name: str, piece: Block) -> int:
+        """Where in the file a piece's first cell lies."""
+        return self.offsets[name] + int(np.ravel_multi_index(piece.start, self.shape)) * self.item_size
 
 
 @contextmanager
-def _hints() -> Iterator[Any]:
+def _hints(**more: str) -> Iterator[Any]:
     """ROMIO's data sieving needs locks, which a file system may lack, and collective buffering does without."""
     from mpi4py import MPI
 
-    hints = MPI.Info.Create({"romio_cb_write": "enable", "romio_ds_write": "disable"})
+    hints = MPI.Info.Create({"romio_cb_write": "enable", "romio_ds_write": "disable", **more})
     try:
         yield hints
     finally:
@@ -51,10 +57,10 @@ def _through_hdf5(target: Target, communicator: Communicator) -> Iterator[Write]
         datasets = {name: file[name].id for name in target.offsets}
 
         # At this level, as h5py's own collective writes hang when a rank's selection is empty.
-        def write(name: str, slab: Block | None, values: np.ndarray) -> None:
+        def write(name: str, piece: Block, values: np.ndarray) -> None:
             on_disk, in_memory = datasets[name].get_space(), h5py.h5s.create_simple(values.shape)
-            if slab:
-                on_disk.select_hyperslab(slab.start, slab.shape)
+            if piece.cells:
+                on_disk.select_hyperslab(piece.start, piece.shape)
             else:
                 on_disk.select_none()
                 in_memory.select_none()
@@ -67,11 +73,12 @@ def _through_hdf5(target: Target, communicator: Communicator) -> Iterator[Write]
 def _through_mpi_io(target: Target, communicator: Communicator) -> Iterator[Write]:
     from mpi4py import MPI
 
-    with _hints() as hints:
+    # With this promise, ROMIO opens the file only on the few ranks that write for the others.
+    with _hints(romio_no_indep_rw="true") as hints:
         file = MPI.File.Open(communicator, str(target.path), MPI.MODE_WRONLY, hints)
     block, viewed = target.block, None
 
-    def write(name: str, slab: Block | None, values: np.ndarray) -> None:
+    def write(name: str, piece: Block, values: np.ndarray) -> None:
         nonlocal viewed
         element = MPI.DOUBLE if values.itemsize == 8 else MPI.FLOAT
         if name != viewed:
@@ -82,7 +89,7 @@ def _through_mpi_io(target: Target, communicator: Communicator) -> Iterator[Writ
                 part.Free()
             else:
                 file.Set_view(target.offsets[name] + block.start[0] * values.itemsize, element, element)
-        status, count = MPI.Status(), values.size if slab else 0
+        status, count = MPI.Status(), piece.cells
         file.Write_all([values, count, element], status)
         if count and status.Get_count(element) != count:
             raise OSError("a write was cut short")
@@ -94,18 +101,12 @@ def _through_mpi_io(target: Target, communicator: Communicator) -> Iterator[Writ
 
 
 @contextmanager
-def _alone(target: Target, communicator: Communicator) -> Iterator[Write]:
-    with target.path.open("r+b") as file:
-
-        def write(name: str, slab: Block | None, values: np.ndarray) -> None:
-            if slab:
-                file.seek(target.offsets[name] + int(np.ravel_multi_index(slab.start, target.shape)) * values.itemsize)
-                file.write(values.data)
-
-        yield write
+def plainly(target: Target, descriptor: int) -> Iterator[Write]:
+    """Without MPI, for pieces that are each one stretch of the file."""
+    yield lambda name, piece, values: write_at(descriptor, values.data, target.place_of(name, piece))
 
 
-WRITERS = {"mpio": _through_hdf5, "mpi-io": _through_mpi_io, "serial": _alone}
+COLLECTIVE_WRITERS = {"mpio": _through_hdf5, "mpi-io": _through_mpi_io}
 
 
 def writer_name(communicator: Communicator) -> str:
