@@ -1,18 +1,20 @@
 """Memory that the ranks of a node share, through which small messages go several times faster than through MPI."""
 
 from collections.abc import Mapping
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
 from mpird.parallel.halo import Message
+from mpird.parallel.shared_memory import share_memory
 from mpird.parallel.world import Communicator
 
 # MPI is as fast with larger messages, and a container may have only 64 MiB to share.
 LARGEST_BYTES = 1 << 16
 # A slot holds a count of exchanges in a cache line of its own, and then a message.
 LINE = 64
-_TAGS = 27
+# Whole lines, with room for the place of each of the 27 tags.
+_TABLE_BYTES = 4 * LINE
 
 
 class Mailbox(NamedTuple):
@@ -38,37 +40,30 @@ class Mailboxes:
             if place != MPI.UNDEFINED and size <= LARGEST_BYTES
         }
         self.by_tag: dict[int, Mailbox] = {}
-        self._window: Any = None
+        self._memory: np.ndarray | None = None
         if node.allreduce(bool(local), op=max):
             self._open(node, local)
         for handle in (everyone, near, node):
             handle.Free()
 
     def _open(self, node: Communicator, local: Mapping[Message, tuple[int, int]]) -> None:
-        from mpi4py import MPI
-
-        # Each rank's part begins with a table of where in it the slots for each tag are.
-        table_bytes, pages = 8 * _TAGS, MPI.Info.Create({"alloc_shared_noncontig": "true"})
-        size = table_bytes + LINE + sum(2 * slot for _, slot in local.values())
-        try:
-            window: Any = MPI.Win.Allocate_shared(size, 1, pages, node)
-        except MPI.Exception:
-            window = None
-        pages.Free()
-        if not node.allreduce(window is not None, op=min) or window is None:
+        # Each rank's part begins with a table of where the slots for each tag are.
+        if not (shared := share_memory(node, _TABLE_BYTES + sum(2 * slot for _, slot in local.values()))):
             return
-        self._window, memory = window, np.frombuffer(window.tomemory(), np.uint8)
-        memory[:] = 0
-        table, start = memory[:table_bytes].view(np.int64), table_bytes + -(memory.ctypes.data + table_bytes) % LINE
+        self._memory, starts = shared
+        address = self._memory.ctypes.data
+
+        def table_of(place: int) -> np.ndarray:
+            return shared.memory[starts[place] :][:_TABLE_BYTES].view(np.int64)
+
+        table, start = table_of(node.rank), starts[node.rank] + _TABLE_BYTES
         for message, (_, slot) in local.items():
             table[message.reply_tag], start = start, start + 2 * slot
-        window.Fence()
+        node.Barrier()
         for message, (place, slot) in local.items():
-            other = np.frombuffer(window.Shared_query(place)[0], np.uint8)
-            theirs = other.ctypes.data + int(other[:table_bytes].view(np.int64)[message.tag])
-            self.by_tag[message.tag] = Mailbox(theirs, memory.ctypes.data + int(table[message.reply_tag]), slot)
+            theirs, own = int(table_of(place)[message.tag]), int(table[message.reply_tag])
+            self.by_tag[message.tag] = Mailbox(address + theirs, address + own, slot)
 
     def close(self) -> None:
-        if self._window is not None:
-            self._window.Free()
-            self._window = None
+        """The memory lasts until the last rank has let go of it."""
+        self._memory = None
