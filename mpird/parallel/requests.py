@@ -18,14 +18,19 @@ ROUTES = {
 _CALLBACK = ctypes.CFUNCTYPE(ctypes.c_int)
 
 
+def _address_of(name: str, extension: str) -> int | None:
+    """Found as the dynamic linker finds it for mpi4py, so that a preloaded profiler comes before the MPI library."""
+    function = getattr(ctypes.CDLL(None), name, None) or getattr(ctypes.CDLL(extension), name)
+    return ctypes.cast(function, ctypes.c_void_p).value
+
+
 @functools.cache
 def _library_functions() -> tuple[int, int] | None:
-    """The addresses of MPI_Startall and MPI_Waitall in the library that mpi4py has loaded, if they can be called."""
+    """The addresses of the MPI_Startall and MPI_Waitall that mpi4py calls, if compiled code can call them too."""
     from mpi4py import MPI
 
     try:
-        library = ctypes.CDLL(MPI.__file__)
-        start, wait = (ctypes.cast(one, ctypes.c_void_p).value for one in (library.MPI_Startall, library.MPI_Waitall))
+        start, wait = (_address_of(name, MPI.__file__) for name in ("MPI_Startall", "MPI_Waitall"))
         return (start, wait) if start and wait and MPI._sizeof(MPI.Request) in (4, 8) else None
     except (OSError, AttributeError):
         return None
