@@ -4,6 +4,7 @@ import time
 
 from mpird.kernels.kernel import Kernel
 from mpird.kernels.library import Library
+from mpird.kernels.native.cache import share_digest
 from mpird.parallel.agreement import any_of
 from mpird.parallel.nodes import in_turn
 from mpird.parallel.world import Communicator
@@ -30,6 +31,7 @@ class Loader:
         if is_new or is_tuned:
             began = time.perf_counter()
             if any_of(communicator, not library.is_loaded(kernel, is_tuned)):
+                share_digest(communicator)
                 in_turn(communicator, self._node_rank, lambda: library.load(kernel, is_tuned))
             else:
                 # An interpreted kernel may still lack its programs, which each rank writes for itself.

@@ -5,50 +5,68 @@ starts with a checksum, as LLVM would end the process if it were given a damaged
 """
 
 import contextlib
-import functools
 import hashlib
 import os
 import tempfile
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from pathlib import Path
 
 import llvmlite
 
 from mpird.kernels.machine import target
 from mpird.kernels.native.compiling import MachineCode, load
+from mpird.parallel.world import Communicator
 
 _PACKAGE = Path(__file__).parent.parent.parent
 _CHECKSUM_BYTES = 32
 _loaded: dict[str, int] = {}
+_sources_digest: bytes | None = None
 
 
-@functools.cache
-def _generator_digest() -> bytes:
-    """A hash of the sources that generate code, and of the compiler and the processor that it is for."""
-    others = ("expressions/graph.py", "expressions/random.py", "lattice/ghosts.py", "space/cells.py")
-    sources = [*sorted((_PACKAGE / "kernels").rglob("*.py")), *(_PACKAGE / name for name in others)]
-    versions = repr((llvmlite.__version__, target()))
-    return hashlib.sha256(b"".join([versions.encode(), *(path.read_bytes() for path in sources)])).digest()
+def _digest_of_sources() -> bytes:
+    """A hash of the sources that generate code."""
+    global _sources_digest
+    if _sources_digest is None:
+        others = ("expressions/graph.py", "expressions/random.py", "lattice/ghosts.py", "space/cells.py")
+        sources = [*sorted((_PACKAGE / "kernels").rglob("*.py")), *(_PACKAGE / name for name in others)]
+        _sources_digest = hashlib.sha256(b"".join(path.read_bytes() for path in sources)).digest()
+    return _sources_digest
+
+
+def share_digest(communicator: Communicator) -> None:
+    """Spare all ranks but the first the reading of some forty sources. Collective."""
+    global _sources_digest
+    _sources_digest = communicator.bcast(_digest_of_sources() if communicator.rank == 0 else None)
+
+
+def _places() -> Iterator[tuple[Path, bool]]:
+    """The folders to try, and whether each lies where other users can write."""
+    if chosen := os.environ.get("MPIRD_CACHE"):
+        yield Path(chosen), False
+    yield Path(os.environ.get("XDG_CACHE_HOME") or os.path.expanduser("~/.cache")) / "mpird", False
+    # Python finds the temporary folder by making a file in it, so it is asked only if need be.
+    with contextlib.suppress(OSError):
+        yield Path(tempfile.gettempdir()) / f"mpird-cache-{os.getuid()}", True
 
 
 def cache_folder() -> Path | None:
     """The first place that can be written, or None."""
-    home = os.environ.get("XDG_CACHE_HOME") or os.path.expanduser("~/.cache")
-    fallback = Path(tempfile.gettempdir()) / f"mpird-cache-{os.getuid()}"
-    chosen = [Path(name) for name in [os.environ.get("MPIRD_CACHE")] if name]
-    for place in (*chosen, Path(home) / "mpird", fallback):
-        folder = place.absolute()
+    for place, is_public in _places():
         with contextlib.suppress(OSError):
-            folder.mkdir(mode=0o700, parents=True, exist_ok=True)
+            folder = place.absolute()
+            # A client can answer this from memory, whereas an attempt to make the folder may go to the server.
+            if not folder.is_dir():
+                folder.mkdir(mode=0o700, parents=True, exist_ok=True)
             # Code is loaded from here, so a folder that another user made in /tmp will not do.
-            if os.access(folder, os.W_OK) and (place != fallback or folder.lstat().st_uid == os.getuid()):
+            if os.access(folder, os.W_OK) and (not is_public or folder.lstat().st_uid == os.getuid()):
                 return folder
     return None
 
 
 def _path_of(identity: str) -> Path | None:
-    folder = cache_folder()
-    return folder and folder / f"{hashlib.sha256(_generator_digest() + identity.encode()).hexdigest()[:32]}.code"
+    """The name also depends on the compiler, and on the processor, which may differ from node to node."""
+    folder, details = cache_folder(), repr((llvmlite.__version__, target(), identity))
+    return folder and folder / f"{hashlib.sha256(_digest_of_sources() + details.encode()).hexdigest()[:32]}.code"
 
 
 def _read(path: Path) -> MachineCode | None:
