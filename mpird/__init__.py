@@ -4,6 +4,7 @@ import importlib
 from typing import TYPE_CHECKING, Any
 
 from mpird.errors import InputError, RunError
+from mpird.parallel.posix import require_posix
 from mpird.version import __version__
 
 if TYPE_CHECKING:
@@ -30,6 +31,7 @@ _HOMES = {
 def __getattr__(name: str) -> Any:
     if name not in _HOMES:
         raise AttributeError(f"module 'mpird' has no attribute '{name}'")
+    require_posix()
     return getattr(importlib.import_module(f"mpird.{_HOMES[name]}"), name)
 
 

@@ -14,6 +14,7 @@ from typing import NoReturn
 from mpird.errors import InputError, MpirdError, suggest
 from mpird.parallel.abort import abort_on_failure
 from mpird.parallel.agreement import describe_os_error
+from mpird.parallel.posix import require_posix
 from mpird.parallel.world import launched_rank, running_world, speaking_rank
 from mpird.version import __version__
 
@@ -55,6 +56,7 @@ def _dispatch(words: list[str]) -> int:
         if launched_rank() == 0:
             print(f"mpird {__version__}" if words[:1] == ["--version"] else _usage())
         return 0 if words else InputError.exit_code
+    require_posix()
     if words[0] not in COMMANDS:
         if words[0].isalpha() and not Path(words[0]).exists():
             raise InputError(f"'{words[0]}' is neither a command nor a file. {suggest(words[0], COMMANDS)}")
