@@ -24,6 +24,11 @@ class NotFiniteError(RunError):
     """The solution became infinite or NaN."""
 
 
+def describe_os_error(error: OSError) -> str:
+    place = f"{error.filename}: " if error.filename else ""
+    return f"{place}{error.strerror or error}. Check the path, its permissions, and the free space and quota."
+
+
 def suggest(word: str, choices: Iterable[str]) -> str:
     """A sentence that offers the nearest choice, or all of them."""
     known = {choice.lower(): choice for choice in choices}

@@ -11,9 +11,8 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import NoReturn
 
-from mpird.errors import InputError, MpirdError, suggest
+from mpird.errors import InputError, MpirdError, describe_os_error, suggest
 from mpird.parallel.abort import abort_on_failure
-from mpird.parallel.agreement import describe_os_error
 from mpird.parallel.posix import require_posix
 from mpird.parallel.world import launched_rank, running_world, speaking_rank
 from mpird.version import __version__
@@ -79,6 +78,8 @@ def main(words: Sequence[str] | None = None) -> int:
             stream.reconfigure(errors="backslashreplace")
     # Nothing here needs a threaded BLAS, whose idle threads would spin on the ranks' cores.
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+    # pydantic would look for plugins in the folder of every installed package, on every rank.
+    os.environ.setdefault("PYDANTIC_DISABLE_PLUGINS", "__all__")
     # Python's last search for garbage, among all of numba's objects, would delay every exit.
     atexit.register(gc.freeze)
     try:

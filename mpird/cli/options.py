@@ -5,7 +5,6 @@ import contextlib
 import math
 from typing import TYPE_CHECKING
 
-from mpird.parallel.agreement import on_root
 from mpird.parallel.world import Alone, Communicator
 
 if TYPE_CHECKING:
@@ -26,6 +25,7 @@ def add_config(parser: argparse.ArgumentParser) -> None:
 def read_config(arguments: argparse.Namespace, communicator: Communicator | None = None) -> "Config":
     # Imported late, so that `run` has its signal handlers in place first.
     from mpird.config.loading import load, parse_assignments
+    from mpird.parallel.agreement import on_root
 
     return on_root(communicator or Alone(), lambda: load(arguments.config, parse_assignments(arguments.set)))
 

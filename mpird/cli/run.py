@@ -9,6 +9,7 @@ import time
 from typing import TYPE_CHECKING
 
 from mpird.cli import options
+from mpird.parallel.imports import share_imports
 from mpird.parallel.signals import StopSignals
 from mpird.parallel.world import Communicator, world
 from mpird.running.settings import Settings
@@ -36,6 +37,8 @@ def begin(arguments: argparse.Namespace) -> tuple["Config", Communicator, Settin
     atexit.register(signals.ignore)
     communicator = world()
     signals.install()
+    # pydantic imports the second only when a config is first used.
+    share_imports(communicator, "mpird.running.launch", "importlib.metadata")
     settings = Settings(signals, arguments.overwrite, arguments.wall_time, arguments.threads, arguments.quiet, started)
     return options.read_config(arguments, communicator), communicator, settings
 

@@ -5,7 +5,7 @@ from contextlib import contextmanager
 
 import numpy as np
 
-from mpird.errors import MpirdError, RunError
+from mpird.errors import MpirdError, RunError, describe_os_error
 from mpird.parallel.world import Communicator, Value
 
 
@@ -58,8 +58,3 @@ def on_root(communicator: Communicator, action: Callable[[], Value]) -> Value:
         if communicator.rank == 0:
             result = action()
     return communicator.bcast(result)
-
-
-def describe_os_error(error: OSError) -> str:
-    place = f"{error.filename}: " if error.filename else ""
-    return f"{place}{error.strerror or error}. Check the path, its permissions, and the free space and quota."

@@ -1,11 +1,10 @@
 """Work that concerns a whole node: its memory, and who compiles."""
 
 import functools
+import os
 import time
 from collections.abc import Callable
 from pathlib import Path
-
-import psutil
 
 from mpird.parallel.world import Communicator
 
@@ -62,7 +61,7 @@ def patient_barrier(communicator: Communicator) -> None:
 @functools.cache
 def memory_present() -> int:
     """The bytes that this node has, or that its container or batch job allows."""
-    limits = [psutil.virtual_memory().total]
+    limits = [os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE")]
     try:
         groups = [line.split(":", 2)[1:] for line in Path("/proc/self/cgroup").read_text().splitlines()]
         for controller, group in groups:

@@ -3,7 +3,7 @@
 import itertools
 import math
 import time as clock
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -24,7 +24,6 @@ from mpird.stepping.values import Values
 from mpird.stepping.wall_probes import WallProbes
 from mpird.storage import files
 from mpird.storage.frames import MOST_FRAMES, Selection, frame_path, maps_path, select, write_frame
-from mpird.storage.xdmf import xdmf_text
 
 
 @dataclass(frozen=True)
@@ -150,8 +149,7 @@ class Outputs:
         write_frame(
             path, selection, solver.block, fields, shown.get, time, {"config": self._config}, solver.communicator
         )
-        index = xdmf_text(selection, plan.stored_dtype.itemsize, {path.name: time})
-        on_root(solver.communicator, lambda: files.write_text(path.with_suffix(".xdmf"), index))
+        self._write_xdmf(path.with_suffix(".xdmf"), selection, lambda: {path.name: time})
 
     def _write_frame(self, time: float, fields: Mapping[str, np.ndarray]) -> None:
         solver, path = self._solver, frame_path(self._directory, self.frames)
@@ -172,13 +170,21 @@ class Outputs:
         if solver.communicator.bcast(clock.monotonic() > self._indexed + 1 + len(self.frame_times) / 100):
             self.write_index()
 
-    def write_index(self) -> None:
+    def _write_xdmf(self, path: Path, selection: Selection, times: Callable[[], Mapping[str, float]]) -> None:
         def write() -> None:
-            times = {f"frames/{name}": time for name, time in self.frame_times.items()}
-            text = xdmf_text(self._plan.selection, self._solver.plan.stored_dtype.itemsize, times)
-            files.write_text(self._directory / "frames.xdmf", text)
+            # Only rank 0 needs the XML library.
+            from mpird.storage.xdmf import xdmf_text
+
+            files.write_text(path, xdmf_text(selection, self._solver.plan.stored_dtype.itemsize, times()))
 
         on_root(self._solver.communicator, write)
+
+    def write_index(self) -> None:
+        self._write_xdmf(
+            self._directory / "frames.xdmf",
+            self._plan.selection,
+            lambda: {f"frames/{name}": time for name, time in self.frame_times.items()},
+        )
         self._indexed = clock.monotonic()
 
     def _write_row(self, time: float, fields: Mapping[str, np.ndarray]) -> int:

@@ -8,13 +8,14 @@ import time
 from pathlib import Path
 from typing import Any
 
-import psutil
-
 
 def _is_watched() -> bool:
     """Whether output reaches a terminal, perhaps through a launcher's pipe."""
     if os.environ.get("TERM", "dumb") == "dumb":
         return False
+    # Only the rank that speaks gets here.
+    import psutil
+
     with contextlib.suppress(OSError, psutil.Error):
         for parent in psutil.Process().parents()[:3]:
             if parent.name().startswith(("mpirun", "mpiexec", "orterun", "prterun")):
