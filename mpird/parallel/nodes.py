@@ -1,11 +1,10 @@
 """Work that concerns a whole node: its memory, and who compiles."""
 
 import functools
+import os
 import time
 from collections.abc import Callable
 from pathlib import Path
-
-import psutil
 
 from mpird.parallel.world import Communicator
 
@@ -22,6 +21,22 @@ def place_on_node(communicator: Communicator) -> tuple[int, int]:
     place = node.rank, node.size
     node.Free()
     return place
+
+
+@functools.cache
+def _leader_key() -> int:
+    from mpi4py import MPI
+
+    return MPI.Comm.Create_keyval()
+
+
+def leads_node(communicator: Communicator) -> bool:
+    """True on one rank of each node. Collective the first time, after which the communicator holds the answer."""
+    if communicator.size == 1:
+        return True
+    if communicator.Get_attr(_leader_key()) is None:
+        communicator.Set_attr(_leader_key(), place_on_node(communicator)[0] == 0)
+    return communicator.Get_attr(_leader_key())
 
 
 def in_turn(communicator: Communicator, node_rank: int, action: Callable[[], object]) -> None:
@@ -46,7 +61,7 @@ def patient_barrier(communicator: Communicator) -> None:
 @functools.cache
 def memory_present() -> int:
     """The bytes that this node has, or that its container or batch job allows."""
-    limits = [psutil.virtual_memory().total]
+    limits = [os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE")]
     try:
         groups = [line.split(":", 2)[1:] for line in Path("/proc/self/cgroup").read_text().splitlines()]
         for controller, group in groups:
