@@ -9,7 +9,7 @@ def even_cuts(work: np.ndarray, shape: tuple[int, ...], counts: tuple[int, ...],
     """Along each axis, the cuts that leave the same work in every slab."""
     result = []
     for axis, (cells, count) in enumerate(zip(shape, counts, strict=True)):
-        so_far = np.cumsum([0, *np.moveaxis(work, axis, 0).reshape(work.shape[axis], -1).sum(axis=1)])
+        so_far = np.cumsum(np.append(0, work.sum(axis=tuple(other for other in range(work.ndim) if other != axis))))
         cuts = np.rint(np.interp(np.linspace(0, so_far[-1], count + 1), so_far, np.linspace(0, cells, len(so_far))))
         least = thinnest * np.arange(count + 1) * (count > 1)
         spare = np.maximum.accumulate(np.clip(cuts - least, 0, cells - least[-1]))
@@ -17,12 +17,25 @@ def even_cuts(work: np.ndarray, shape: tuple[int, ...], counts: tuple[int, ...],
     return tuple(result)
 
 
+def _contending(cuts: tuple[int, ...], layers: int) -> np.ndarray:
+    """The ends of the slabs that could hold the heaviest block, in layers of the map.
+
+    Of the slabs that lie within one layer, that is only the thickest. So there are at most two for each layer.
+    """
+    places = np.array(cuts) * layers / cuts[-1]
+    lows, highs = places[:-1], places[1:]
+    groups = 2 * lows.astype(int) + (highs > np.floor(lows) + 1)
+    order = np.lexsort((lows - highs, groups))
+    kept = order[np.unique(groups[order], return_index=True)[1]]
+    return np.array([lows[kept], highs[kept]])
+
+
 def most_work(work: np.ndarray, cuts: Cuts) -> float:
-    """In any one block."""
-    for axis, own in enumerate(cuts):
-        so_far = np.insert(np.cumsum(np.moveaxis(work, axis, -1), axis=-1), 0, 0, axis=-1)
-        places = np.array(own) * work.shape[axis] / own[-1]
+    """In any one block. This is asked of hundreds of grids, so its cost must not grow with their blocks."""
+    # The axes with the fewest cuts shrink the map most, and so go first.
+    for axis in sorted(range(work.ndim), key=lambda axis: len(cuts[axis])):
+        layers, places = np.moveaxis(work, axis, -1), _contending(cuts[axis], work.shape[axis])
         below = np.minimum(places.astype(int), work.shape[axis] - 1)
-        at_cuts = so_far[..., below] + (places - below) * (so_far[..., below + 1] - so_far[..., below])
-        work = np.moveaxis(np.diff(at_cuts), -1, axis)
+        at_ends = np.cumsum(layers, axis=-1)[..., below] - (below + 1 - places) * layers[..., below]
+        work = np.moveaxis(at_ends[..., 1, :] - at_ends[..., 0, :], -1, axis)
     return float(work.max())
