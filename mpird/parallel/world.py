@@ -42,9 +42,6 @@ class Alone:
     def allgather(self, value: Value) -> list[Value]:
         return [value]
 
-    def alltoall(self, values: list[Value]) -> list[Value]:
-        return values
-
     def gather(self, value: Value, root: int = 0) -> list[Value]:
         return [value]
 
