@@ -6,10 +6,12 @@ import json
 import os
 import subprocess
 import sys
+import tracemalloc
 from pathlib import Path
 
 import h5py
 import numpy as np
+import pytest
 import tomli_w
 
 import mpird
@@ -73,6 +75,23 @@ def solve(config, communicator=None, threads=1, tiling=None):
     with make_solver(make_plan(mpird.load(config), communicator), communicator, threads, tiling) as solver:
         solver.initialise()
         return solver.block, np.array([*solver.solve(solver.plan.end).values(), *solver.maps.seen.values()])
+
+
+def bytes_read():
+    """By this process so far, through any library."""
+    if not Path("/proc/self/io").exists():
+        pytest.skip("this system does not count what a process reads")
+    return int(Path("/proc/self/io").read_text().split()[1])
+
+
+def peak_bytes(action):
+    """The most that Python and NumPy hold at once, of what an action allocates."""
+    tracemalloc.start()
+    try:
+        action()
+        return tracemalloc.get_traced_memory()[1]
+    finally:
+        tracemalloc.stop()
 
 
 def orders(errors):

@@ -5,6 +5,7 @@ import math
 import numpy as np
 
 from mpird.errors import InputError
+from mpird.inputs.meshes import Mesh
 from mpird.inputs.raster import Raster
 from mpird.lattice.geometry import Block, Lattice
 
@@ -14,9 +15,44 @@ _ALIKE = 0.02
 _LENGTH_UNITS = [1e2, 1e3, 1e4, 1e6, 1e7, 1e9]
 _TIME_UNITS = [60, 1e3, 3600, 6e4, 86400, 1e6]
 _MOST_SCANNED = 1 << 28
+# A surface that is so many times as large as the lattice along every axis is probably in other units.
+_FAR_LARGER = 8
+
+
+def _sides(lattice: Lattice) -> np.ndarray:
+    return np.multiply(lattice.shape, lattice.spacings)
+
+
+def surface_advice(mesh: Mesh, lattice: Lattice) -> str:
+    """For a surface that does not suit the lattice."""
+
+    def box(low: np.ndarray, high: np.ndarray) -> str:
+        return " × ".join(f"[{first:.6g}, {last:.6g}]" for first, last in zip(low[::-1], high[::-1], strict=True))
+
+    origin = np.array(lattice.origin)
+    return (
+        f"The surface spans {box(mesh.low, mesh.high)}, and the lattice {box(origin, origin + _sides(lattice))}. An "
+        "STL file has no unit: export it in the config's, or set lattice.origin and lattice.size to match."
+    )
+
+
+def _holds_a_centre(lattice: Lattice, axis: int, low: float, high: float) -> bool:
+    count = lattice.shape[axis]
+    near = int(np.clip((low - lattice.origin[axis]) / lattice.spacings[axis], 0, count))
+    centres = lattice.origin[axis] + (np.clip(near + np.arange(-1, 2), 0, count - 1) + 0.5) * lattice.spacings[axis]
+    return bool(np.any((centres >= low) & (centres <= high)))
+
+
+def _check_surface(mesh: Mesh, lattice: Lattice, key: str) -> None:
+    if np.all(mesh.high - mesh.low < lattice.spacings):
+        raise InputError(f"{key}: the STL surface is smaller than a cell. {surface_advice(mesh, lattice)}")
+    if not all(_holds_a_centre(lattice, axis, mesh.low[axis], mesh.high[axis]) for axis in range(3)):
+        raise InputError(f"{key}: the STL surface holds no cell's centre. {surface_advice(mesh, lattice)}")
 
 
 def check_fit(raster: Raster, lattice: Lattice, key: str) -> None:
+    if raster.mesh:
+        return _check_surface(raster.mesh, lattice, key)
     axes = raster.axes
     if len(raster.shape) != len(axes) or axes != tuple(a for a in lattice.axes if a in axes):
         raise InputError(
@@ -31,13 +67,14 @@ def check_fit(raster: Raster, lattice: Lattice, key: str) -> None:
     for name, points in raster.positions.items():
         if points is None or len(points) == 1:
             continue
-        centres = lattice.centres(lattice.axes.index(name))
+        axis = lattice.axes.index(name)
+        centres = lattice.origin[axis] + np.array([0.5, lattice.shape[axis] - 0.5]) * lattice.spacings[axis]
         margin = max(*lattice.spacings, np.diff(points).max(initial=0))
         if raster.must_cover:
             apart = centres[0] < points[0] - margin or centres[-1] > points[-1] + margin
         else:
             # A profile that spans no cell centre is probably in other units.
-            apart = not np.any((centres >= points[0]) & (centres <= points[-1]))
+            apart = not _holds_a_centre(lattice, axis, points[0], points[-1])
         if apart:
             raise InputError(
                 f"{key}: the file covers {name} from {points[0]:g} to {points[-1]:g}, and the lattice from "
@@ -50,7 +87,13 @@ def _differs(ratio: float, units: list[float]) -> bool:
 
 
 def scale_warnings(raster: Raster, lattice: Lattice, key: str) -> list[str]:
-    """For a picture that is stretched, or whose pixel size is not the one that the lattice gives it."""
+    """For a picture that is stretched, or whose pixel size is not the one that the lattice gives it.
+
+    Also for a surface that dwarfs the lattice.
+    """
+    if raster.mesh and (ratio := min((raster.mesh.high - raster.mesh.low) / _sides(lattice))) > _FAR_LARGER:
+        advice = surface_advice(raster.mesh, lattice).removesuffix(".")
+        return [f"{key}: the STL surface is {ratio:.0f} times as wide as the lattice. {advice}, unless that is meant."]
     if raster.pixel_size is None:
         return []
     counts, cells = (

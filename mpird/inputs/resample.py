@@ -4,6 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from mpird.inputs.meshes import Patch
 from mpird.inputs.raster import Raster
 from mpird.lattice.geometry import Block, Lattice
 
@@ -94,9 +95,9 @@ def resample(raster: Raster, lattice: Lattice, block: Block, across: int | None 
     With an axis `across`, they are taken on the face above each cell along it.
     """
     if raster.mesh:
-        ticks = (lattice.centres(n, block) + (n == across) * lattice.spacings[n] / 2 for n in range(3))
+        ticks = [lattice.centres(n, block) + (n == across) * lattice.spacings[n] / 2 for n in range(3)]
         points = np.reshape(np.meshgrid(*ticks, indexing="ij"), (3, -1))
-        return 1.0 * raster.mesh.encloses(points, 2).reshape(block.shape)
+        return 1.0 * Patch(raster.mesh, [[(own[0], own[-1])] for own in ticks]).encloses(points, 2).reshape(block.shape)
     names = raster.axes
     brackets = [
         _bracket(raster, name, count, lattice, block, across) for name, count in zip(names, raster.shape, strict=True)

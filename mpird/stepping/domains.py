@@ -6,7 +6,7 @@ import numpy as np
 
 from mpird.errors import InputError
 from mpird.expressions.graph import Node
-from mpird.inputs.fit_to_lattice import described
+from mpird.inputs.fit_to_lattice import described, surface_advice
 from mpird.kernels.activity import find_activity
 from mpird.kernels.engine import Engine
 from mpird.lattice.geometry import Block
@@ -34,6 +34,8 @@ def nowhere(plan: Plan, name: str) -> InputError:
             f"Inside is above ½, and the file has {described(raster, plan.lattice)}. Pick a `label`, or scale a dark "
             "picture up with `range`."
         )
+    elif raster and raster.mesh:
+        mend = surface_advice(raster.mesh, plan.lattice)
     return InputError(f"{key}: is false in every cell. {mend}")
 
 

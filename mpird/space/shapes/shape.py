@@ -12,6 +12,7 @@ import numpy as np
 from mpird.expressions.evaluate import evaluate
 from mpird.expressions.graph import Node, symbols
 from mpird.expressions.intervals import enclose
+from mpird.inputs.meshes import Patch
 from mpird.lattice.geometry import Block, Lattice
 from mpird.lattice.ghosts import cells_behind
 from mpird.model.system import System
@@ -31,7 +32,7 @@ class Shape:
 
     def __init__(self, graph: Node, system: System, lattice: Lattice, region: Block) -> None:
         # Imported late, as SciPy would delay every run's start.
-        from mpird.space.shapes.levels import Levels
+        from mpird.space.shapes.levels import Levels, stretches_of
 
         self._graph, self._lattice, used = graph, lattice, symbols(graph)
         # A membrane needs a cut cell, even where it lies on the seam of a periodic axis.
@@ -41,11 +42,10 @@ class Shape:
             cells_behind(np.arange(part.start, part.stop), count, wraps)
             for part, count, wraps in zip(region.slices, lattice.shape, lattice.periodic, strict=True)
         ]
-        ends = np.array([[real.min() - 2 * _COARSE, real.max() + 2 * _COARSE] for real in self._real])
-        low, high = (np.add(lattice.origin, end * lattice.spacings) for end in ends.T)
+        stretches = stretches_of(region, lattice, 2 * _COARSE)
         rasters = {key: raster for key, raster in system.scope.rasters.items() if key in used}
-        self._meshes = {key: raster.mesh for key, raster in rasters.items() if raster.mesh}
-        self._levels = {key: Levels(raster, lattice, low, high) for key, raster in rasters.items() if not raster.mesh}
+        self._meshes = {key: Patch(raster.mesh, stretches) for key, raster in rasters.items() if raster.mesh}
+        self._levels = {key: Levels(raster, lattice, stretches) for key, raster in rasters.items() if not raster.mesh}
 
     def _positions(self, points: np.ndarray, wraps: bool = False) -> np.ndarray:
         """The lattice's own sides are never a domain's, so points on them are moved in, unless a seam `wraps`."""
