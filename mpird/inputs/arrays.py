@@ -1,36 +1,77 @@
 """Arrays in .npy, HDF5 and netCDF files, read a piece at a time."""
 
+import functools
+import math
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
+import h5py
 import numpy as np
 
 from mpird.errors import InputError, suggest
 from mpird.inputs.hdf5 import open_to_read
 from mpird.inputs.raster import Raster
-from mpird.lattice.geometry import AXES
+from mpird.inputs.stored import StoredArray, read_plain, reversed_part
+from mpird.lattice.geometry import AXES, Block
 
 HDF5_SUFFIXES = (".h5", ".hdf5", ".hdf", ".nc", ".nc4")
 # How netCDF marks a dimension that has no coordinates, and a float that was never written.
 _BARE_DIMENSION, _NEVER_WRITTEN = b"This is a netCDF dimension but not", 9.969209968386869e36
+# HDF5 reads a chunk whole if it is compressed, or small enough for its own cache.
+_LARGEST_CACHED_CHUNK = 1 << 23
 
 
-def _check_array(array: Any, path: Path, key: str) -> None:
-    if array.dtype.kind not in "biuf" or not array.shape or 0 in array.shape:
-        raise InputError(
-            f"{key}: {path.name} holds {array.dtype} of shape {array.shape}, not an array of real numbers."
-        )
+def _check_array(dtype: np.dtype, shape: tuple[int, ...], path: Path, key: str) -> None:
+    if dtype.kind not in "biuf" or not shape or min(shape) < 1:
+        raise InputError(f"{key}: {path.name} holds {dtype} of shape {shape}, not an array of real numbers.")
 
 
 def open_npy(path: Path, key: str) -> Raster:
+    """The file is not mapped, as a batch job may allow a rank far fewer addresses than it has bytes."""
+    formats = np.lib.format
     try:
-        array = np.load(path, mmap_mode="r")
-        _check_array(array, path, key)
-    except (ValueError, EOFError, AttributeError):
+        with path.open("rb") as file:
+            is_first_version = formats.read_magic(file) == (1, 0)
+            read_header = formats.read_array_header_1_0 if is_first_version else formats.read_array_header_2_0
+            (shape, is_fortran, dtype), offset = read_header(file), file.tell()
+    except (ValueError, EOFError):
         raise InputError(f"{key}: {path.name} is not a .npy array of numbers. Write it with numpy.save.") from None
-    # Mapped anew for each piece, so that the pages do not stay in memory.
-    return Raster(array.shape, lambda part: np.array(np.load(path, mmap_mode="r")[part], dtype=float))
+    _check_array(dtype, shape, path, key)
+    if path.stat().st_size < offset + math.prod(shape) * dtype.itemsize:
+        raise InputError(f"{key}: {path.name} is cut short. Copy it again, or write it with numpy.save.")
+    # Fortran's order is that of the transposed array.
+    way = -1 if is_fortran else 1
+    stored = StoredArray(shape[::way], dtype, functools.partial(read_plain, path, key, offset, shape[::way], dtype))
+
+    def read(part: tuple[slice, ...]) -> np.ndarray:
+        values = stored.read(part[::way])
+        return np.asarray(values if way == 1 else values.T, float)
+
+    return Raster(shape, read, release=stored.release)
+
+
+def _stored_dataset(dataset: Any, path: Path, key: str) -> StoredArray:
+    """The file is not held open, as HDF5 would then let nothing else in this process write to it."""
+    name, shape, dtype, offset = dataset.name, dataset.shape, dataset.dtype, dataset.id.get_offset()
+    is_plain = offset is not None and dataset.id.get_storage_size() == dataset.nbytes
+    if is_plain and dataset.id.get_type() == h5py.h5t.py_create(dtype, logical=True):
+        # HDF5 would fetch 64 KiB for each row, however short.
+        return StoredArray(shape, dtype, functools.partial(read_plain, path, key, offset, shape, dtype))
+
+    def fetch(box: Block) -> np.ndarray:
+        try:
+            with open_to_read(path) as file:
+                return file[name][box.slices]
+        except OSError as error:
+            raise InputError(
+                f"{key}: cannot read the values in {path.name} ({error}). Copy it again, or save it with no "
+                "compression or with gzip."
+            ) from None
+
+    chunks, is_compressed = dataset.chunks, dataset.id.get_create_plist().get_nfilters() > 0
+    is_read_whole = chunks and (is_compressed or math.prod(chunks) * dtype.itemsize <= _LARGEST_CACHED_CHUNK)
+    return StoredArray(shape, dtype, fetch, chunks if is_read_whole else None)
 
 
 def _dataset_name(file: Any, path: Path, key: str, name: str | None, default: str) -> str:
@@ -82,8 +123,9 @@ def open_hdf5(path: Path, key: str, name: str | None, default: str) -> Raster:
         with open_to_read(path) as file:
             name = _dataset_name(file, path, key, name, default)
             dataset, stamp = file[name], file.get("time")
-            _check_array(dataset, path, key)
+            _check_array(dataset.dtype, dataset.shape, path, key)
             shape, unpack, dimensions = dataset.shape, _unpacker(dataset), [*map(_dimension, dataset.dims)]
+            stored = _stored_dataset(dataset, path, key)
             times = np.array([stamp[()]], float) if getattr(stamp, "shape", 0) == () else None
     except OSError:
         raise InputError(f"{key}: {path.name} is not a readable HDF5 file.") from None
@@ -99,11 +141,8 @@ def open_hdf5(path: Path, key: str, name: str | None, default: str) -> Raster:
         raise InputError(f"{key}: the coordinates of '{name}' in {path.name} must rise or fall throughout. Sort them.")
 
     def read(part: tuple[slice, ...]) -> np.ndarray:
-        bounds = [part[order.index(n)].indices(count)[:2] for n, count in enumerate(shape)]
-        stored = tuple(
-            slice(shape[n] - b, shape[n] - a) if n in falling else slice(a, b) for n, (a, b) in enumerate(bounds)
-        )
-        with open_to_read(path) as file:
-            return np.flip(unpack(file[name][stored]), tuple(falling)).transpose(order)
+        parts = (part[order.index(n)] for n in range(len(shape)))
+        values = stored.read([reversed_part(own, shape[n]) if n in falling else own for n, own in enumerate(parts)])
+        return np.flip(unpack(values), tuple(falling)).transpose(order)
 
-    return Raster(tuple(shape[n] for n in order), read, positions, must_cover=True, times=times)
+    return Raster(tuple(shape[n] for n in order), read, positions, must_cover=True, times=times, release=stored.release)

@@ -8,9 +8,11 @@ from typing import Any
 import numpy as np
 
 from mpird.errors import InputError
+from mpird.inputs.stored import reversed_part
 
 SUFFIXES = (".png", ".tif", ".tiff", ".btf", ".tf8", ".lsm", ".stk", ".jpg", ".jpeg", ".bmp", ".gif", ".pgm")
 _EXIF_ORIENTATION = 274
+_ROWS_REVERSED, _COLUMNS_REVERSED = (3, 4, 7, 8), (2, 3, 6, 7)
 
 
 @dataclass(frozen=True)
@@ -20,20 +22,28 @@ class Stack:
     axes: list[tuple[str, int]]
     """Those that number the planes: "time", "z", "channel", or "page" where the file does not say."""
     shape: tuple[int, int]
-    plane: Callable[..., np.ndarray]
-    """Takes an index for each of `axes`, and gives (rows from the top, columns, samples)."""
+    plane: Callable[[tuple[int, ...], slice, slice], np.ndarray]
+    """Takes an index for each of `axes`, some rows from the top and some columns. Gives (rows, columns, samples)."""
     white: float
     is_colour: bool = False
     has_alpha: bool = False
     is_lossy: bool = False
     pixel_size: Mapping[str, float] = field(default_factory=dict)
     interval: float | None = None
+    release: Callable[[], None] = lambda: None
 
 
 def upright(values: np.ndarray, orientation: int) -> np.ndarray:
     """By the orientation tag that TIFF and Exif share."""
     values = values.swapaxes(0, 1) if orientation > 4 else values
-    return values[:: -1 if orientation in (3, 4, 7, 8) else 1, :: -1 if orientation in (2, 3, 6, 7) else 1]
+    return values[:: -1 if orientation in _ROWS_REVERSED else 1, :: -1 if orientation in _COLUMNS_REVERSED else 1]
+
+
+def as_stored(rows: slice, columns: slice, shape: tuple[int, int], orientation: int) -> tuple[slice, slice]:
+    """Where in the file's own rows and columns a part of an upright plane of this shape lies."""
+    rows = reversed_part(rows, shape[0]) if orientation in _ROWS_REVERSED else rows
+    columns = reversed_part(columns, shape[1]) if orientation in _COLUMNS_REVERSED else columns
+    return (columns, rows) if orientation > 4 else (rows, columns)
 
 
 def _samples(page: Any, path: Path, is_deep: bool) -> np.ndarray:
@@ -60,9 +70,14 @@ def open_image(path: Path, key: str) -> Stack:
             pages = [upright(_samples(page, path, is_deep), orientation) for page in ImageSequence.Iterator(image)]
     except (OSError, ValueError, SyntaxError, RuntimeError, Image.DecompressionBombError) as error:
         raise InputError(f"{key}: cannot read {path} as an image ({error}). Save it as PNG or TIFF.") from None
-    rows, columns, samples = pages[0].shape
+    samples = pages[0].shape[-1]
     white = 1.0 if pages[0].dtype.kind in "bf" else 255.0 if pages[0].dtype.itemsize == 1 else 65535.0
-    flags = {"is_colour": samples > 2, "has_alpha": samples in (2, 4), "is_lossy": is_lossy}
     return Stack(
-        [("page", len(pages))], (rows, columns), pages.__getitem__, white, **flags, pixel_size={}, interval=None
+        [("page", len(pages))],
+        pages[0].shape[:2],
+        lambda index, rows, columns: pages[index[0]][rows, columns],
+        white,
+        is_colour=samples > 2,
+        has_alpha=samples in (2, 4),
+        is_lossy=is_lossy,
     )

@@ -1,6 +1,8 @@
 """Opening whatever file a config names: as values on a raster, or as a function of time."""
 
+import bisect
 import contextlib
+import functools
 import math
 from collections.abc import Iterator
 from contextvars import ContextVar
@@ -14,6 +16,7 @@ from mpird.errors import InputError
 from mpird.expressions.curves import Curve
 from mpird.inputs import images, tables
 from mpird.inputs.arrays import HDF5_SUFFIXES, open_hdf5, open_npy
+from mpird.inputs.findings import Finding, Share, Tally, count, slabs_of
 from mpird.inputs.hdf5 import open_to_read
 from mpird.inputs.meshes import Mesh
 from mpird.inputs.pictures import holds_labels, open_stack, picture_raster
@@ -67,14 +70,18 @@ def _frame_of_run(folder: Path, key: str, time: float | None) -> Path:
         raise InputError(f"{key}: {folder} is a folder with no frames. Name a file, or a run directory.")
     if time is None:
         return frames[-1]
-    times = []
-    for frame in frames:
+
+    @functools.cache
+    def time_of(frame: Path) -> float:
         with open_to_read(frame) as file:
-            times.append(float(file["time"][()]))
-    nearest = int(np.argmin(np.abs(np.array(times) - time)))
-    if not np.isclose(times[nearest], time, rtol=1e-6, atol=0):
-        raise InputError(f"{key}.time: the run has no frame at {time:g}. The nearest is at {times[nearest]:.9g}.")
-    return frames[nearest]
+            return float(file["time"][()])
+
+    # Every rank does this, so it opens as few frames as it can.
+    later = bisect.bisect_left(frames, time, key=time_of)
+    nearest = min(frames[max(later - 1, 0) : later + 1], key=lambda frame: abs(time_of(frame) - time))
+    if not np.isclose(time_of(nearest), time, rtol=1e-6, atol=0):
+        raise InputError(f"{key}.time: the run has no frame at {time:g}. The nearest is at {time_of(nearest):.9g}.")
+    return nearest
 
 
 def kind_of(path: Path, key: str) -> str:
@@ -98,12 +105,20 @@ def _paged(raster: Raster, source: Source, key: str) -> Raster:
 def _labelled(raster: Raster, source: Source, key: str) -> Raster:
     if source.range is not None:
         raise InputError(f"{key}.range: has no meaning beside `label`, which gives 0 or 1. Remove it.")
-    if math.prod(raster.shape) <= _MOST_SEARCHED:
-        present = np.unique(raster.read(tuple(slice(None) for _ in raster.shape)))
-        if source.label not in present:
-            some = ", ".join(f"{label:g}" for label in present[:12]) + ", …" * (len(present) > 12)
+
+    def scan(share: Share) -> Iterator[Tally]:
+        for slab in slabs_of(raster.shape, raster.axes, share) if is_searched else ():
+            values = raster.read(slab.slices)
+            yield Tally(count(labelled=values == source.label), np.unique(values))
+
+    def conclude(tally: Tally) -> int | None:
+        if is_searched and not tally["labelled"]:
+            some = ", ".join(f"{label:g}" for label in tally.distinct[:12]) + ", …" * (len(tally.distinct) > 12)
             raise InputError(f"{key}.label: {Path(source.file).name} has no label {source.label}. It has {some}.")
-    return raster.mapped(lambda values: 1.0 * (values == source.label), f"1 where the label is {source.label}")
+        return source.label
+
+    is_searched, label = math.prod(raster.shape) <= _MOST_SEARCHED, Finding(scan, conclude)
+    return raster.mapped(lambda values: 1.0 * (values == label()), f"1 where the label is {source.label}", label)
 
 
 def _open_picture(source: Source, use: Use) -> Raster:
@@ -113,11 +128,20 @@ def _open_picture(source: Source, use: Use) -> Raster:
         raster = replace(raster, times=stack.interval * np.arange(raster.shape[0]))
     if source.label is not None:
         return _labelled(raster, source, use.key)
-    if use.is_region and use.levels is None and holds_labels(raster, stack):
-        return raster.mapped(lambda values: 1.0 * (values != 0), "1 where it is not 0")
     low, high = use.levels or (0.0, 1.0)
     remark = f"a stored 0 is {low:g}, and {stack.white:g} is {high:g}"
-    return raster.mapped(lambda values: low + (high - low) * (values / stack.white), remark)
+
+    def scaled(values: np.ndarray) -> np.ndarray:
+        return low + (high - low) * (values / stack.white)
+
+    if not use.is_region or use.levels is not None or stack.is_lossy or stack.white == 1:
+        return raster.mapped(scaled, remark)
+    is_labelled = holds_labels(raster, stack)
+    return raster.mapped(
+        lambda values: 1.0 * (values != 0) if is_labelled() else scaled(values),
+        lambda: "1 where it is not 0" if is_labelled() else remark,
+        is_labelled,
+    )
 
 
 def _open_surface(path: Path, use: Use) -> Raster:
@@ -128,7 +152,7 @@ def _open_surface(path: Path, use: Use) -> Raster:
     mesh = Mesh(path, use.key)
     box = {axis: np.array(ends) for axis, *ends in zip("zyx", mesh.low, mesh.high, strict=True)}
     remark = f"1 inside a closed surface of {len(mesh.triangles)} triangles"
-    return Raster((2, 2, 2), (np.arange(8.0).reshape(2, 2, 2) % 2).__getitem__, box, mesh=mesh, remarks=(remark,))
+    return Raster((2, 2, 2), (np.arange(8.0).reshape(2, 2, 2) % 2).__getitem__, box, mesh=mesh, notes=(remark,))
 
 
 def _open(source: Source, use: Use) -> Raster | Curve:
@@ -149,10 +173,15 @@ def _open(source: Source, use: Use) -> Raster | Curve:
     raster = _paged(raster, source, key)
     if source.label is not None:
         return _labelled(raster, source, key)
-    if use.is_region and np.all((planes := raster.some_planes(3)) == np.rint(planes)):
-        # Or the edge of a patch with a high label would move outwards, when it is interpolated.
-        return raster.mapped(lambda values: np.clip(values, 0, 1), "1 where it is 1 or more")
-    return raster
+    if not use.is_region:
+        return raster
+    # Labels are clipped, or the edge of a patch with a high one would move outwards, when it is interpolated.
+    is_labelled = raster.holds_only(lambda values: values == np.rint(values), 3)
+    return raster.mapped(
+        lambda values: np.clip(values, 0, 1) if is_labelled() else values,
+        lambda: "1 where it is 1 or more" * is_labelled(),
+        is_labelled,
+    )
 
 
 def open_file(source: Source, use: Use) -> Raster | Curve:

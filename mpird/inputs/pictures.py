@@ -1,8 +1,7 @@
 """A picture file as a raster: which of its planes are meant, and as what grey levels. y increases upwards."""
 
-import functools
 import math
-from collections.abc import Callable
+from collections.abc import Iterator
 from dataclasses import replace
 from pathlib import Path
 
@@ -10,10 +9,13 @@ import numpy as np
 
 from mpird.config.schema import Source
 from mpird.errors import InputError
+from mpird.inputs.findings import MOST_DISTINCT, Finding, Share, Tally, count, slabs_of
 from mpird.inputs.images import Stack, open_image
 from mpird.inputs.raster import Raster
+from mpird.inputs.stored import reversed_part
+from mpird.lattice.geometry import Block
 
-_LUMA = np.array([299, 587, 114])
+_LUMA = (299, 587, 114)
 # ImageJ itself shows no more. A stack with more has had its slices called channels by the program that wrote it.
 _MOST_CHANNELS = 7
 _PLANES_LOOKED_AT = 5
@@ -32,53 +34,59 @@ def open_stack(source: Source, key: str) -> Stack:
     return open_image(path, key)
 
 
-def _grey(stack: Stack, colour: int | None) -> tuple[Callable[[np.ndarray], np.ndarray], tuple[str, ...]]:
-    """What turns a plane's samples into one value, and a remark on it."""
+def _visible(stack: Stack, number: int, rows: slice, columns: slice) -> np.ndarray:
+    """The samples in part of a plane, by its flat number, with rows from the bottom. What is transparent is black."""
+    index = tuple(map(int, np.unravel_index(number, [planes for _, planes in stack.axes])))
+    samples = stack.plane(index, reversed_part(rows, stack.shape[0]), columns)[::-1]
+    return np.rint(samples[..., :-1] * (samples[..., -1:] / stack.white)) if stack.has_alpha else samples
 
-    def visible(samples: np.ndarray) -> np.ndarray:
-        if not stack.has_alpha:
-            return samples
-        return np.rint(samples[..., :-1] * (samples[..., -1:] / stack.white))
 
-    remarks: tuple[str, ...] = ()
-    if stack.is_colour and colour is None:
-        counts = [count for _, count in stack.axes]
-        places = np.unique(np.linspace(0, math.prod(counts) - 1, _PLANES_LOOKED_AT).astype(int))
-        planes = (visible(stack.plane(*np.unravel_index(place, counts)))[..., :3] for place in places)
-        # A picture in one colour alone keeps that channel's full range.
-        if np.any([plane.any(axis=(0, 1)) for plane in planes], axis=0).sum() > 1:
-            return lambda samples: visible(samples)[..., :3] @ _LUMA / 1000, ("the brightness of its colours",)
-        return lambda samples: visible(samples)[..., :3].max(axis=-1), ("its only colour",)
-    return lambda samples: visible(samples)[..., colour or 0], remarks
+def _has_several_colours(stack: Stack) -> Finding[bool]:
+    last = math.prod(planes for _, planes in stack.axes) - 1
+
+    def scan(share: Share) -> Iterator[Tally]:
+        for number in np.unique(np.linspace(0, last, _PLANES_LOOKED_AT).astype(int)):
+            for slab in slabs_of(stack.shape, ("y", "x"), share):
+                samples = _visible(stack, number, *slab.slices)
+                yield Tally(count(red=samples[..., 0], green=samples[..., 1], blue=samples[..., 2]))
+
+    return Finding(scan, lambda tally: sum(map(bool, tally.counts.values())) > 1)
 
 
 def _raster_of(stack: Stack, planes: np.ndarray, colour: int | None) -> Raster:
     """`planes` holds the flat number of each plane that is wanted, in the shape of the raster's leading axes."""
-    counts, (grey, remarks) = [count for _, count in stack.axes], _grey(stack, colour)
+    is_mixed = _has_several_colours(stack) if stack.is_colour and colour is None else None
 
-    # Blocks are read in slabs, each of which needs part of a plane or two.
-    @functools.lru_cache(maxsize=6)
-    def plane(number: int) -> np.ndarray:
-        return grey(stack.plane(*map(int, np.unravel_index(number, counts))))[::-1]
+    def grey(samples: np.ndarray) -> np.ndarray:
+        if is_mixed is None:
+            return samples[..., colour or 0]
+        if is_mixed():
+            # The rounding of a matrix product could depend on the part that is read.
+            red, green, blue = (weight * samples[..., n].astype(float) for n, weight in enumerate(_LUMA))
+            return (red + green + blue) / 1000
+        # A picture in one colour alone keeps that channel's full range.
+        return samples[..., :3].max(axis=-1)
 
     def read(part: tuple[slice, ...]) -> np.ndarray:
         wanted = np.asarray(planes[part[:-2]])
-        pieces = np.array([plane(int(number))[part[-2:]] for number in wanted.flat], float)
+        pieces = np.array([grey(_visible(stack, number, *part[-2:])) for number in wanted.flat], float)
         return pieces.reshape(*wanted.shape, *pieces.shape[1:])
 
-    return Raster((*planes.shape, *stack.shape), read, pixel_size=stack.pixel_size, remarks=remarks)
+    raster = Raster((*planes.shape, *stack.shape), read, pixel_size=stack.pixel_size, release=stack.release)
+    if is_mixed is None:
+        return raster
+    notes = (lambda: "the brightness of its colours" if is_mixed() else "its only colour",)
+    return replace(raster, notes=notes, findings=(is_mixed,))
 
 
 def _as_rows(raster: Raster) -> Raster:
     """A kymograph, whose first axis is time, from the top."""
-    rows = raster.shape[0]
 
     def read(part: tuple[slice, ...]) -> np.ndarray:
-        first, stop, _ = part[0].indices(rows)
-        return raster.read((slice(rows - stop, rows - first), part[1]))[::-1]
+        return raster.read((reversed_part(part[0], raster.shape[0]), part[1]))[::-1]
 
     sizes = {axis: size for axis, size in (raster.pixel_size or {}).items() if axis == "x"}
-    return replace(raster, read=read, pixel_size=sizes, remarks=(*raster.remarks, "rows are times, from the top"))
+    return replace(raster, read=read, pixel_size=sizes, notes=(*raster.notes, "rows are times, from the top"))
 
 
 def picture_raster(stack: Stack, source: Source, key: str, shape: tuple[int, ...], frames: int | None) -> Raster:
@@ -116,7 +124,7 @@ def picture_raster(stack: Stack, source: Source, key: str, shape: tuple[int, ...
     elif "time" in kinds and frames is None and not source.page:
         raise InputError(f"{key}.page: is missing, and {name} has {len(planes)} times. Choose one, from 1.")
     raster = _raster_of(stack, planes, colour)
-    raster = replace(raster, remarks=(*remarks, *raster.remarks), warnings=tuple(warnings))
+    raster = replace(raster, notes=(*remarks, *raster.notes), warnings=tuple(warnings))
     if dimension == 1 and stack.shape[0] == 1:
         # A line scan: each plane is one row.
         return replace(
@@ -131,19 +139,27 @@ def picture_raster(stack: Stack, source: Source, key: str, shape: tuple[int, ...
     return raster
 
 
-def holds_labels(raster: Raster, stack: Stack) -> bool:
+def _patches_in(raster: Raster, slab: Block, white: float) -> Tally:
+    """A pixel is flat if it is like three of its neighbours. A soft edge along an axis makes it like two."""
+    rim = [int(axis >= len(raster.shape) - 2) for axis in range(len(raster.shape))]
+    wanted = Block(tuple(np.subtract(slab.start, rim).tolist()), tuple((slab.shape + 2 * np.array(rim)).tolist()))
+    present = wanted.overlap(Block((0,) * len(rim), raster.shape))
+    beyond = [(part.start, side - part.stop) for part, side in zip(present.within(wanted), wanted.shape, strict=True)]
+    padded = np.pad(raster.read(present.slices), beyond, "edge")
+    padded = padded.reshape(padded.shape[-2:]) if padded.ndim > 1 else np.tile(padded, (3, 1))
+    pixels, around = padded[1:-1, 1:-1], (padded[:-2, 1:-1], padded[2:, 1:-1], padded[1:-1, :-2], padded[1:-1, 2:])
+    is_dark, are_alike = (pixels > 0) & (pixels <= white / 2), sum(1 * (other == pixels) for other in around)
+    return Tally(count(dark=is_dark, flat=is_dark & (are_alike >= 3), bright=pixels > white / 2), np.unique(pixels))
+
+
+def holds_labels(raster: Raster, stack: Stack) -> Finding[bool]:
     """Whether a mask's picture is made of flat patches on zero, and not of shades with soft edges."""
-    if stack.is_lossy or stack.white == 1:
-        return False
-    planes = raster.some_planes(_PLANES_LOOKED_AT)
-    is_dark = (planes > 0) & (planes <= stack.white / 2)
-    if not is_dark.any():
-        return True
-    if not (planes == 0).any() or planes.min() < 0:
-        return False
-    padded = np.pad(planes, ((0, 0), (1, 1), (1, 1)), "edge")
-    around = (padded[:, :-2, 1:-1], padded[:, 2:, 1:-1], padded[:, 1:-1, :-2], padded[:, 1:-1, 2:])
-    are_alike = sum(1 * (neighbour == planes) for neighbour in around)
-    is_few = planes.max() <= stack.white / 2 and len(np.unique(planes)) <= 64
-    # A soft edge along an axis is flat too, but only along it.
-    return bool(is_few or np.mean(np.asarray(are_alike)[is_dark] >= 3) > 0.5)
+
+    def conclude(tally: Tally) -> bool:
+        is_few = not tally["bright"] and len(tally.distinct) <= MOST_DISTINCT
+        return not tally["dark"] or bool(tally.distinct[0] == 0 and (is_few or 2 * tally["flat"] > tally["dark"]))
+
+    return Finding(
+        lambda share: (_patches_in(raster, slab, stack.white) for slab in raster.some_planes(_PLANES_LOOKED_AT, share)),
+        conclude,
+    )

@@ -33,7 +33,7 @@ def raster_from_points(positions: dict[str, np.ndarray], values: np.ndarray, lab
         if (known := np.isfinite(line)).any():
             line[~known] = np.interp(along[~known], along[known], line[known])
     remarks = (f"up to {counts.max():.0f} rows at one place are averaged",) if counts.max() > 1 else ()
-    return Raster(shape, means.__getitem__, ticks, remarks=remarks)
+    return Raster(shape, means.__getitem__, ticks, notes=remarks)
 
 
 def _curve(readings: Readings, values: np.ndarray) -> Curve:

@@ -1,13 +1,16 @@
 """What a file's values become, whatever its format: an array that is read a piece at a time, and where it lies."""
 
-from collections.abc import Callable, Mapping
+import functools
+import math
+from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass, field, replace
 
 import numpy as np
 
 from mpird.errors import InputError
+from mpird.inputs.findings import Finding, Share, Tally, slabs_of
 from mpird.inputs.meshes import Mesh
-from mpird.lattice.geometry import AXES
+from mpird.lattice.geometry import AXES, Block
 
 
 @dataclass(frozen=True)
@@ -25,16 +28,31 @@ class Raster:
     """Whether to interpolate by polynomials."""
     mesh: Mesh | None = None
     """For a closed surface, which gives 1 inside and 0 outside, and has no array."""
-    remarks: tuple[str, ...] = ()
-    """What was made of the file, for `check`."""
+    notes: tuple[str | Callable[[], str], ...] = ()
+    """What was made of the file, for `check`. Those that depend on a finding are functions, and may give nothing."""
     warnings: tuple[str, ...] = ()
+    findings: tuple[Finding, ...] = ()
+    """What `read` needs to know of the whole file. Each may depend on those before it."""
+    release: Callable[[], None] = lambda: None
+    """Gives back the memory that saves reading the file twice."""
+
+    @property
+    def remarks(self) -> tuple[str, ...]:
+        return tuple(filter(None, (note if isinstance(note, str) else note() for note in self.notes)))
 
     @property
     def axes(self) -> tuple[str, ...]:
         return tuple(self.positions) or AXES[: len(self.shape)][::-1]
 
-    def mapped(self, change: Callable[[np.ndarray], np.ndarray], remark: str) -> "Raster":
-        return replace(self, read=lambda part: change(self.read(part)), remarks=(*self.remarks, remark))
+    def mapped(
+        self, change: Callable[[np.ndarray], np.ndarray], note: str | Callable[[], str], *findings: Finding
+    ) -> "Raster":
+        return replace(
+            self,
+            read=lambda part: change(self.read(part)),
+            notes=(*self.notes, note),
+            findings=(*self.findings, *findings),
+        )
 
     def page(self, number: int, key: str) -> "Raster":
         """One entry along the first axis, counting from 1."""
@@ -48,10 +66,24 @@ class Raster:
             times=None,
         )
 
-    def some_planes(self, count: int) -> np.ndarray:
-        """Values along the last two axes, at a few places spread over the others, with the planes first."""
+    def some_planes(self, planes: int, share: Share) -> Iterator[Block]:
+        """A rank's share of the planes along the last two axes, at a few places spread over the others, in slabs."""
         leading = self.shape[:-2]
-        places = np.unique(np.linspace(0, np.prod(leading) - 1, count + 2)[1:-1].round().astype(int))
-        parts = ([slice(n, n + 1) for n in np.unravel_index(place, leading)] if leading else [] for place in places)
-        planes = [self.read((*part, *[slice(None)] * len(self.shape[-2:]))) for part in parts]
-        return np.reshape(planes, (len(planes), -1, self.shape[-1]))
+        numbers = np.unique(np.linspace(0, math.prod(leading) - 1, planes + 2)[1:-1].round().astype(int))
+        places = [[*map(int, np.unravel_index(number, leading))] if leading else [] for number in numbers]
+        return slabs_of(self.shape, self.axes, share, places)
+
+    def holds_only(self, is_allowed: Callable[[np.ndarray], np.ndarray], planes: int) -> Finding[bool]:
+        """Whether all values in so many planes are of some kind."""
+
+        def scan(share: Share) -> Iterator[Tally]:
+            for slab in self.some_planes(planes, share):
+                if not is_allowed(self.read(slab.slices)).all():
+                    yield Tally({"others": 1})
+                    return
+
+        return Finding(scan, lambda tally: not tally["others"])
+
+    @functools.cached_property
+    def is_black_and_white(self) -> Finding[bool]:
+        return self.holds_only(lambda values: (values == 0) | (values == 1), 5)

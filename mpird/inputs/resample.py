@@ -1,5 +1,6 @@
 """A raster's values at the centres of a block of cells, by linear interpolation or by polynomials."""
 
+import math
 from dataclasses import dataclass
 
 import numpy as np
@@ -9,6 +10,8 @@ from mpird.inputs.raster import Raster
 from mpird.lattice.geometry import Block, Lattice
 
 _POINTS = 6
+# A read of its own costs about as much as passing over so many values that are not wanted.
+_LONGEST_SKIPPED = 1 << 12
 
 
 @dataclass(frozen=True)
@@ -23,13 +26,14 @@ class _Bracket:
     weights: np.ndarray
 
 
-def _polynomial(at: np.ndarray, points: np.ndarray, lower: np.ndarray, wraps: bool) -> tuple[np.ndarray, np.ndarray]:
-    """Lagrange's weights. Around a periodic axis, `points` are whole numbers."""
-    count = len(points)
+def _polynomial(
+    at: np.ndarray, points: np.ndarray | None, count: int, lower: np.ndarray, wraps: bool
+) -> tuple[np.ndarray, np.ndarray]:
+    """Lagrange's weights. Without `points`, the knots are the whole numbers below `count`."""
     used = min(count, _POINTS)
     first = lower + 1 - used // 2
     nearest = (first if wraps else np.clip(first, 0, count - used)) + np.arange(used)[:, None]
-    knots, weights = nearest if wraps else points[nearest], np.ones(nearest.shape)
+    knots, weights = nearest if points is None else points[nearest], np.ones(nearest.shape)
     for own in range(used):
         for other in set(range(used)) - {own}:
             weights[own] *= (at - knots[other]) / (knots[own] - knots[other])
@@ -42,7 +46,7 @@ def _bracket(raster: Raster, name: str, count: int, lattice: Lattice, block: Blo
     # In units of the raster's own index.
     shift, spacing = 0.5 * (axis == across), lattice.spacings[axis]
     place = (cells + 0.5 + shift) * (count / lattice.shape[axis]) - 0.5
-    wraps, at, knots = lattice.periodic[axis], place, np.arange(count, dtype=float)
+    wraps, at, knots = lattice.periodic[axis], place, None
     if (points := raster.positions.get(name)) is not None:
         covering = lattice.origin[axis] + (np.arange(count) + 0.5) * spacing * lattice.shape[axis] / count
         if not np.allclose(points, covering, rtol=0, atol=1e-9 * spacing):
@@ -54,19 +58,25 @@ def _bracket(raster: Raster, name: str, count: int, lattice: Lattice, block: Blo
     nearest, weights = np.empty((0, len(cells)), int), np.empty(0)
     if raster.is_smooth and count >= 4:
         # The outermost points stand for half an interval beyond them.
-        ends = 1.5 * knots[[0, -1]] - 0.5 * knots[[1, -2]]
-        nearest, weights = _polynomial(at if wraps else np.clip(at, *ends), knots, lower, wraps)
+        ends = (-0.5, count - 0.5) if knots is None else 1.5 * knots[[0, -1]] - 0.5 * knots[[1, -2]]
+        nearest, weights = _polynomial(at if wraps else np.clip(at, *ends), knots, count, lower, wraps)
     return _Bracket(lower % count, np.ceil(place).astype(int) % count, place - lower, nearest, weights)
 
 
 def _read(raster: Raster, wanted: list[np.ndarray], fixed: tuple[slice, ...] = ()) -> np.ndarray:
-    """The raster at sorted indices along each axis, in one read unless they wrap around."""
+    """The raster at sorted indices along each axis, with what lies between them only where that is little."""
     axis = len(fixed)
     if axis == len(wanted):
         return raster.read(fixed)
     indices = wanted[axis]
-    runs = np.split(indices, np.flatnonzero(np.diff(indices) > raster.shape[axis] // 4 + 1) + 1)
-    pieces = [_read(raster, wanted, (*fixed, slice(run[0], run[-1] + 1))).take(run - run[0], axis) for run in runs]
+    beside = math.prod(part.stop - part.start for part in fixed)
+    beside *= math.prod(int(own[-1] - own[0]) + 1 for own in wanted[axis + 1 :])
+    longest = min(raster.shape[axis] // 4, _LONGEST_SKIPPED // beside)
+    runs = np.split(indices, np.flatnonzero(np.diff(indices) > longest + 1) + 1)
+    parts = (slice(int(run[0]), int(run[-1]) + 1) for run in runs)
+    pieces = [
+        _read(raster, wanted, (*fixed, part)).take(run - run[0], axis) for part, run in zip(parts, runs, strict=True)
+    ]
     return np.concatenate(pieces, axis)
 
 

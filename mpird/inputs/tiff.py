@@ -1,4 +1,4 @@
-"""TIFF files, by their series and axes, and a plane at a time: plain, ImageJ's and OME."""
+"""TIFF files, by their series and axes, and a part of a plane at a time: plain, ImageJ's and OME."""
 
 import contextlib
 import logging
@@ -13,7 +13,10 @@ import numpy as np
 import tifffile
 
 from mpird.errors import InputError, suggest
-from mpird.inputs.images import Stack, upright
+from mpird.inputs.images import Stack, as_stored, upright
+from mpird.inputs.stored import StoredArray, read_plain
+from mpird.inputs.tiff_pages import page_chunks, read_page
+from mpird.lattice.geometry import Block
 
 _ORIENTATION = 274
 _CENTIMETRE = 3
@@ -79,6 +82,32 @@ def _white(page: Any, dtype: np.dtype) -> float:
     return 65535.0 if bits > 8 else 255.0 if page.photometric == tifffile.PHOTOMETRIC.PALETTE else 2.0**bits - 1
 
 
+def _stored_series(file: tifffile.TiffFile, parts: list[Any], shape: tuple[int, ...], y: int, key: str) -> StoredArray:
+    """With an axis for the parts, and then those of `shape`, of which number `y` counts the rows."""
+    path, page, offsets = Path(file.filehandle.path), parts[0].keyframe, [one.dataoffset for one in parts]
+    dtype = np.dtype(parts[0].dtype)
+    # Each page of the file holds the axes from this one on.
+    split = max(n for n in range(y + 1) if math.prod(shape[n:]) >= page.size)
+
+    def fetch_part(part: int, box: Block) -> np.ndarray:
+        if offsets[part] is not None:
+            # ImageJ's large stacks have only their first page listed.
+            return read_plain(path, key, offsets[part], shape, dtype.newbyteorder(file.byteorder), box)
+        values, within = np.empty(box.shape, dtype), Block(box.start[split:], box.shape[split:])
+        for index in np.ndindex(box.shape[:split]):
+            number = int(np.ravel_multi_index(np.add(index, box.start[:split]), shape[:split])) if split else 0
+            values[index] = read_page(parts[part][number], key, shape[split:], y - split, within)
+        return values
+
+    def fetch(box: Block) -> np.ndarray:
+        with _reading(path, key):
+            numbers = range(box.start[0], box.slices[0].stop)
+            return np.array([fetch_part(part, Block(box.start[1:], box.shape[1:])) for part in numbers], dtype)
+
+    chunks = None if None not in offsets else (1, *[1] * split, *page_chunks(page, shape[split:], y - split))
+    return StoredArray((len(parts), *shape), dtype, fetch, chunks)
+
+
 def open_tiff(path: Path, key: str, name: str | None) -> Stack:
     with _reading(path, key):
         file = tifffile.TiffFile(path)
@@ -95,22 +124,18 @@ def open_tiff(path: Path, key: str, name: str | None) -> Stack:
     axes, shape = series.axes, series.shape
     if "Y" not in axes:
         axes, shape = axes.replace("X", "YX"), (*shape[: axes.index("X")], 1, *shape[axes.index("X") :])
-    # Each page of the file holds the axes from this one on.
-    split = max(n for n in range(axes.index("Y") + 1) if math.prod(shape[n:]) >= page.size)
+    stored = _stored_series(file, parts, shape, axes.index("Y"), key)
     # Without an alpha or a colour to say what they are, a pixel's samples are channels.
     samples = axes.find("S") if is_colour or page.extrasamples[:1] in ((1,), (2,)) else -1
     others = [n for n, axis in enumerate(axes) if axis not in "YX" and n != samples]
     orientation = int(page.tags.valueof(_ORIENTATION, 1))
+    height, width = (shape[axes.index(axis)] for axis in ("XY" if orientation > 4 else "YX"))
 
-    def plane(part: int, *index: int) -> np.ndarray:
-        where = tuple(dict(zip(others, index, strict=True)).get(n, slice(None)) for n in range(len(axes)))
-        with _reading(path, key):
-            if offsets[part] is not None:
-                # ImageJ's large stacks have only their first page listed.
-                values = np.array(np.memmap(path, dtype.newbyteorder(file.byteorder), "r", offsets[part], shape)[where])
-            else:
-                number = int(np.ravel_multi_index(index[:split], shape[:split])) if split else 0
-                values = file.asarray(number, series=parts[part], maxworkers=1).reshape(shape[split:])[where[split:]]
+    def plane(index: tuple[int, ...], rows: slice, columns: slice) -> np.ndarray:
+        part, *places = (slice(number, number + 1) for number in index)
+        where = dict(zip(others, places, strict=True))
+        where[axes.index("Y")], where[axes.index("X")] = as_stored(rows, columns, (height, width), orientation)
+        values = stored.read([part, *(where.get(n, slice(None)) for n in range(len(axes)))])[0].squeeze(tuple(others))
         if samples < 0:
             values = values[..., None]
         elif samples < axes.index("Y"):
@@ -118,11 +143,10 @@ def open_tiff(path: Path, key: str, name: str | None) -> Stack:
         return upright(values, orientation)
 
     weakref.finalize(plane, file.close)
-    rows, columns = (shape[axes.index(axis)] for axis in ("XY" if orientation > 4 else "YX"))
     kinds = {"T": "time", "Z": "z", "C": "channel", "S": "channel"}
     return Stack(
         [("page", len(parts)), *((kinds.get(axes[n], "page"), shape[n]) for n in others)],
-        (rows, columns),
+        (height, width),
         plane,
         _white(page, dtype),
         is_colour=is_colour,
@@ -130,4 +154,5 @@ def open_tiff(path: Path, key: str, name: str | None) -> Stack:
         is_lossy=page.compression in (6, 7),
         pixel_size=sizes,
         interval=interval,
+        release=stored.release,
     )

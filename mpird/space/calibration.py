@@ -12,15 +12,16 @@ from mpird.errors import InputError
 from mpird.expressions.derivative import derivatives
 from mpird.expressions.graph import ZERO, Node, larger, substitute, total, where
 from mpird.expressions.linear import Factors
-from mpird.inputs.fit_to_lattice import check_fit
-from mpird.lattice.geometry import Block, Lattice
+from mpird.lattice.geometry import Lattice
+from mpird.model.files import examine_files
 from mpird.model.gates import gates_of
 from mpird.model.sampling import place, sample
 from mpird.model.sources import with_sources
 from mpird.model.system import Species, System
 from mpird.model.transport import Transport, negative_diffusion
-from mpird.parallel.agreement import largest_of, together
+from mpird.parallel.agreement import largest_of, on_root, together
 from mpird.parallel.nodes import memory_present
+from mpird.parallel.shares import even_share
 from mpird.parallel.world import Communicator
 from mpird.space import step_limit
 from mpird.space.limits import gamma_limit
@@ -105,13 +106,13 @@ def _largest_of(
     least: Node,
     key: str,
     inside: Node | None,
+    config: Config,
     system: System,
     lattice: Lattice,
     communicator: Communicator,
 ) -> list[float]:
     """Over the cells inside, at the start. `least` must be finite there, and not negative."""
-    first, stop = (lattice.shape[0] * n // communicator.size for n in (communicator.rank, communicator.rank + 1))
-    share = Block((first, *lattice.whole.start[1:]), (stop - first, *lattice.shape[1:]))
+    share = even_share(lattice, communicator, config.lattice.process_grid)
     graphs = substitute([least, *graphs], step_limit.at_start(system))
     graphs, largest = (
         [graph if inside is None else where(inside, graph, 0) for graph in graphs],
@@ -150,7 +151,7 @@ def _along_axes(species: Species, lattice: Lattice) -> Node:
     return functools.reduce(larger, dict.fromkeys(entries))
 
 
-def _largest_diffusion(system: System, lattice: Lattice | None, communicator: Communicator) -> float:
+def _largest_diffusion(config: Config, system: System, lattice: Lattice | None, communicator: Communicator) -> float:
     largest = 0.0
     for species in system.species:
         key, transport = f"species.{species.name}.diffusion", species.transport
@@ -161,7 +162,7 @@ def _largest_diffusion(system: System, lattice: Lattice | None, communicator: Co
             )
         elif lattice:
             found = [_along_axes(species, lattice)], _least_direction(transport), key, system.inside_of(species.name)
-            largest = max(largest, *_largest_of(*found, system, lattice, communicator))
+            largest = max(largest, *_largest_of(*found, config, system, lattice, communicator))
         else:
             raise InputError(f"lattice.spacing: is missing, and needed as the diffusion of {species.name} varies.")
     return largest
@@ -171,7 +172,8 @@ def _transport_step(
     config: Config, system: System, lattice: Lattice, communicator: Communicator
 ) -> tuple[float, float]:
     """A step for transport that needs more than links of fixed strength, and how fast that empties a cell at first."""
-    step_limit.refuse_ill_posed(system, lattice)
+    # This and the expected rate come from rows all over the lattice, which one rank samples for all.
+    on_root(communicator, lambda: step_limit.refuse_ill_posed(system, lattice))
     gamma = 1 / 6 if config.scheme.gamma is None else system.scope.positive(config.scheme.gamma, "scheme.gamma")
     emptying = step_limit.emptying_rate(system, lattice)
     rates = [
@@ -185,18 +187,13 @@ def _transport_step(
         slopes = (derivatives([one.reaction], one.name)[0] for one in system.species if one.name not in gates)
         rates += [Node("abs", slope) / (0.01 if is_first_order else 0.1) for slope in slopes if slope is not ZERO]
     rate, key = functools.reduce(larger, rates), system.transport_keys[0]
-    first, at_first = _largest_of([rate, emptying], ZERO, key, system.inside, system, lattice, communicator)
-    fastest = max(first, step_limit.expected_rate(rate, system, lattice))
+    first, at_first = _largest_of([rate, emptying], ZERO, key, system.inside, config, system, lattice, communicator)
+    fastest = max(first, on_root(communicator, lambda: step_limit.expected_rate(rate, system, lattice)))
     return 1 / fastest if fastest else math.inf, at_first
 
 
 def _may_change(system: System) -> bool:
     return any(species.transport.is_changing or species.transport.drifts for species in system.species)
-
-
-def _check_files(system: System, lattice: Lattice) -> None:
-    for key, raster in system.scope.rasters.items():
-        check_fit(raster, lattice, key)
 
 
 def _complete(config: Config, system: System, spacing: float | None, diffusion: float) -> tuple[float, float, float]:
@@ -243,10 +240,10 @@ def calibrate(config: Config, system: System, communicator: Communicator, is_cal
     spacings, rate = _given_spacings(config, system), 0.0
     lattice = _lattice(config, system, spacings) if spacings else None
     if lattice:
-        _check_files(system, lattice)
+        examine_files(system, lattice, communicator, config.lattice.process_grid)
     elif system.transport_keys:
         raise InputError(f"lattice.spacing: is missing, and needed for {system.transport_keys[0]}. Give it, or size.")
-    diffusion = _largest_diffusion(system, lattice, communicator)
+    diffusion = _largest_diffusion(config, system, lattice, communicator)
     step = math.inf if config.time.step is None else system.scope.positive(config.time.step, "time.step")
     if lattice and system.transport_keys:
         suitable, rate = _transport_step(config, with_sources(system, lattice), lattice, communicator)
@@ -264,7 +261,7 @@ def calibrate(config: Config, system: System, communicator: Communicator, is_cal
     if not (1e-100 < spacing < 1e100 and step > 1e-200 and (step < 1e200 or not is_calibrated)):
         raise InputError(f"lattice.spacing: Δx = {spacing:g} and Δt = {step:g} are out of range. Use other units.")
     lattice = lattice or _lattice(config, system, (spacing,) * len(config.lattice.shape))
-    _check_files(system, lattice)
+    examine_files(system, lattice, communicator, config.lattice.process_grid)
     exact, calibrated = Fraction(gamma), calibrated_gamma(config.scheme.N or 1) if is_calibrated else Fraction(0)
     if is_calibrated and not system.transport_keys:
         _check_stable(config, system, lattice, gamma, step)

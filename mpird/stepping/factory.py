@@ -4,6 +4,7 @@ from mpird.kernels.tiling import Tiling
 from mpird.methods.adaptive import Adaptive
 from mpird.methods.fixed import FixedStep
 from mpird.methods.plan import Plan, make_method
+from mpird.model.files import examine_files
 from mpird.parallel.grid import ProcessGrid
 from mpird.parallel.world import Communicator
 from mpird.stepping.adaptive import AdaptiveSolver
@@ -21,8 +22,10 @@ def make_solver(
     grid: ProcessGrid | None = None,
 ) -> Solver:
     """Collective. `tiling` and `grid` replace the usual choices."""
+    # The regions of a series or a fit may have added files since the plan was made.
+    examine_files(plan.system, plan.lattice, communicator, plan.config.lattice.process_grid)
     method = make_method(plan)
-    grid = grid or grid_for(method, communicator.size)
+    grid = grid or grid_for(method, communicator.size, communicator)
     if isinstance(method, FixedStep):
         return (SubcyclingSolver if plan.checks_transport else FixedSolver)(method, grid, communicator, threads, tiling)
     assert isinstance(method, Adaptive)

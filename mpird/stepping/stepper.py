@@ -33,6 +33,7 @@ class Stepper:
         self.engine = Engine(self._library, grid, communicator, method.plan.system.seed, kept, threads, tiling)
         self.layout = self.engine.layout
         self._loader = Loader(self._library, communicator, node_rank)
+        self._rasters = method.plan.system.scope.rasters
         self._kernels: dict[tuple[Stage, ...], Kernel] = {}
         self._expected: dict[tuple[Stage, ...], float] = {}
         self.is_interpreting = True
@@ -74,6 +75,9 @@ class Stepper:
         buffer is as a march of this leg left it. `on_failure` gets the steps done and the fields, the first time that a
         value is not finite. Without it, the march goes on regardless.
         """
+        # Set-up may take one step to prime a method. Once that is over, it needs the files no more.
+        for raster in self._rasters.values() if step + count > 1 else ():
+            raster.release()
         engine, each, kernel = self.engine, stages.shape[1], self.kernel(leg)
         self.is_interpreting = not self.prepare(leg, count * each)
         engine.begin(kernel, not self.is_interpreting, stages, leg.numbers, buffers, step, count)

@@ -96,7 +96,7 @@ class Levels:
         self._pixels = [window.pixel for window in self._windows]
         values = np.nan_to_num(_joined(raster, self._windows))
         self._values, self._has_steps = values, np.zeros(values.shape, bool)
-        if np.isin(raster.some_planes(5), (0, 1)).all():
+        if raster.is_black_and_white():
             smooth = ndimage.gaussian_filter(values, _BLUR, mode="nearest", radius=_BLUR_REACH)
             self._values, self._has_steps = _without_steps(values, smooth), _near_thin_parts(values, smooth)
         self._extremes: dict[tuple[int, ...], list[np.ndarray]] = {}

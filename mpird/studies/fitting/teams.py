@@ -36,7 +36,7 @@ def compile_for_teams(plans: Sequence[Plan], communicator: Communicator) -> None
     """Compile in turn now, or every team would do so at its first trial."""
     node_rank, size = place_on_node(communicator)[0], _team_size(plans, communicator.size)
     for method in map(make_method, plans):
-        library = Library(method, grid_for(method, size))
+        library = Library(method, grid_for(method, size, communicator))
         loader = Loader(library, communicator, node_rank)
         for number, leg in enumerate(method.usual_legs()):
             loader.prepare(library.kernel(leg.stages), _USUAL_TRIALS * (1 if number else method.expected_levels()))
