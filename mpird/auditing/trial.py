@@ -27,6 +27,8 @@ _STEPS_TO_SMOOTH = 200
 # A step costs about this many updates whatever the lattice, and a stimulus this many.
 _STEP_WORK, _STIMULUS_WORK = 300, 2e6
 _IMPLICIT_COST = 6
+# Reading a file's value, and laying it on the lattice, costs at least so many updates.
+_READING_WORK = 4
 
 
 def work_of(plan: Plan, step: float | None = None) -> float:
@@ -192,6 +194,9 @@ class Trial:
 
 def reduced(plan: Plan, budget: float) -> Plan | None:
     """The problem with the same step, on a lattice coarse enough and for a time short enough to fit a budget."""
+    # However coarse the lattice is, this one process would read the files from end to end.
+    if _READING_WORK * sum(math.prod(raster.shape) for raster in plan.system.scope.rasters.values()) > budget:
+        return None
     steps, lattice = plan.end / plan.step + 50, plan.lattice
     cells = min(max(budget / work_of(plan) * lattice.whole.cells, 1024), budget / steps + 1024, 1 << 16)
     factor = max(1.0, (lattice.whole.cells / cells) ** (1 / lattice.dimension))

@@ -16,6 +16,8 @@ from mpird.expressions.intervals import enclose
 from mpird.lattice.geometry import Block, Lattice
 from mpird.model.sampling import SLAB_CELLS, sample
 from mpird.model.system import System
+from mpird.parallel.agreement import on_root
+from mpird.parallel.world import Alone, Communicator
 
 _JUMPS = ("less", "less_equal", "floor", "ceil")
 _SMOOTH_STEPS = ("tanh", "erf", "erfc", "atan")
@@ -91,23 +93,35 @@ def _some_rows(lattice: Lattice) -> list[Block]:
     return [Block((*start, int(first)), (*[1] * len(across), cells)) for start in starts for first in firsts]
 
 
+def _followed(parts: Sequence[Node], system: System, lattice: Lattice, spread: int) -> np.ndarray:
+    """With axes (part, cell)."""
+    rows = (values for row in _some_rows(lattice) for _, values in sample(parts, system, lattice, row))
+    table = np.hstack([np.reshape(values, (len(parts), -1)) for values in rows])
+    even = np.linspace(0, table.shape[1] - 1, spread).astype(int)
+    varying = table[np.ptp(table, axis=1) != 0]
+    return table[:, np.unique([0, *even, *varying.argmin(axis=1), *varying.argmax(axis=1)])]
+
+
 class Timeline:
     """Graphs of t, followed at `spread` cells across the lattice and wherever a part of them is least or greatest.
 
-    Every rank finds the same cells, with no message.
+    Every rank gets the same cells. With a communicator, making it is collective, and only one rank looks for them.
     """
 
-    def __init__(self, graphs: Sequence[Node], system: System, lattice: Lattice, spread: int = 0) -> None:
+    def __init__(
+        self,
+        graphs: Sequence[Node],
+        system: System,
+        lattice: Lattice,
+        spread: int = 0,
+        communicator: Communicator | None = None,
+    ) -> None:
         parts = largest_parts(graphs, lambda node: node is not symbol("t"))
         self._values: dict[str, Any] = {}
         if all(map(system.scope.is_constant, parts)):
             columns = np.array(evaluate(parts, system.scope.constants)).reshape(-1, 1)
         else:
-            rows = (values for row in _some_rows(lattice) for _, values in sample(parts, system, lattice, row))
-            table = np.hstack([np.reshape(values, (len(parts), -1)) for values in rows])
-            even = np.linspace(0, table.shape[1] - 1, spread).astype(int)
-            varying = table[np.ptp(table, axis=1) != 0]
-            columns = table[:, np.unique([0, *even, *varying.argmin(axis=1), *varying.argmax(axis=1)])]
+            columns = on_root(communicator or Alone(), lambda: _followed(parts, system, lattice, spread))
         self._values = {f"part {n}": column for n, column in enumerate(columns)}
         self._graphs = replace(graphs, {part: symbol(name) for part, name in zip(parts, self._values, strict=True)})
         self.cells = columns.shape[1]

@@ -59,9 +59,9 @@ class AdaptiveSolver(Solver):
         super().__init__(method, grid, communicator, threads, tiling)
         system, lattice = self.plan.system, self.plan.lattice
         parts = switches.forcing((graph for own in system.ongoing.values() for graph in own), system)
-        self._jumps = switches.Timeline(switches.jumps(parts), system, lattice, _FOLLOWED_CELLS)
+        self._jumps = switches.Timeline(switches.jumps(parts), system, lattice, _FOLLOWED_CELLS, self.communicator)
         smooth = [*switches.smooth_steps(parts), *switches.swings(parts), *switches.corners(parts)]
-        self._landmarks = switches.Timeline(smooth, system, lattice)
+        self._landmarks = switches.Timeline(smooth, system, lattice, 0, self.communicator)
         self._controller = Controller(method)
         self._settling = Settling(self.plan) if self.plan.config.time.until else None
         self.clock = Standing()
@@ -192,7 +192,7 @@ class AdaptiveSolver(Solver):
             if sizes.max() > worst[0]:
                 cell = np.unravel_index(sizes.argmax(), slab.shape)
                 worst = float(sizes.max()), place(self.plan.lattice, slab, [*map(int, cell)])
-        spot = max(self.communicator.allgather(worst), key=lambda entry: entry[0])[1]
+        spot = self.communicator.allreduce(worst, op=lambda one, other: other if other[0] > one[0] else one)[1]
         return NotFiniteError(
             f"{species.name} is not finite just after t = {self.time:.9g}, around {spot}: no step is short enough to "
             "meet scheme.tolerance. Likely cause: a solution that truly blows up."
