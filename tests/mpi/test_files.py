@@ -1,14 +1,17 @@
 import numpy as np
 import pytest
+import tifffile
 
 import mpird
+from mpird.errors import InputError
 from mpird.examples import FOLDER
 from mpird.examples.measurements import MEASUREMENTS
-from mpird.methods.plan import make_plan
+from mpird.methods.plan import make_method, make_plan
 from mpird.parallel.world import Alone
+from mpird.stepping.work import grid_for
 from mpird.studies.fitting import teams
 from mpird.studies.verifying.verification import verify
-from tests.support import brusselator, feature_cases, merged, one_species, outputs, run_here
+from tests.support import brusselator, feature_cases, merged, one_species, outputs, run_here, simulate
 
 pytestmark = pytest.mark.mpi(min_size=8)
 
@@ -66,9 +69,28 @@ def test_files_are_read_alike_on_any_rank_count(world, folder):
         assert np.array_equal(shared.advance()["u"], mpird.Simulation(config, Alone()).advance()["u"][shared.block])
 
 
-def test_verify_gives_the_same_verdict(world):
-    config = one_species([16, 12], np.pi, 0.02, {"method": "strang"}, initial="cos(x)*cos(4*y/3)", reaction="u^2")
-    shared, alone = (verify(make_plan(mpird.load(config)), c, 1, print).species["u"] for c in (world, Alone()))
+def test_all_ranks_make_the_same_of_a_picture_whose_soft_edges_only_one_sees(world, folder):
+    soft = np.clip(128 + 60 * (5 - np.hypot(*np.ogrid[-7:83, -8:72])), 0, 255).astype("u1")
+    soft[40:] = 255
+    on_first(world, lambda: tifffile.imwrite(folder / "a.tif", soft, tile=(16, 16), compression="zlib"))
+    lattice = {"domain": {"file": folder / "a.tif"}, "boundary": "periodic"}
+    config = one_species([80, 90], 8, 0.01, lattice=lattice, initial="x*y")
+    alone = on_first(world, lambda: simulate(config)["u"])
+    cuts = on_first(world, lambda: grid_for(make_method(make_plan(mpird.load(config))), world.size).cuts)
+    with mpird.Simulation(config, world) as shared:
+        np.testing.assert_array_equal(shared.advance()["u"], alone[shared.block])
+        assert shared._solver.grid.cuts == cuts
+    with pytest.raises(InputError, match=r"lattice.domain.label: a.tif has no label 254. It has 0, "):
+        mpird.Simulation(merged(config, lattice={"domain": {"label": 254}}), world)
+
+
+@pytest.mark.parametrize("lattice", [{}, {"boundary": "periodic", "domain": "x + y < 3.1"}], ids=str)
+def test_verify_gives_the_same_verdict(world, lattice):
+    species = {"initial": "cos(2*x)*cos(8*y/3)", "reaction": "u^2"}
+    config = one_species([16, 12], np.pi, 0.02, {"method": "strang"}, lattice, **species)
+    plan = make_plan(mpird.load(config))
+    shared = verify(plan, world, 1, print).species["u"]
+    alone = on_first(world, lambda: verify(plan, Alone(), 1, print).species["u"])
     assert shared.error == pytest.approx(alone.error, rel=1e-6) and alone.error > 1e-8
 
 
