@@ -30,12 +30,20 @@ def _contending(cuts: tuple[int, ...], layers: int) -> np.ndarray:
     return np.array([lows[kept], highs[kept]])
 
 
+def _summed(layers: np.ndarray, ends: np.ndarray) -> np.ndarray:
+    """The work in slabs along the last axis, a few rows at a time, to bound temporary memory."""
+    below, rows = np.minimum(ends.astype(int), layers.shape[-1] - 1), np.atleast_2d(layers)
+    slabs = []
+    for part in np.array_split(rows, min(len(rows), 8)):
+        at_ends = np.cumsum(part, axis=-1)[..., below] - (below + 1 - ends) * part[..., below]
+        slabs.append(at_ends[..., 1, :] - at_ends[..., 0, :])
+    return np.concatenate(slabs).reshape(*layers.shape[:-1], -1)
+
+
 def most_work(work: np.ndarray, cuts: Cuts) -> float:
     """In any one block. This is asked of hundreds of grids, so its cost must not grow with their blocks."""
     # The axes with the fewest cuts shrink the map most, and so go first.
     for axis in sorted(range(work.ndim), key=lambda axis: len(cuts[axis])):
-        layers, places = np.moveaxis(work, axis, -1), _contending(cuts[axis], work.shape[axis])
-        below = np.minimum(places.astype(int), work.shape[axis] - 1)
-        at_ends = np.cumsum(layers, axis=-1)[..., below] - (below + 1 - places) * layers[..., below]
-        work = np.moveaxis(at_ends[..., 1, :] - at_ends[..., 0, :], -1, axis)
+        slabs = _summed(np.moveaxis(work, axis, -1), _contending(cuts[axis], work.shape[axis]))
+        work = np.moveaxis(slabs, -1, axis)
     return float(work.max())
