@@ -17,13 +17,16 @@ def _mix(bits: Any) -> Any:
     return bits ^ (bits >> 31)
 
 
-def random_bits(seed: Any, stream: Any, step: Any, cell: Any) -> Any:
-    """64 random bits for each cell. The arguments are unsigned 64-bit arrays or vectors; `stream` may be an int."""
+def random_bits(seed: Any, stream: Any, step: Any, first: Any, offsets: Any) -> Any:
+    """64 random bits for each of the cells `first` + `offsets`. A kernel's offsets are constants, which saves work.
+
+    The arguments are unsigned 64-bit arrays or vectors, and `stream` may be an int.
+    """
     key = _mix(_mix(_mix(seed + _GOLDEN) + stream) + step * _GOLDEN)
-    return _mix(_mix(cell * _GOLDEN + key) ^ key)
+    return _mix(_mix(first * _GOLDEN + key + offsets * _GOLDEN) ^ key)
 
 
 def uniform(seed: int, stream: int, step: int, cells: np.ndarray) -> np.ndarray:
     """Uniform on [0, 1)."""
-    seeds, steps = (np.array([number], dtype=np.uint64) for number in (seed, step))
-    return (random_bits(seeds, stream, steps, cells.astype(np.uint64)) >> 11) * 2.0**-53
+    seeds, steps, first = (np.array([number], dtype=np.uint64) for number in (seed, step, 0))
+    return (random_bits(seeds, stream, steps, first, cells.astype(np.uint64)) >> 11) * 2.0**-53

@@ -2,7 +2,8 @@
 
 Each reduces its argument to a short range and sums a Taylor series there, which is good to a few
 units in the last place. Four primitives take floats apart and put them together: `two_to`, `scale`,
-`exponent` and `mantissa`. The quick powers of 2 are good to 1e-13, or in single precision to 5e-7.
+`exponent` and `mantissa`. The quick powers of 2 and the normal variate are good to about 1e-13, or in single precision
+to 5e-7.
 """
 
 import functools
@@ -30,15 +31,39 @@ def _polynomial(x: Node, coefficients: Sequence[float]) -> Node:
     return even + odd * x
 
 
-@functools.cache
-def _economised(count: int) -> list[float]:
-    """So many terms of (2^r − 1)/r for |r| ≤ ½: Taylor's, with each higher one traded for a Chebyshev polynomial."""
-    terms = [_LOG_TWO ** (k + 1) / math.factorial(k + 1) for k in range(count + 4)]
+def _economised(taylor: Sequence[Fraction], count: int, bound: Fraction) -> list[float]:
+    """So many terms of a series in x, for |x| ≤ `bound`. Each higher one is traded for a Chebyshev polynomial."""
+    terms = list(taylor)
     while (n := len(terms) - 1) >= count:
         top = terms.pop()
         for k in range(1, n // 2 + 1):
-            terms[n - 2 * k] -= top * Fraction(n, n - k) * math.comb(n - k, k) * Fraction(-1, 16) ** k
+            terms[n - 2 * k] -= top * Fraction(n, n - k) * math.comb(n - k, k) * (-(bound**2) / 4) ** k
     return [*map(float, terms)]
+
+
+@functools.cache
+def _power_terms(count: int) -> list[float]:
+    """Of (2^r − 1)/r, for |r| ≤ ½."""
+    return _economised([_LOG_TWO ** (k + 1) / math.factorial(k + 1) for k in range(count + 4)], count, Fraction(1, 2))
+
+
+@functools.cache
+def _radius_terms(count: int) -> list[float]:
+    """Of −4 artanh(s)/s in s², for |s| ≤ 0.172."""
+    taylor = [Fraction(-4 * (1 - k % 2), k + 1) for k in range(2 * count + 8)]
+    return _economised(taylor, 2 * count, Fraction(172, 1000))[::2]
+
+
+@functools.cache
+def _turn_terms(count: int) -> list[float]:
+    """Of sin(2πr)/r in r², for |r| ≤ ¼."""
+    signs = (1, 0, -1, 0)
+    taylor = [signs[k % 4] * (4 * _HALF_PI) ** (k + 1) / math.factorial(k + 1) for k in range(2 * count + 8)]
+    return _economised(taylor, 2 * count, Fraction(1, 4))[::2]
+
+
+def _horner(x: Node, terms: Sequence[float]) -> Node:
+    return functools.reduce(lambda high, term: high * x + term, terms[-2::-1], ONE * terms[-1])
 
 
 def _clamp(x: Node, limit: float) -> Node:
@@ -95,8 +120,7 @@ class _Functions:
         """n, r and q with 2^bits = 2^n (1 + r q)."""
         whole = Node("round", bits)
         rest = bits - whole
-        terms = _economised(9 if self.double else 5)
-        return whole, rest, functools.reduce(lambda high, term: high * rest + term, terms[-2::-1], ONE * terms[-1])
+        return whole, rest, _horner(rest, _power_terms(9 if self.double else 5))
 
     def quick_exp2(self, bits: Node) -> Node:
         whole, rest, series = self._quick_parts(bits)
@@ -160,8 +184,21 @@ class _Functions:
     def tan(self, x: Node) -> Node:
         return self.sin(x) / self.cos(x)
 
+    def normal(self, first: Node, second: Node) -> Node:
+        """Box and Muller's normal variate √(−2 ln a) cos 2πb, for a and b on (0, 1], which need no special cases.
 
-EXPANDED = ("exp", "quick_exp2", "quick_exp2m1", "log", "power", "sin", "cos", "tan", "sinh", "cosh", "tanh")
+        With √2 a = 2^n m, ln a = n ln 2 + 2 artanh s, where s = (m − √2)/(m + √2). And cos 2πb = sin 2π(|b − ½| − ¼).
+        """
+        root = math.sqrt(2)
+        mantissa, exponent = (Node(part, root * first) for part in ("mantissa", "exponent"))
+        ratio, turn = (mantissa - root) / (mantissa + root), Node("abs", second - 0.5) - 0.25
+        series = _horner(ratio * ratio, _radius_terms(6 if self.double else 3))
+        radius = Node("sqrt", exponent * (-2 * math.log(2)) + ratio * series)
+        return radius * (turn * _horner(turn * turn, _turn_terms(7 if self.double else 5)))
+
+
+_QUICK = ("quick_exp2", "quick_exp2m1", "normal")
+EXPANDED = ("exp", "log", "power", "sin", "cos", "tan", "sinh", "cosh", "tanh", *_QUICK)
 
 
 def expand_functions(roots: Sequence[Node], dtype: np.dtype) -> list[Node]:

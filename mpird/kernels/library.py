@@ -13,7 +13,7 @@ from mpird.kernels.kernel import Kernel, kernel_for
 from mpird.kernels.machine import vector_bits
 from mpird.kernels.native.cache import is_loaded, is_stored
 from mpird.kernels.tuned.access import Tuning
-from mpird.lattice.layout import Layout
+from mpird.lattice.layout import WIDEST_BITS, Layout
 from mpird.methods.method import Method
 from mpird.parallel.grid import ProcessGrid
 from mpird.space.cells import Stage
@@ -22,6 +22,8 @@ from mpird.space.cells import Stage
 CELLS_WORTH_A_KERNEL = 1 << 21
 # A lattice this small is likely to stay in cache, where prefetching only costs.
 CELLS_NEAR_AT_HAND = 1 << 18
+# Wider vectors take longer to compile, which only a block of this size repays.
+CELLS_WORTH_WIDENING, _FEW_SPECIES = 1 << 14, 4
 # The interpreter takes about so long for one operation on one vector, and starting it costs as much as so many vectors.
 _SECONDS_TO_INTERPRET, _VECTORS_TO_START = 1.2e-9, 3
 # Compiling takes about so long for any kernel, and so much more for each of its operations.
@@ -35,6 +37,20 @@ def forced_kind() -> str | None:
     return kind
 
 
+def _vector_bits_for(method: Method, room: Sequence[int]) -> int:
+    """The processor's own, unless a cell's work is one long chain in which each operation waits for the last.
+
+    Random numbers and implicit kinetics are such chains. A wider vector takes several registers, and each operation
+    becomes as many instructions that do not wait for each other. With many species there is other work to do meanwhile.
+    """
+    plan, bits = method.plan, vector_bits()
+    is_chain = bool(plan.system.noise_keys) or (plan.is_calibrated and plan.config.scheme.kinetics == "implicit")
+    is_roomy = room[-1] * 8 * plan.dtype.itemsize >= 4 * WIDEST_BITS and math.prod(room) >= CELLS_WORTH_WIDENING
+    if is_chain and is_roomy and len(plan.system.names) <= _FEW_SPECIES and not method.space.has_general_cells:
+        return min(4 * bits, WIDEST_BITS)
+    return bits
+
+
 class Library:
     """It allocates nothing, and compiles only in `load`."""
 
@@ -44,7 +60,7 @@ class Library:
         self.exchanges = bool(space.halo) and (max(grid.counts) > 1 or grid.talks_to_itself)
         self._helpers = {exchange.IDENTITY: exchange.load_exchange} if self.exchanges else {}
         self._helpers |= {team.IDENTITY: team.load_meeting} if threads > 1 else {}
-        self.width = vector_bits() // (8 * dtype.itemsize)
+        self.width = _vector_bits_for(method, room) // (8 * dtype.itemsize)
         self._forced = forced_kind()
         self._vectors = math.prod(room[:-1]) * math.ceil(room[-1] / self.width)
         layout, cells = Layout(room, space.halo, dtype), lattice.whole.cells

@@ -11,6 +11,8 @@ import numpy as np
 
 Item = TypeVar("Item")
 _LINE, _PAGE, _HUGE_PAGE = 64, 4096, 2 << 20
+# No kernel's vectors are wider.
+WIDEST_BITS = 1024
 
 
 def triple(values: Sequence[Item], missing: Item) -> tuple[Item, ...]:
@@ -97,7 +99,7 @@ class Layout:
     @property
     def guard(self) -> int:
         """Room before and after, for vectors that overhang the first and last rows."""
-        return _round_up(self.halo, self._line) + 2 * self._line
+        return _round_up(self.halo, self._line) + 2 * WIDEST_BITS // (8 * self.dtype.itemsize)
 
     @property
     def field_stride(self) -> int:

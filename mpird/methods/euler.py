@@ -2,7 +2,7 @@
 
 from mpird.config.schema import Config
 from mpird.expressions.graph import ONE, ZERO, Node
-from mpird.expressions.parser import box_muller, stream_of
+from mpird.expressions.parser import stream_of
 from mpird.methods.fixed import SPAN, TIME, FixedStep
 from mpird.methods.kinetics.rates import Vector, moved
 from mpird.methods.method import Leg
@@ -69,7 +69,7 @@ class Euler(FixedStep):
                 size = Node("sqrt", SPAN / CELL_VOLUME) * (
                     per_volume if per_volume is ONE else Node("sqrt", per_volume)
                 )
-                result[n] = result[n] + size * amplitude * box_muller(draw(stream, 0), draw(stream, 1))
+                result[n] = result[n] + size * amplitude * Node("normal", draw(stream, 0), draw(stream, 1))
         return result
 
     def stages(self, fluxes: Fluxes) -> tuple[Stage, ...]:

@@ -104,11 +104,17 @@ class Arithmetic:
         """
         builder, count = self.builder, task["count"]
         first = builder.add(builder.mul(builder.add(builder.mul(cell[0], count[1]), cell[1]), count[2]), cell[2])
-        cells = Integers(builder, builder.add(self.splat(first), self.lanes(range(self.width), INT64)))
-        seed, streams, step = (Integers(builder, self.splat(one)) for one in (task["seed"], stream, task["step"]))
-        bits = builder.lshr(random_bits(seed, streams, step, cells).value, self.splat(builder.mul(half, INT64(32))))
+        same = (task["seed"], stream, task["step"], first)
+        seed, streams, step, cells = (Integers(builder, self.splat(one)) for one in same)
+        hashed = random_bits(seed, streams, step, cells, Integers(builder, self.lanes(range(self.width), INT64)))
+        bits = builder.lshr(hashed.value, self.splat(builder.mul(half, INT64(32))))
+        if self.dtype == np.float64:
+            # The lowest bit of 2²⁰ is worth 2⁻³², so n can simply be written into it.
+            low, tag = self.lanes([2**32 - 1] * self.width, INT64), builder.bitcast(self.constant(2.0**20), self.bits)
+            tagged = builder.bitcast(builder.or_(builder.and_(bits, low), tag), self.vector)
+            return builder.fsub(tagged, self.constant(2.0**20 - 2.0**-33))
         whole = builder.uitofp(builder.trunc(bits, ir.VectorType(INT32, self.width)), self.vector)
-        return builder.fmul(builder.fadd(whole, self.constant(0.5)), self.constant(2.0**-32))
+        return self.fused("a*b + c", whole, self.constant(2.0**-32), self.constant(2.0**-33))
 
     def look_up(self, table: Any, times: Any) -> Any:
         return self._by_lane(lookup_function(self.builder.module), [times], table)

@@ -33,7 +33,8 @@ class Access:
         builder, nodes = arithmetic.builder, walk(outputs)
         self.arithmetic, self.builder, self.width = arithmetic, builder, arithmetic.width
         self.tuning = tuning
-        self.alignment = arithmetic.dtype.itemsize * self.width
+        # Rows start on cache lines, and a vector may span two.
+        self.alignment = min(arithmetic.dtype.itemsize * self.width, 64)
         self.task = read_task(builder, task)
         if tuning.strides:
             self.task["field_stride"], *self.task["stride"] = map(INT64, tuning.strides)
