@@ -187,6 +187,13 @@ def _work_through(worker: Any, context: Any, sweep: Any, lowest: int) -> int:
     return largest
 
 
+def _exchange(context: Any, task: Any, sweep: Any, is_odd: int) -> None:
+    """One half of the exchange of a buffer's halo, or of some planes of it."""
+    halo = array_at(context.odd_halos if is_odd else context.even_halos, _INTEGER)[sweep.levels]
+    buffer = context.odd if is_odd else context.even
+    call_function(context.exchange, halo, sweep.action, buffer + sweep.low[0] * task.stride[0] * context.item_size)
+
+
 def _take_rounds(worker: Any, team: Any) -> int:
     """Do this thread's part of the team's rounds, up to one that meets a non-finite value. Returns how many ran."""
     context, tables, done = record_at(worker.context, CONTEXT), array_at(team.tables, _INTEGER), 0
@@ -201,7 +208,7 @@ def _take_rounds(worker: Any, team: Any) -> int:
                 if _work_through(worker, context, sweep, lowest) > team.largest_allowed:
                     team.failed_in = done
             elif context.exchange:
-                call_function(context.exchange, context.odd_halo if lowest & 1 else context.even_halo, sweep.action)
+                _exchange(context, record_at(worker.task, TASK), sweep, lowest & 1)
         done += 1
     return done
 

@@ -1,7 +1,9 @@
 """Running kernels on one block. The records that compiled code reads are filled here, and nowhere else."""
 
 import functools
+import math
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -17,6 +19,7 @@ from mpird.kernels.records import BOX, CONTEXT, MIRROR, NEIGHBOUR, TASK, WORKER,
 from mpird.kernels.scalars import Scalars
 from mpird.kernels.team import Team
 from mpird.kernels.tiling import Geometry, Schedule, Tiling, choose_tiling
+from mpird.kernels.wave import Wave, choose_pieces
 from mpird.lattice.layout import Fields, Layout, allocate, triple
 from mpird.parallel.grid import ProcessGrid
 from mpird.parallel.world import Communicator
@@ -59,7 +62,13 @@ class Engine:
         loaded = sum(not field.is_for_walls for field in space.statics.fields)
         copied = space.moving_fields if library.tuning.first_still is not None else len(space.slots)
         cell_bytes = (len(space.slots) + copied + loaded + kept_fields) * dtype.itemsize
-        self.schedule = Schedule(geometry, tiling or choose_tiling(geometry, cell_bytes, caches()), threads)
+        if not tiling:
+            tiling = choose_tiling(geometry, cell_bytes, caches())
+            if grid.runs_as_wave(space.halo):
+                plane_bytes, fewest = math.prod(library.room[1:]) * cell_bytes, communicator.allreduce(threads, op=min)
+                tiling = replace(tiling, pieces=choose_pieces(plane_bytes, space.halo, fewest))
+        pieces = tiling.pieces
+        self.schedule = Wave(geometry, tiling, pieces, threads) if pieces else Schedule(geometry, tiling, threads)
         self.scan_every = -(-_SCAN_EVERY // self.schedule.depth) * self.schedule.depth
         """Values are checked after this many levels, and after the last."""
         self._infinity = int(np.array(np.inf, dtype).view(f"i{dtype.itemsize}"))
@@ -68,7 +77,9 @@ class Engine:
         self._team = Team(self.schedule.threads)
         self._workers = [self._new_worker(number) for number in range(self.schedule.threads)]
         self._drive: Any = None
-        self.exchange = Exchange(communicator, grid, self.layout, space.moving_fields) if library.exchanges else None
+        self.exchange: Exchange | None = None
+        if library.exchanges:
+            self.exchange = Exchange(communicator, grid, self.layout, space.moving_fields, self.schedule.windows)
         # The records hold only the addresses of these, which must stay alive.
         self._scratch: list[np.ndarray] = []
         self._scalars: dict[Kernel, Scalars] = {}
@@ -176,7 +187,7 @@ class Engine:
         if self.exchange:
             crossed = kernel.axes_crossed[stages.item()] if stages.size == 1 else max(kernel.axes_crossed)
             context["exchange"] = load_exchange() if crossed else 0
-            context["even_halo"], context["odd_halo"] = (self.exchange.halo_of(one, crossed) for one in buffers)
+            context["even_halos"], context["odd_halos"] = (self.exchange.halos_of(one, crossed) for one in buffers)
         if self._running != (kernel, is_tuned):
             self._use(kernel, is_tuned)
         variants = self._variants = np.ascontiguousarray(stages, np.int64)

@@ -5,7 +5,7 @@ the other's, with its padding, so both must have the same strides, as `Layout.ro
 """
 
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Collection
 from typing import Any
 
 import numpy as np
@@ -46,8 +46,11 @@ def _move(parcel: Any, stride: Any, box: int, packed: int, is_packing: bool) -> 
                     copy_bytes(target + y * target_step, source + y * source_step, length)
 
 
-def _exchange(address: int, action: int) -> None:
-    """One half of a level's exchange: pack and send, or wait and unpack. The time that it takes is added up."""
+def _exchange(address: int, action: int, corner: int) -> None:
+    """One half of a level's exchange: pack and send, or wait and unpack. The time that it takes is added up.
+
+    The parcels' boxes are counted from the cell at the address `corner`.
+    """
     halo = record_at(address, HALO)
     post, is_sending = record_at(halo.post, POST), action == SEND
     call_function(post.clock, post.clock_id, halo.post + _NOW)
@@ -65,7 +68,7 @@ def _exchange(address: int, action: int) -> None:
             if spins > _SPINS:
                 call_function(post.give_way)
             pause()
-        box = parcel.sent if is_sending else parcel.received
+        box = corner + (parcel.sent if is_sending else parcel.received)
         _move(parcel, post.stride, box, slot + LINE * (parcel.slot_bytes > 0), is_sending)
         if parcel.slot_bytes and is_sending:
             publish(slot, post.count)
@@ -80,23 +83,44 @@ def load_exchange() -> int:
 
 
 class Exchange:
-    """For the first `fields` fields of a rank's buffers. Making and closing it are collective."""
+    """For the first `fields` fields of a rank's buffers. Making and closing it are collective.
 
-    def __init__(self, communicator: Communicator, grid: ProcessGrid, layout: Layout, fields: int) -> None:
+    With `windows`, the halo is sent in pieces that have those numbers of planes.
+    """
+
+    def __init__(
+        self,
+        communicator: Communicator,
+        grid: ProcessGrid,
+        layout: Layout,
+        fields: int,
+        windows: Collection[int] = (),
+    ) -> None:
+        self._windows = sorted(windows)
         self._communicator, self._layout, self._fields, self._route = communicator, layout, fields, route()
-        cell_bytes = fields * layout.dtype.itemsize
-        self._sizes = {one: one.cells * cell_bytes for one in messages(grid, communicator.rank, layout.halo)}
+        self._sizes = {
+            one: self._bytes(self._piece(one, max(windows, default=0)))
+            for one in messages(grid, communicator.rank, layout.halo)
+        }
+        """Each message's bytes, or those of its largest piece."""
         self._mailboxes = Mailboxes(communicator, self._sizes if self._route == "shared" else {})
         self._post = np.zeros(1, POST)
         self._post["clock"], self._post["clock_id"] = library_function("clock_gettime"), time.CLOCK_MONOTONIC
         self._post["give_way"] = library_function("sched_yield")
         self._post["stride"] = np.multiply(layout.strides, layout.dtype.itemsize)
-        self._halos: dict[tuple[int, int], int] = {}
+        self._tables: dict[tuple[int, int], np.ndarray] = {}
         self._packed: dict[Message, np.ndarray] = {}
         self._requests: list[Requests] = []
         self._datatypes: list[Any] = []
         # The records hold only the addresses of these.
         self._alive: list[object] = []
+
+    def _piece(self, message: Message, planes: int) -> Message:
+        """The part of a message that begins at the block's first plane. With no planes, all of it."""
+        return message.cut(slice(self._layout.halo, self._layout.halo + planes)) if planes else message
+
+    def _bytes(self, message: Message) -> int:
+        return message.cells * self._fields * self._layout.dtype.itemsize
 
     @property
     def seconds(self) -> float:
@@ -120,34 +144,40 @@ class Exchange:
         return [np.lib.stride_tricks.as_strided(slab, (sum(reaches) + 1,), (slab.itemsize,)), 1, self._datatypes[-1]]
 
     def _parcel(self, message: Message, fields: np.ndarray, boxes: tuple[int, ...]) -> tuple:
-        places = (fields[:, *part].ctypes.data for part in (message.sent, message.received))
+        corners = ([part.start - self._layout.halo for part in parts] for parts in (message.sent, message.received))
+        offsets = (int(np.dot(corner, fields.strides[1:])) for corner in corners)
         shape = np.multiply(triple(message.shape, 1), (1, 1, fields.itemsize))
-        return (*places, *boxes, len(fields), fields.strides[0], shape)
+        return (*offsets, *boxes, len(fields), fields.strides[0], shape)
 
-    def halo_of(self, buffer: Fields, axes_crossed: int) -> int:
-        """The address of a buffer's `HALO`, with only the messages that such a stencil needs.
+    def halos_of(self, buffer: Fields, axes_crossed: int) -> int:
+        """The address of a table of `HALO`s by number of planes, with only the messages that such a stencil needs.
 
         Between SEND and RECEIVE, a slab that is sent must not change, ghosts included, and one that is received is
         undefined. A vector that overhangs a row may reach into the latter, but those lanes are never used.
         """
-        key = buffer.address, axes_crossed
-        if key not in self._halos:
+        # Pieces are always packed, so theirs serve every buffer.
+        key = 0 if self._windows else buffer.address, axes_crossed
+        if key not in self._tables:
             wanted = [one for one in self._sizes if one.axes_crossed <= axes_crossed]
-            self._halos[key] = self._new_halo(buffer.padded[: self._fields], wanted)
-        return self._halos[key]
+            table = self._tables[key] = np.zeros(max(self._windows, default=0) + 1, np.int64)
+            for planes in self._windows or [0]:
+                table[planes] = self._new_halo(buffer.padded[: self._fields], wanted, planes)
+        return self._tables[key].ctypes.data
 
-    def _new_halo(self, fields: np.ndarray, wanted: list[Message]) -> int:
-        """Set up the messages of one buffer's exchange, and the record by which compiled code repeats them."""
+    def _new_halo(self, fields: np.ndarray, wanted: list[Message], planes: int) -> int:
+        """Set up the messages of one exchange, and the record by which compiled code repeats them."""
         parcels, receives, sends = [], [], []
-        for message in wanted:
+        for whole in wanted:
+            message = self._piece(whole, planes)
             if mailbox := self._mailboxes.by_tag.get(message.tag):
                 parcels.append(self._parcel(message, fields, mailbox))
                 continue
-            if message.is_slab and self._sizes[message] > LARGEST_BYTES:
+            if message.is_slab and not planes and self._sizes[message] > LARGEST_BYTES:
                 # Its edges and corners may be stale. Their own messages replace them when they are unpacked.
                 outbox, inbox = (self._in_place(fields[:, part[0]]) for part in (message.sent, message.received))
             else:
-                outbox, inbox = packed = self._packed.setdefault(message, np.empty((2, self._sizes[message]), np.uint8))
+                packed = self._packed.setdefault(whole, np.empty((2, self._sizes[whole]), np.uint8))
+                outbox, inbox = packed[:, : self._bytes(message)]
                 parcels.append(self._parcel(message, fields, (packed[0].ctypes.data, packed[1].ctypes.data, 0)))
             receives.append(self._communicator.Recv_init(inbox, message.rank, message.reply_tag))
             sends.append(self._communicator.Send_init(outbox, message.rank, message.tag))
@@ -164,5 +194,5 @@ class Exchange:
             requests.free()
         for datatype in self._datatypes:
             datatype.Free()
-        self._requests, self._datatypes, self._halos = [], [], {}
+        self._requests, self._datatypes, self._tables = [], [], {}
         self._mailboxes.close()

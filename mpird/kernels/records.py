@@ -44,19 +44,21 @@ def read_task(builder: ir.IRBuilder, task: Any) -> dict[str, Any]:
 
 # A box that moves by `low_slope` and `high_slope` with each of `levels` levels, the first being
 # `level` of the round, and is worked through in tiles. Along x it counts vectors. A thread's round is a table of
-# these, with other actions between them: the two halves of a level's exchange, and waiting for the other threads.
+# these, with other actions between them: the two halves of an exchange, and waiting for the other threads. An exchange
+# is of the `levels` planes that begin at `low`, or of the whole halo if both are 0.
 SWEEP = _record("action level levels", "low high low_slope high_slope tile")
 COMPUTE, SEND, RECEIVE, MEET = range(4)
 
 # What the driver needs besides. `even` and `odd` hold the levels with such numbers. A table of
 # scalars has a row for each step, `row` bytes apart. `variants` is the address of each step's `stages` variants,
 # `variant_row` entries apart. `faces` holds what is behind each side. No cell is live outside the box from `live_low`
-# to `live_high`. `exchange` is the function that sends and receives a buffer's `HALO`, or 0. `kernel` and `walls`
-# are functions of a task. Where one is the interpreter, its `programs` say what it does.
+# to `live_high`. `exchange` is the function that sends and receives a `HALO`, or 0. Each buffer's `halos` lead to one
+# for each number of planes. `kernel` and `walls` are functions of a task. Where one is the interpreter, its `programs`
+# say what it does.
 CONTEXT = _record(
     "even odd still_even still_odd static item_size fields diffusing step stages variants variant_row last_level "
     "scan_every prefetches kernel programs scalars row walls wall_programs wall_scalars wall_row "
-    "exchange even_halo odd_halo",
+    "exchange even_halos odd_halos",
     "halo reach unit low_faces high_faces live_low live_high",
 )
 # Values from 0 up are variants of the walls' kernel.
@@ -67,12 +69,12 @@ NEIGHBOUR, MIRROR, WRAP = -1, -2, -3
 WORKER = _record("context task team number boxes extremes queue_length")
 BOX = _record("", "low high")
 
-# One buffer's exchange. `start` and `wait` are MPI's functions, for `requests` requests. `post` is a rank's `POST`.
+# One exchange. `start` and `wait` are MPI's functions, for `requests` requests. `post` is a rank's `POST`.
 HALO = _record("post parcels parcel_count start wait requests handles statuses")
 # What all of a rank's exchanges share: their count, the time in them, MPI's last error, and functions of the C library.
 POST = _record("count nanoseconds error clock clock_id seconds_now nanoseconds_now give_way", "stride")
-# A message that is packed, and its reply. `sent` and `received` are the addresses of boxes of `fields` × `shape`, whose
-# rows, like all strides here, count bytes. Where `slot_bytes` is not 0, `outbox` and `inbox` are mailboxes.
+# A message that is packed, and its reply. `sent` and `received` are the offsets of boxes of `fields` × `shape`. They,
+# the rows and all strides here count bytes. Where `slot_bytes` is not 0, `outbox` and `inbox` are mailboxes.
 PARCEL = _record("sent received outbox inbox slot_bytes fields field_stride", "shape")
 
 # What a rank's threads share. `meet` is the function that waits for them all, or 0 for a lone thread. From `tables` to

@@ -24,12 +24,22 @@ Phase = list[Sequence[tuple]]
 
 
 @dataclass(frozen=True)
+class Pieces:
+    """How `wave.py` cuts a block. All ranks must agree on it."""
+
+    planes: int
+    depth: int
+
+
+@dataclass(frozen=True)
 class Tiling:
     depth: int
     tile: tuple[int, ...]
     """In cells, (z, y, x)."""
     grain: int = 1 << 13
     """The fewest cell updates that are worth waking a thread for."""
+    pieces: Pieces | None = None
+    """With these, a `Wave` takes the place of the rounds below."""
 
 
 @dataclass(frozen=True)
@@ -81,6 +91,11 @@ def choose_tiling(geometry: Geometry, cell_bytes: int, caches: Caches) -> Tiling
         height = caches.second // 4 // cell_bytes // min(width, columns)
         return Tiling(depth, (WHOLE, max(4, min(32, height)), width))
     depth = 16 if radius == 1 else 4 if radius <= 4 else 1
+    sides = zip(geometry.faces, geometry.size, strict=True)
+    rim = radius * sum(faces.count(NEIGHBOUR) / size for faces, size in sides)
+    if rim and planes * rows * columns * cell_bytes <= caches.third * 5 // 8:
+        # Nothing comes from memory, and thin bands are slower than whole levels. So they get a sixth of the work.
+        depth = max(1, min(depth, int(1 / (4 * rim))))
     width = _even_cut(columns, caches.first // 64)
     # A large third cache is no reason for taller tiles: a box should stay in the second from one level to the next.
     room = caches.second + min(caches.third // 2, 2 * radius * caches.second)
@@ -94,13 +109,14 @@ def _even_cut(count: int, most: int) -> int:
     return WHOLE if count <= 1.25 * most else -(-count // -(-count // max(most, 1)))
 
 
-def _sweep(box: Box, tile: np.ndarray, level: int, levels: int = 1, slopes: Box | None = None) -> tuple:
+def sweep_of(box: Box, tile: np.ndarray, level: int, levels: int = 1, slopes: Box | None = None) -> tuple:
     flat = np.zeros(3, int)
     return (COMPUTE, level, levels, *box, *(slopes or (flat, flat)), tile)
 
 
-def _action(action: int, level: int) -> tuple:
-    return (action, level, 0, *np.zeros((5, 3), int))
+def action_of(action: int, level: int, first: int = 0, planes: int = 0) -> tuple:
+    """The exchange of a piece has its `first` plane and its count of `planes`. That of a whole halo has neither."""
+    return (action, level, planes, np.array([first, 0, 0]), *np.zeros((4, 3), int))
 
 
 def _with(values: np.ndarray, axis: int, value: int) -> np.ndarray:
@@ -127,6 +143,9 @@ def _phase(tables: Sequence[Sequence[tuple]]) -> list[Phase]:
 
 
 class Schedule:
+    windows: frozenset[int] = frozenset()
+    """As a `Wave`'s. Here the halo is never sent in pieces."""
+
     def __init__(self, geometry: Geometry, tiling: Tiling, threads: int) -> None:
         self.geometry, self.grain = geometry, tiling.grain
         extent, reach = geometry.extent, geometry.reach
@@ -157,10 +176,11 @@ class Schedule:
 
     def _trimmed(self, table: np.ndarray) -> np.ndarray:
         """A side of a sweep that stays in empty space is drawn in."""
+        is_box = table["action"][:, None] == COMPUTE
         for side, limit, sign in (("low", self._live[0], 1), ("high", self._live[1], -1)):
             ends, slopes = table[side], table[f"{side}_slope"]
             last = ends + slopes * (table["levels"][:, None] - 1)
-            is_outside = (sign * (limit - ends) > 0) & (sign * (limit - last) > 0)
+            is_outside = is_box & (sign * (limit - ends) > 0) & (sign * (limit - last) > 0)
             table[side], table[f"{side}_slope"] = np.where(is_outside, limit, ends), slopes * ~is_outside
         return table
 
@@ -187,11 +207,11 @@ class Schedule:
                 _with(rising, axis, reach[axis]) if thread else rising,
                 _with(falling, axis, -reach[axis]) if thread < self.threads - 1 else falling,
             )
-            slabs.append([_sweep(box, self.tile, 0, depth, slopes)])
+            slabs.append([sweep_of(box, self.tile, 0, depth, slopes)])
             if thread and depth > 1:
                 box = _with(low, axis, cuts[thread]), _with(high, axis, cuts[thread])
                 slopes = _with(rising, axis, -reach[axis]), _with(falling, axis, reach[axis])
-                wedges.append([_sweep(box, self.tile, 0, depth, slopes)])
+                wedges.append([sweep_of(box, self.tile, 0, depth, slopes)])
         return _phase(slabs) + _phase(wedges)
 
     def _shared_out(self, boxes: list[Box], level: int) -> list[Phase]:
@@ -205,7 +225,7 @@ class Schedule:
             pieces = max(1, min(self.threads, cells // self.grain)) if self.cuttable[axis] else 1
             cuts = np.linspace(low[axis], high[axis], pieces + 1).astype(int)
             for table, first, stop in zip(tables, cuts, cuts[1:], strict=False):
-                table.append(_sweep((_with(low, axis, first), _with(high, axis, stop)), tile, level))
+                table.append(sweep_of((_with(low, axis, first), _with(high, axis, stop)), tile, level))
         return _phase(tables)
 
     def _band(self, level: int, depth: int) -> list[Phase]:
@@ -223,7 +243,9 @@ class Schedule:
             return self._shared_out(_shell(outer, self._interior(span)), level)
         # The depth is at most a quarter of any open axis, so no slab vanishes on the way.
         pairs = zip(*(_shell(self._interior(n), self._interior(span + n)) for n in (0, 1)), strict=True)
-        sweeps = [_sweep(box, self.tile, level, levels, (moved[0] - box[0], moved[1] - box[1])) for box, moved in pairs]
+        sweeps = [
+            sweep_of(box, self.tile, level, levels, (moved[0] - box[0], moved[1] - box[1])) for box, moved in pairs
+        ]
         # A slab moves into the cells of those that lie within it, which must go first.
         return _phase([sweeps[::-1]])
 
@@ -236,7 +258,7 @@ class Schedule:
         def meet() -> None:
             nonlocal is_busy
             for table in tables if is_busy else ():
-                table.append(_action(MEET, 0))
+                table.append(action_of(MEET, 0))
             is_busy = False
 
         def add(phases: list[Phase]) -> None:
@@ -250,11 +272,11 @@ class Schedule:
                 is_busy = len(phase) > 1
 
         if not depth:
-            add([[[_sweep(whole, np.full(3, WHOLE), -1)]]])
+            add([[[sweep_of(whole, np.full(3, WHOLE), -1)]]])
         for level in range(depth):
-            add([[[_action(SEND, level)]]] * self._has_neighbours)
+            add([[[action_of(SEND, level)]]] * self._has_neighbours)
             add(self._band(level, depth) if level else self._trapezoids(depth))
-            tables[0] += [_action(RECEIVE, level)] * self._has_neighbours
+            tables[0] += [action_of(RECEIVE, level)] * self._has_neighbours
             add(self._shared_out(_shell(whole, self._interior(0)), level))
         # All must learn of a failure before the next round.
         is_busy = self.threads > 1

@@ -1,5 +1,6 @@
 """Cutting the lattice into one block for each rank. Pure functions, with axes in array order."""
 
+import functools
 import math
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
@@ -13,6 +14,11 @@ from mpird.parallel.balance import even_cuts, most_work
 # A cut across x costs more than others: its faces are strided, and its rim is a whole vector thick. In a block
 # that outgrows the caches, every row's ends then come from memory at every step.
 _ROW_CUT_COST, _ROW_CUT_COST_BEYOND_CACHE, _CELLS_IN_CACHE = 16, 100, 1 << 17
+# A 3D block with more cells than this outgrows a core's share of the last cache. Its rim then comes from memory, and
+# costs so many times what a halo does.
+_CELLS_NEAR_AT_HAND, _RIM_COST = 1 << 19, 3
+# A wave keeps a dozen planes or more in cache, so they must be small. It gives up tiles that fit the second cache.
+_LARGEST_WAVE_PLANE, _WAVE_COST = 1 << 14, 0.1
 
 
 @dataclass(frozen=True)
@@ -41,10 +47,43 @@ class ProcessGrid:
             tuple(each + (index < spare) for index, each, spare in parts),
         )
 
-    @property
+    @functools.cached_property
     def largest_shape(self) -> tuple[int, ...]:
         """Along each axis by itself."""
-        return tuple(int(np.diff(own).max()) for own in self.cuts) or self.block(0).shape
+        even = (-(-cells // count) for cells, count in zip(self.lattice.shape, self.counts, strict=True))
+        return tuple(int(np.diff(own).max()) for own in self.cuts) or tuple(even)
+
+    def _halo_shares(self, halo: int) -> list[float]:
+        """For each axis, the most that a block's halo across it can be, as a share of the block."""
+        faces = (
+            2 if periodic and (count > 1 or self.talks_to_itself) else min(2, count - 1)
+            for count, periodic in zip(self.counts, self.lattice.periodic, strict=True)
+        )
+        return [max(halo, 1) * own / cells for own, cells in zip(faces, self.largest_shape, strict=True)]
+
+    def _cost_in_bands(self, halo: int) -> float:
+        *others, across_x = self._halo_shares(halo)
+        cells = math.prod(self.largest_shape)
+        rim = _RIM_COST if len(others) == 2 and cells > _CELLS_NEAR_AT_HAND else 1
+        row_cut = _ROW_CUT_COST if cells <= _CELLS_IN_CACHE else _ROW_CUT_COST_BEYOND_CACHE
+        return 1 + 2 * (rim * sum(others) + row_cut * across_x)
+
+    def _cost_as_wave(self, halo: int) -> float:
+        """It takes a z that no rank cuts, and even work along it, as all ranks keep pace plane by plane."""
+        shape, shares = self.largest_shape, self._halo_shares(halo)
+        is_large = len(shape) == 3 and math.prod(shape) > _CELLS_NEAR_AT_HAND and shape[0] >= 32 * halo > 0
+        if not is_large or shares[0] or self.cuts or math.prod(shape[1:]) * halo > _LARGEST_WAVE_PLANE:
+            return math.inf
+        # A face across x is packed a cell at a time.
+        return 1 + _WAVE_COST + shares[1] + 4 * shares[2]
+
+    def runs_as_wave(self, halo: int) -> bool:
+        """Whether ranks step by `kernels/wave.py`, and not by the bands of `kernels/tiling.py`. All must do alike."""
+        return self._cost_as_wave(halo) < self._cost_in_bands(halo)
+
+    def cell_cost(self, halo: int) -> float:
+        """An estimate of what a cell costs the slowest rank, over its cost in a block with no neighbours."""
+        return min(self._cost_as_wave(halo), self._cost_in_bands(halo))
 
     def neighbour(self, rank: int, direction: Sequence[int]) -> int | None:
         """The rank in a direction. None across a wall, or along an axis that this rank has whole."""
@@ -69,23 +108,6 @@ def _grids(ranks: int, most: Sequence[int]) -> Iterator[tuple[int, ...]]:
     for count in sorted({*small, *(ranks // n for n in small)}, reverse=True):
         if count <= most[0]:
             yield from ((count, *rest) for rest in _grids(ranks // count, most[1:]))
-
-
-def _largest(lattice: Lattice, counts: tuple[int, ...]) -> list[int]:
-    return [-(-cells // count) for cells, count in zip(lattice.shape, counts, strict=True)]
-
-
-def _cost(lattice: Lattice, counts: tuple[int, ...], halo: int) -> float:
-    """The largest block's cells, and its halo's at twice the price."""
-    shape = _largest(lattice, counts)
-    faces = [
-        (2 if periodic and count > 1 else min(2, count - 1))
-        for count, periodic in zip(counts, lattice.periodic, strict=True)
-    ]
-    faces[-1] *= _ROW_CUT_COST if math.prod(shape) <= _CELLS_IN_CACHE else _ROW_CUT_COST_BEYOND_CACHE
-    return math.prod(shape) * (
-        1 + 2 * max(halo, 1) * sum(face / cells for face, cells in zip(faces, shape, strict=True))
-    )
 
 
 def _most_blocks(lattice: Lattice, halo: int) -> list[int]:
@@ -122,11 +144,7 @@ def choose_grid(
         )
     grids = [tuple(asked[::-1])] if asked else grids
     if work is None:
-        return ProcessGrid(lattice, min(grids, key=lambda grid: _cost(lattice, grid, halo)))
+        even = (ProcessGrid(lattice, grid) for grid in grids)
+        return min(even, key=lambda grid: math.prod(grid.largest_shape) * grid.cell_cost(halo))
     cut = (ProcessGrid(lattice, grid, cuts=even_cuts(work, lattice.shape, grid, max(halo, 1))) for grid in grids)
-    return min(
-        cut,
-        key=lambda grid: (
-            most_work(work, grid.cuts) * _cost(lattice, grid.counts, halo) / math.prod(_largest(lattice, grid.counts))
-        ),
-    )
+    return min(cut, key=lambda grid: most_work(work, grid.cuts) * grid.cell_cost(halo))

@@ -2,7 +2,7 @@
 
 import itertools
 import math
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 from mpird.parallel.grid import ProcessGrid
 
@@ -32,6 +32,10 @@ class Message:
     direction: tuple[int, ...]
     sent: tuple[slice, ...] = field(hash=False)
     received: tuple[slice, ...] = field(hash=False)
+
+    def cut(self, planes: slice) -> "Message":
+        """The part of it in some planes, if it does not cross the slowest axis."""
+        return replace(self, sent=(planes, *self.sent[1:]), received=(planes, *self.received[1:]))
 
     @property
     def shape(self) -> tuple[int, ...]:

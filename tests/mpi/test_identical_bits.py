@@ -3,7 +3,7 @@ import pytest
 
 import mpird
 from mpird.kernels.library import Library
-from mpird.kernels.tiling import Tiling
+from mpird.kernels.tiling import Pieces, Tiling
 from mpird.parallel.agreement import on_root
 from tests.generated import drawn
 from tests.support import brusselator, feature_cases, merged, random_shape, solve
@@ -55,6 +55,16 @@ def test_rims_that_are_tiled_in_time(tuned, world, first_ranks, shape, grid, nam
     expected, cut = alone(world, config), merged(config, lattice={"process_grid": grid})
     with first_ranks(4) as communicator:
         truth = matches(cut, communicator, expected, tiling=Tiling(16, (2, 6, 128)))
+    assert_all(world, [truth])
+
+
+@pytest.mark.parametrize(("number", "name"), list(enumerate(feature_cases(3))))
+def test_a_wave_through_all_ranks(world, first_ranks, number, name):
+    config = brusselator([19, 17, 43], time={"steps": None, "end": 0.12}, **feature_cases(3)[name])
+    expected, grid = alone(world, config), ([2, 2, 1], [1, 3, 1], [3, 1, 1])[number % 3]
+    cut, tiling = merged(config, lattice={"process_grid": grid}), Tiling(1, (2, 5, 16), pieces=Pieces(2 + number, 7))
+    with first_ranks(grid[0] * grid[1]) as communicator:
+        truth = matches(cut, communicator, expected, threads=1 + number % 2, tiling=tiling)
     assert_all(world, [truth])
 
 

@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 
 import mpird
+from mpird.kernels.wave import Wave
 from mpird.methods.plan import make_method, make_plan
 from mpird.parallel.grid import ProcessGrid
 from mpird.parallel.halo import messages
@@ -42,3 +43,16 @@ def test_an_unknown_route_is_refused(monkeypatch):
     plan = make_plan(mpird.load(brusselator([16], lattice={"boundary": "periodic"})))
     with pytest.raises(mpird.InputError, match=r"MPIRD_EXCHANGE.*shared, mpi, mpi4py"):
         make_solver(plan, world(), grid=ProcessGrid(plan.lattice, (1,), talks_to_itself=True))
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(("route", "threads"), [("shared", 1), ("mpi", 3)])
+def test_a_large_block_with_neighbours_runs_as_a_wave(tuned, route, threads, monkeypatch):
+    monkeypatch.setenv("MPIRD_EXCHANGE", route)
+    walls = {"x": "periodic", "y": "periodic", "z_high": {"value": "1 + t"}}
+    config = brusselator([75, 31, 250], time={"steps": 45}, lattice={"boundary": walls})
+    plan = make_plan(mpird.load(config))
+    with make_solver(plan, world(), threads, grid=ProcessGrid(plan.lattice, (1, 1, 1), talks_to_itself=True)) as solver:
+        solver.initialise()
+        assert isinstance(solver.stepper.engine.schedule, Wave)
+        assert np.array(list(solver.solve(plan.end).values())).tobytes() == solve(config)[1].tobytes()

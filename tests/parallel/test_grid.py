@@ -41,6 +41,14 @@ def test_the_grid_suits_the_shape_and_spares_x(shape, ranks, counts):
     assert choose_grid(lattice(shape), 1, ranks).counts == counts
 
 
+def test_large_blocks_leave_z_whole_for_a_wave_unless_the_work_is_uneven():
+    cube = lattice((512,) * 3)
+    grid = choose_grid(cube, 1, 64)
+    assert grid.counts[0] == 1 and grid.runs_as_wave(1)
+    assert not choose_grid(cube, 1, 64, grid.counts[::-1], np.ones((8, 8, 8))).runs_as_wave(1)
+    assert not choose_grid(cube, 1, 2).runs_as_wave(1)
+
+
 def test_a_ranks_set_up_does_not_visit_the_other_ranks(monkeypatch):
     visited, block = set(), ProcessGrid.block
     monkeypatch.setattr(ProcessGrid, "block", lambda grid, rank: (visited.add(rank), block(grid, rank))[1])
