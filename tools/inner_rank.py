@@ -19,6 +19,7 @@ from mpird.config.loading import load
 from mpird.config.schema import Config
 from mpird.kernels.records import COMPUTE, RECEIVE, SEND
 from mpird.kernels.tiling import Schedule
+from mpird.kernels.wave import Wave
 from mpird.lattice.geometry import AXES
 from mpird.methods.plan import make_plan
 from mpird.parallel.grid import ProcessGrid
@@ -36,27 +37,32 @@ class Cost:
     """Of a step, or a stage, with messages that take no time on their way."""
     halo_seconds: float
     """The part of that in packing and in MPI."""
-    message_bytes: int
-    overlaps: list[float]
-    """For each level of a round, the steps' worth of work that is done while its messages travel."""
+    exchanges: list[tuple[int, float]]
+    """For each in a round: its bytes, and the steps' worth of work that is done while they travel."""
+    depth: int
+    """The steps in a round."""
 
     def waiting(self, latency: float, bandwidth: float) -> float:
-        """The seconds that a network adds to a step. All messages travel at once, and share the bandwidth."""
-        flight = latency + self.message_bytes / bandwidth if self.message_bytes else 0.0
-        return float(np.mean(np.maximum(0, flight - np.array(self.overlaps) * (self.seconds - self.halo_seconds))))
+        """The seconds that a network adds to a step. An exchange's messages travel at once, and share the bandwidth."""
+        work = self.seconds - self.halo_seconds
+        return sum(max(0, latency + size / bandwidth - done * work) for size, done in self.exchanges) / self.depth
 
 
-def _overlaps(schedule: Schedule) -> list[float]:
-    overlaps, is_travelling = [], False
+def _exchanges(schedule: Schedule | Wave, halo_bytes: int) -> list[tuple[int, float]]:
+    """`halo_bytes` are those of a whole halo."""
+    geometry, sizes, overlaps, is_travelling = schedule.geometry, [], [], False
     for sweep in schedule.round(schedule.depth)[0]:
+        if sweep["action"] == SEND:
+            planes = geometry.size[0] + 2 * geometry.halo[0]
+            sizes.append(halo_bytes * int(sweep["levels"] or planes) // planes)
+            overlaps.append(0.0)
         if sweep["action"] in (SEND, RECEIVE):
             is_travelling = sweep["action"] == SEND
-            overlaps += [0.0] * int(is_travelling)
         elif sweep["action"] == COMPUTE and is_travelling:
             growth = np.arange(sweep["levels"])[:, None] * (sweep["high_slope"] - sweep["low_slope"])
             sides = np.maximum(sweep["high"] - sweep["low"] + growth, 0)
-            overlaps[-1] += float(sides.prod(axis=1).sum() / schedule.geometry.extent.prod())
-    return overlaps or [0.0]
+            overlaps[-1] += float(sides.prod(axis=1).sum() / geometry.extent.prod())
+    return list(zip(sizes, overlaps, strict=True))
 
 
 def measure(config: Config, shape: list[int], cut: list[bool], everyone: Communicator) -> Cost:
@@ -101,7 +107,8 @@ def measure(config: Config, shape: list[int], cut: list[bool], everyone: Communi
         crossed = max(stepper.kernel(solver.usual_leg()).axes_crossed)
         cells = sum(message.cells for message in messages(grid, 0, space.halo, crossed))
         size = cells * space.moving_fields * plan.dtype.itemsize
-        return Cost(*np.median(batches, axis=0).tolist(), size, _overlaps(stepper.engine.schedule))
+        schedule = stepper.engine.schedule
+        return Cost(*np.median(batches, axis=0).tolist(), _exchanges(schedule, size), schedule.depth)
 
 
 if __name__ == "__main__":

@@ -10,18 +10,22 @@ from pathlib import Path
 
 from mpird.cli.options import count
 from mpird.kernels.machine import target, vector_bits
-from tools.benchmark import accuracy, adaptive, blocks, cardiac, growth, media, overheads, release, speed
+from tools.benchmark import accuracy, adaptive, blocks, cardiac, growth, inner, media, overheads, release, speed
 
 RESULTS = Path("benchmark-results")
 PARTS = {
+    "inner": lambda rounds: inner.inner(rounds, arguments.against),
+    "inner-settings": inner.inner_settings,
+    "projected": inner.projected,
     "peers": speed.peers,
     "halide": speed.halide,
     "wide": speed.wide,
     "scaling": speed.scaling,
     "blocks": blocks.blocks,
-    "inner": blocks.inner,
+    "exchanges": blocks.exchanges,
     "nodes": blocks.nodes,
     "settings": speed.settings,
+    "slow": lambda rounds: release.slow(rounds, arguments.against),
     "shapes": media.shapes,
     "balance": media.balance,
     "cutting": media.cutting,
@@ -45,7 +49,9 @@ parser.add_argument("--rounds", type=count, default=9)
 parser.add_argument(
     "--cellml", type=Path, help="for `cardiac` and `start`: the epicardial cell of ten Tusscher and Panfilov (2006)"
 )
-parser.add_argument("--against", default="edd3515", metavar="COMMIT", help="for `start` and `release`")
+parser.add_argument(
+    "--against", default="edd3515", metavar="COMMIT", help="for the parts that compare with an earlier commit"
+)
 arguments = parser.parse_args()
 if unknown := set(arguments.parts) - PARTS.keys():
     parser.error(f"no part {', '.join(unknown)}: choose from {', '.join(PARTS)}")

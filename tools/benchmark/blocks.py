@@ -45,7 +45,7 @@ def blocks(rounds: int) -> Iterator[str]:
         yield f"| {label(block)} | {spread(both)} | {spread(apart)} | {spread(both / apart, '.2f')} |"
 
 
-def inner(rounds: int) -> Iterator[str]:
+def exchanges(rounds: int) -> Iterator[str]:
     yield "| block | messages | alone, µs | through shared memory, µs | through MPI, µs |\n" + "| --- " * 5 + "|"
     cubes = [Case((side,) * 3) for side in (16, 32, 64, 128)]
     for block in (*BLOCKS[:3], *cubes, replace(cubes[1], stencil="product")):

@@ -31,7 +31,8 @@ def mpird(case: Case) -> dict[str, Variant]:
     plan, grid = make_plan(load(case.config())), None
     if case.itself:
         os.environ["MPIRD_EXCHANGE"], grid = case.itself, ProcessGrid(plan.lattice, (1,) * len(case.shape), True)
-    solver = make_solver(plan, Alone() if case.apart else world(), case.cores if case.threads else 1, grid=grid)
+    communicator = world().Split(world().rank) if case.itself else Alone() if case.apart else world()
+    solver = make_solver(plan, communicator, case.cores if case.threads else 1, grid=grid)
     solver.initialise()
     atexit.register(solver.close)
 
@@ -72,7 +73,7 @@ def _devito_equations(case: Case, grid, fields: list) -> list:
 
 
 def devito(case: Case) -> dict[str, Variant]:
-    os.environ.update(DEVITO_LANGUAGE="openmp" if case.cores > 1 else "C", DEVITO_LOGGING="ERROR")
+    os.environ.update(DEVITO_LANGUAGE="openmp" if case.cores > 1 and not case.apart else "C", DEVITO_LOGGING="ERROR")
     import devito
 
     def variant(flags: list[str], options: dict, stores: bool = False) -> Variant:

@@ -48,11 +48,15 @@ class Case:
     """Each rank runs the whole lattice alone, which shows what the machine allows."""
     itself: str = ""
     """The route by which a lone rank of a periodic lattice exchanges its halo with itself, if it does."""
+    cut: str = "xyz"
+    """The axes across which it then has neighbours."""
+    noisy: str = ""
+    """The species that have noise."""
     decays: bool = False
     """Both fields decay through the subnormal range."""
 
     setting: str = ""
-    """One of `SHAPES` or `MEDIA`, in place of the plain box."""
+    """One of `SHAPES` or `MEDIA`, or "constant D" for the plain twin of "varying D"."""
     file: str = ""
     """A config with this shape, in place of all the rest."""
 
@@ -81,7 +85,11 @@ class Case:
         if self.file:
             return self.file
         config, axes = self._in_a_box(), "xyz"[: len(self.shape)]
-        if self.setting in SHAPES:
+        for name in self.noisy:
+            config["species"][name]["noise"] = 1e-3
+        if self.setting == "constant D":
+            config["species"] = {"u": config["species"]["u"] | {"reaction": "u*(1 - u)"}}
+        elif self.setting in SHAPES:
             centre, radius = (share * self.shape[0] * SPACING for share in SHAPES[self.setting])
             config["lattice"]["domain"] = " + ".join(f"({axis} - {centre})^2" for axis in axes) + f" < {radius}^2"
         elif self.setting:
@@ -103,7 +111,7 @@ class Case:
             "lattice": {
                 "shape": self.shape,
                 "spacing": SPACING,
-                "boundary": "periodic" if self.itself else "zero-flux",
+                "boundary": {axis: "periodic" for axis in "xyz"[: len(self.shape)] if self.itself and axis in self.cut},
             },
             "time": {"end": 1e9},
             "scheme": {

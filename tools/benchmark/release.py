@@ -11,6 +11,7 @@ from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
+import tomli_w
 
 from tools import niederer
 from tools.benchmark.problem import MEDIA, Case
@@ -110,3 +111,23 @@ def release(rounds: int, commit: str) -> Iterator[str]:
                 now, then = np.array([[own.rate(), before.rate()] for _ in range(rounds)]).T
             name = label(case) + f": {case.setting}" * bool(case.setting)
             yield f"| {name} | {spread(now)} | {spread(then)} | {spread(now / then, '.2f')} |"
+
+
+def slow(rounds: int, commit: str) -> Iterator[str]:
+    """Each against the same equations without it. The earlier commit is given the config as a file."""
+    plane, cube = Case((2048,) * 2), Case((192,) * 3, setting="constant D")
+    pairs = {
+        "noise on one species of two": (plane, replace(plane, noisy="u")),
+        "noise on both": (plane, replace(plane, noisy="uv")),
+        "implicit kinetics": (plane, replace(plane, kinetics="implicit")),
+        "a varying D": (cube, replace(cube, setting="varying D")),
+    }
+    yield f"| case | rate | share of the plain rate | over the rate at {commit} |\n" + "| --- " * 4 + "|"
+    with checkout(commit) as earlier:
+        for name, (plain, case) in pairs.items():
+            (earlier / "case.toml").write_text(tomli_w.dumps(case.config()))
+            as_file = Case(case.shape, file=str(earlier / "case.toml"))
+            with Worker("mpird", plain) as one, Worker("mpird", case) as two, Worker("mpird", as_file, earlier) as old:
+                usual, now, then = np.array([[one.rate(), two.rate(), old.rate()] for _ in range(rounds)]).T
+            shares = " | ".join(spread(now / other, ".2f") for other in (usual, then))
+            yield f"| {label(case)}: {name} | {spread(now)} | {shares} |"

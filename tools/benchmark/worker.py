@@ -29,7 +29,7 @@ ROOT = Path(__file__).parent.parent.parent
 class Worker:
     def __init__(self, name: str, case: Case, root: Path = ROOT) -> None:
         """`root` is the checkout whose code runs."""
-        is_mpi = name == "mpird" and case.cores > 1 and not case.threads
+        is_mpi = (name == "mpird" or case.apart) and case.cores > 1 and not case.threads
         launcher = ["mpirun", "-n", str(case.cores), "--bind-to", "core"] if is_mpi else []
         self._folder = tempfile.TemporaryDirectory()
         paths = [Path(self._folder.name, str(rank)) for rank in range(case.cores if is_mpi else 1)]
@@ -37,10 +37,12 @@ class Worker:
             os.mkfifo(path)
         # Opened both ways, so as not to wait for a reader that may have failed.
         self._pipes = [os.open(path, os.O_RDWR) for path in paths]
-        words = [name, json.dumps(dataclasses.asdict(case)), self._folder.name]
+        # An earlier checkout may not know the fields that are left as they are.
+        given = {key: value for key, value in dataclasses.asdict(case).items() if value != getattr(Case, key, None)}
+        words = [name, json.dumps(given), self._folder.name]
         command = [*launcher, sys.executable, "-m", __name__, *words]
         variables = {"OMP_NUM_THREADS": str(case.cores), "OPENBLAS_NUM_THREADS": "1"}
-        variables |= {"OMP_PROC_BIND": "true"} if case.cores > 1 and name != "mpird" else {}
+        variables |= {"OMP_PROC_BIND": "true"} if case.cores > 1 and name != "mpird" and not case.apart else {}
         self._process = subprocess.Popen(
             command, stdin=subprocess.DEVNULL, stdout=subprocess.PIPE, text=True, env=os.environ | variables, cwd=root
         )
@@ -109,6 +111,6 @@ def serve(name: str, case: Case, communicator: Communicator, turns: Iterable[str
 
 if __name__ == "__main__":
     contender, given, folder = sys.argv[1], json.loads(sys.argv[2]), sys.argv[3]
-    ranks = world() if contender == "mpird" else Alone()
+    ranks = world() if contender == "mpird" or given.get("apart") else Alone()
     with Path(folder, str(ranks.rank)).open(encoding="ascii") as own_pipe:
         serve(contender, Case(**given | {"shape": tuple(given["shape"])}), ranks, own_pipe)
