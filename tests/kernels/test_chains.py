@@ -23,7 +23,7 @@ def test_noise_is_box_and_mullers_of_the_hashs_two_halves(precision, tolerance):
 @pytest.mark.parametrize(
     "changes",
     [
-        {"species": {"u": {"noise": "0.01*u"}}, "scheme": {"N": 2, "stencil": "product"}},
+        {"species": {"u": {"noise": "0.01*u"}}, "scheme": {"N": 3, "stencil": "product"}},
         {"species": {"v": {"reaction": "0.1*x^2*(u - v^2)"}}, "scheme": {"kinetics": "implicit"}},
     ],
     ids=["noise", "implicit"],
