@@ -46,12 +46,14 @@ def load(source: ConfigLike, overrides: Mapping[str, Any] | None = None) -> Conf
     model = {} if name is None else _model(name, folder)
     method = model["scheme"].pop("method", None) if isinstance(model.get("scheme"), dict) else None
     own_holds = model.pop("holds") if isinstance(model.get("holds"), list) else []
+    own_events = _taken_events(model)
     table = table if name is None else overlay(model, table)
     for key, value in overrides.items():
         table = assign(table, key, value)
-    # A model's holds are among its equations, so a config's own do not replace them. They go last, to see the others.
-    if own_holds and isinstance(table.get("holds", []), list):
-        table["holds"] = [*table.get("holds", []), *own_holds]
+    # These are among a model's equations, so a config's own do not replace them. They go last, to see the others.
+    for word, own in (("holds", own_holds), ("stimuli", own_events)):
+        if own and isinstance(table.get(word, []), list):
+            table[word] = [*table.get(word, []), *own]
     if method and not _chooses_steps(table):
         table = overlay({"scheme": {"method": method}}, table)
     table = _with_absolute_paths(_validate(table).to_dict(), folder)
@@ -130,6 +132,14 @@ def _model(name: Any, folder: Path) -> dict[str, Any]:
     except ValueError as error:
         raise InputError(f"model: {error} A model of your own is a path that ends in .toml.") from None
     return respell(_read(MODELS / f"{chosen}.toml"))
+
+
+def _taken_events(model: dict[str, Any]) -> list[Any]:
+    """Take the stimuli that have `when` out of a model."""
+    stimuli = model["stimuli"] if isinstance(model.get("stimuli"), list) else []
+    events = [one for one in stimuli if isinstance(one, dict) and "when" in one]
+    stimuli[:] = [one for one in stimuli if one not in events]
+    return events
 
 
 def _chooses_steps(table: dict[str, Any]) -> bool:

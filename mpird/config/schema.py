@@ -149,12 +149,13 @@ class Stimulus(Section):
     add: Formula | None = None
     times: Formulas | None = None
     every: Formula | None = None
+    when: Formula | None = None
     start: Formula | None = None
     stop: Formula | None = None
 
     @model_validator(mode="after")
     def _check(self) -> Self:
-        self._one_of("set", "add", required=True)._one_of("times", "every", required=True)
+        self._one_of("set", "add", required=True)._one_of("times", "every", "when", required=True)
         return self._one_of("times", "start")._one_of("times", "stop")
 
 

@@ -14,6 +14,7 @@ from mpird.methods.kinetics.rates import Vector
 from mpird.methods.kinetics.rosenbrock import TOLERANCE, rosenbrock
 from mpird.methods.kinetics.rush_larsen import RushLarsen
 from mpird.methods.method import Leg, Method
+from mpird.methods.triggers import Triggers
 from mpird.model.gates import gates_of
 from mpird.model.system import System
 from mpird.space.cells import Stage, keep, kept, peak, previous
@@ -54,6 +55,7 @@ class FixedStep(Method):
         # It costs the kernels a register and some prefetching, so most fields must gain by it.
         is_mostly_still = 2 * self.space.moving_fields < len(self.space.slots)
         self.steps_in_place = is_mostly_still and self.parts == 1 and not plan.checks_transport
+        self.triggers = Triggers(plan.system, self.space)
         self._stages_for = functools.cache(lambda is_whole: self.stages(self.space.fluxes_for(is_whole)))
         self._numbers_for = functools.lru_cache(4)(self.space.numbers)
 
@@ -138,28 +140,33 @@ class FixedStep(Method):
     def finished(self, values: Vector, time: Node, before: Vector | None = None, lag: Vector | None = None) -> Stage:
         """The stage that stores these values, and measures the transport if that may outgrow the step.
 
-        A step's last stage is given the values `before` the step, and `marks` the maps.
+        A step's last stage is given the values `before` the step, `marks` the maps, and sets off stimuli.
         """
         values, transport = self.space.constrained(values, time), self.space.transport_rates
-        stage = (*self.space.stage(values), *(self.marks(before, values, lag) if before else ()))
+        result = self.triggers.fired(before, values, TIME, time) if before else values
+        stage = (*self.space.stage(result), *(self.marks(before, values, result, lag) if before else ()))
         if transport is None:
             return stage
         measures = (transport.emptying, transport.negative, transport.largest)
         return (*stage, *map(peak, range(3), measures[:1] if transport.negative is ZERO else measures))
 
-    def marks(self, before: Vector, after: Vector, lag: Vector | None = None) -> Stage:
+    def marks(self, before: Vector, after: Vector, stimulated: Vector, lag: Vector | None = None) -> Stage:
         """What a stage keeps for the maps: the time at which a species crossed its level, if it did in this step.
 
         The step leads from TIME for SPAN, and the time is found on the straight line between its ends: TIME + SPAN ×
-        (level − before)/(after − before). The true solution is `lag` above both ends.
+        (level − before)/(after − before). The true solution is `lag` above both ends. Where the values are then
+        `stimulated` across the level, the time is the step's end.
         """
         keeps, system = [], self.plan.system
         for field, one in zip(self.map_fields, system.maps, strict=True):
             n, level, old = system.names.index(one.species), number(f"level.{field}"), kept(field)
             share = (level - before[n] - (lag[n] if lag else ZERO)) / (after[n] - before[n])
             time = TIME + SPAN * smaller(larger(share, -1), 2)
-            time = time if one.keeps_last else where(Node("equal", old, old), old, time)
-            keeps.append(keep(field, where(one.is_crossed(before[n], after[n], level), time, old)))
+            crossings = [(one.is_crossed(before[n], after[n], level), time)]
+            crossings += [(one.is_crossed(after[n], stimulated[n], level), TIME + SPAN)] * bool(system.triggered)
+            for is_crossed, time in crossings:
+                old = where(is_crossed, time if one.keeps_last else where(Node("equal", old, old), old, time), old)
+            keeps.append(keep(field, old))
         return tuple(keeps)
 
     def reacted(self, values: Vector) -> Vector:

@@ -56,24 +56,25 @@ class Lawson(FixedStep):
         k3 = self.kinetics(moved(first, half, k2), START + half)
         slopes = [b + 2 * (c + d) for b, c, d in zip(second, k2, k3, strict=True)]
         after = moved(first, sixth, self.kinetics(second, START + SPAN))
-        # The maps need their species as they were before the first stage.
+        # The maps and the stimuli need their species as they were before the first stage.
         starts, keeps = self.space.before(), []
-        for field, name in enumerate(self._mapped, self.map_fields.stop):
+        for field, name in enumerate(self._watched, self.map_fields.stop):
             n = self.kinetics.names.index(name)
             keeps.append(keep(field, starts[n]))
             starts[n] = kept(field)
+        result = self.triggers.fired(starts, after, START, START + SPAN)
         return (
             (*self.space.stage(moved(first, sixth, slopes), moved(first, SPAN, k3)), *keeps),
-            (*self.space.stage(after, self.kinetics(after, NEXT)), *self.marks(starts, after)),
+            (*self.space.stage(result, self.kinetics(result, NEXT)), *self.marks(starts, after, result)),
         )
 
     @property
-    def _mapped(self) -> list[str]:
-        return list(dict.fromkeys(one.species for one in self.plan.system.maps))
+    def _watched(self) -> list[str]:
+        return list(dict.fromkeys([*(one.species for one in self.plan.system.maps), *self.triggers.watched]))
 
     @property
     def kept_fields(self) -> int:
-        return self.map_fields.stop + len(self._mapped)
+        return self.map_fields.stop + len(self._watched)
 
     def priming(self) -> Leg:
         species = self.space.before()

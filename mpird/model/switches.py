@@ -25,16 +25,16 @@ _PIECES = 64
 # Bounds that stay too wide, as for t/(1 + t) < 1, must not make a search endless.
 _MOST_SPLITS = 200
 # Times this near, as a share of their size, are one moment, however a kernel rounds them.
-_MARGIN = 4e-13
+MARGIN = 4e-13
 _FIRST_TIME = 1e-200
 
 
 def just_past(time: float) -> float:
-    return max(time * (1 + _MARGIN), _FIRST_TIME)
+    return max(time * (1 + MARGIN), _FIRST_TIME)
 
 
 def just_short_of(time: float) -> float:
-    return time * (1 - _MARGIN)
+    return time * (1 - MARGIN)
 
 
 def forcing(graphs: Iterable[Node], system: System) -> list[Node]:

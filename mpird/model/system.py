@@ -1,23 +1,22 @@
 """The whole experiment as graphs: each species' transport and reactions, with its domain and its events."""
 
-import dataclasses
 import functools
 import itertools
-import math
 import re
 from dataclasses import dataclass
 
 from mpird.config import schema
 from mpird.errors import InputError, suggest
 from mpird.expressions.derivative import derivatives
-from mpird.expressions.graph import JUMPS, ZERO, Node, symbol, symbols, walk, where
+from mpird.expressions.graph import JUMPS, ZERO, Node, symbols, walk, where
 from mpird.expressions.parser import CALLS_PER_KEY, NAME, stream_of
 from mpird.model.boundaries import Condition, Face, curved_wall, species_boundaries
+from mpird.model.changes import Change, read_hold, read_stimulus
 from mpird.model.compartments import Membrane, both, read_domain, read_membranes
 from mpird.model.maps import Map, read_maps
 from mpird.model.reactions import mass_action
 from mpird.model.removable import Limits
-from mpird.model.schedule import Agenda, Times, just_after, read_times
+from mpird.model.schedule import Agenda, just_after
 from mpird.model.scope import Scope
 from mpird.model.singularities import guarded_roots, with_roots_guarded
 from mpird.model.transport import Transport, read_transport
@@ -53,17 +52,6 @@ class Species:
     @property
     def moves(self) -> bool:
         return self.diffuses or self.transport.drifts
-
-
-@dataclass(frozen=True)
-class Change:
-    """A species takes a value inside a region: always, for a hold, or at `times`, for a stimulus."""
-
-    key: str
-    species: str
-    region: Node
-    value: Node
-    times: Times = dataclasses.field(default_factory=Times)
 
 
 @dataclass(frozen=True)
@@ -161,14 +149,20 @@ class System:
 
     @property
     def ongoing(self) -> dict[str, list[Node]]:
-        """By key, the graphs that act all the time, unlike the initial state and stimuli."""
+        """By key, the graphs that act all the time, unlike the initial state and what stimuli set."""
         graphs = {f"{source.key}.rate": [source.rate] for source in self.sources}
         graphs |= {f"species.{species.name}.reaction": [species.reaction] for species in self.species}
         graphs |= {wall.key: [wall.amount] for wall in self.walls}
         graphs |= {f"{membrane.key}.flux": [membrane.flux] for membrane in self.membranes}
         for species in (species for species in self.species if species.transport.is_general):
             graphs |= {f"species.{species.name}.{word}": own for word, own in species.transport.graphs.items()}
+        graphs |= {f"{one.key}.when": [one.when, one.region] for one in self.stimuli if one.when}
         return graphs | {hold.key: [hold.region, hold.value] for hold in self.holds}
+
+    @functools.cached_property
+    def triggered(self) -> list[Change]:
+        """The stimuli that have `when`."""
+        return [one for one in self.stimuli if one.when is not None]
 
     @functools.cached_property
     def _agenda(self) -> Agenda:
@@ -200,27 +194,6 @@ class System:
             c for species in self.species if species.moves for c in (*species.boundary.values(), species.wall)
         )
         return [condition for condition in conditions if not condition.is_plain]
-
-
-def _hold(hold: schema.Hold, key: str, scope: Scope) -> Change:
-    name = scope.species_named(hold.species, f"{key}.species")
-    value = scope.graph(hold.value, f"{key}.value", space=True, time=True, species=True)
-    if name in symbols(value):
-        raise InputError(f"{key}.value: uses {name} itself, so the result would follow the steps. Use a reaction.")
-    return Change(key, name, scope.region(hold.region, f"{key}.region", time=True), value)
-
-
-def _stimulus(stimulus: schema.Stimulus, key: str, scope: Scope) -> Change:
-    name = scope.species_named(stimulus.species, f"{key}.species")
-    word = "set" if stimulus.set is not None else "add"
-    amount = scope.graph(getattr(stimulus, word), f"{key}.{word}", space=True, time=True, species=True, random=True)
-    start = 0.0 if stimulus.start is None else scope.number(stimulus.start, f"{key}.start")
-    stop = math.inf if stimulus.stop is None else scope.number(stimulus.stop, f"{key}.stop")
-    if not 0 <= start <= stop:
-        raise InputError(f"{key}.start: is {start:g}, but must lie from 0 to `stop`.")
-    times = dataclasses.replace(read_times(key, scope, stimulus.times, stimulus.every), start=start, stop=stop)
-    region = scope.region(stimulus.region, f"{key}.region", time=True)
-    return Change(key, name, region, amount if word == "set" else symbol(name) + amount, times)
 
 
 def _source(source: schema.PointSource, key: str, scope: Scope) -> PointSource:
@@ -298,6 +271,8 @@ def build_system(config: schema.Config) -> System:
         for key, graph in timed.items()
         if switches_in_time(graph) and config.scheme.method != "adaptive"
     ]
+    if any(one.when is not None for one in config.stimuli or []) and config.scheme.method != "adaptive":
+        notes.append("A stimulus with `when` acts at the end of a step, so it can be Δt late; adaptive is on time.")
     return System(
         species=tuple(species),
         scope=scope,
@@ -305,8 +280,8 @@ def build_system(config: schema.Config) -> System:
         mask=None if config.lattice.mask is None else scope.region(config.lattice.mask, "lattice.mask"),
         domain=domain,
         membranes=membranes,
-        holds=tuple(_hold(hold, f"holds[{n}]", scope) for n, hold in enumerate(config.holds or [], 1)),
-        stimuli=tuple(_stimulus(one, f"stimuli[{n}]", scope) for n, one in enumerate(config.stimuli or [], 1)),
+        holds=tuple(read_hold(hold, f"holds[{n}]", scope) for n, hold in enumerate(config.holds or [], 1)),
+        stimuli=tuple(read_stimulus(one, f"stimuli[{n}]", scope) for n, one in enumerate(config.stimuli or [], 1)),
         sources=sources,
         maps=read_maps(config, scope),
         values=read_values(config, membranes, scope),

@@ -4,13 +4,15 @@ The trajectory stands at the start of the step that holds the last output time. 
 becomes part of the past once a later time is asked for. So a restart can take it again, and gets the same bits.
 """
 
+import functools
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
-from mpird.errors import NotFiniteError
+from mpird.errors import NotFiniteError, RunError
 from mpird.kernels.tiling import Tiling
 from mpird.lattice.layout import Fields
 from mpird.methods.adaptive import BETWEEN, FIRST_BEND, LAST_BEND, START_PART, Adaptive, Findings, Step
@@ -22,13 +24,17 @@ from mpird.parallel.agreement import largest_of
 from mpird.parallel.grid import ProcessGrid
 from mpird.parallel.world import Communicator
 from mpird.stepping.health import risks_of
+from mpird.stepping.maps import on_cubic
 from mpird.stepping.solver import MOST_WORK_AT_ONCE, Solver
 from mpird.stepping.steady import Settling
+from mpird.stepping.triggers import Cells, Crossing
 
 # The cells at which a jump that moves through the lattice is landed on. Between them, the error control finds it.
 _FOLLOWED_CELLS = 32
 # Steps that repeat another run's are kept up to this many times the allowed error.
 _REPEATED_ERROR = 10
+# So many stimuli in a row, each within this share of the time from the last, would go on for ever.
+_MOST_CHATTERS, _AT_ONCE = 100, 1e-10
 _ONLY_BETWEEN = np.array([[BETWEEN]])
 
 
@@ -47,6 +53,8 @@ class _Attempt:
     outcome: Standing | None = None
     """Where it leads, once it is accepted."""
     found: Findings | None = None
+    crossing: Crossing | None = None
+    """Where a stimulus with `when` cuts it short. Its `landing` is then that time."""
 
 
 class AdaptiveSolver(Solver):
@@ -68,6 +76,7 @@ class AdaptiveSolver(Solver):
         self._attempt: _Attempt | None = None
         self._has_ghosts = False
         self._next_stimulus = math.inf
+        self._chatters = 0
         self._taken: Steps | None = None
         self._to_repeat: Steps = []
         self.stepper.expect(self.usual_leg(), method.expected_levels())
@@ -147,6 +156,8 @@ class AdaptiveSolver(Solver):
 
     def _new_attempt(self) -> _Attempt:
         if not self.clock.shortest:
+            if not self.clock.steps and self.plan.system.triggered:
+                self._setter.pass_moment(self.state, self._setter.truths(self.state, 0.0), 0.0)
             self._survey()
         clock, now = self.clock, self.clock.time
         model, was_cut = self._to_repeat[clock.steps] if clock.steps < len(self._to_repeat) else (None, False)
@@ -175,11 +186,43 @@ class AdaptiveSolver(Solver):
             self.watch.note_range(found.highest, found.deepest)
             if self._taken is not None:
                 self._taken.append((step, attempt.is_cut))
+            if self.plan.system.triggered:
+                self._find_crossing(attempt)
             return
         self.clock, self._to_repeat = self._controller.rejected(clock, step, error), []
         if self.clock.length < max(4e-16 * clock.elapsed, 1e-30 * clock.shortest):
             raise self._failure(self._controller.errors(clock, step, found))
         self._take_back()
+
+    def _path(self, names: Sequence[str], cells: Cells, share: Any) -> dict[str, np.ndarray]:
+        """Some species within the step that was just computed, on the cubic through its ends."""
+        ends, found = self._species(self._buffers[0]), {}
+        for name in names:
+            start, first, last = (self._kept(part)[self.plan.system.names.index(name)][cells] for part in range(3))
+            end = ends[name][cells]
+            found[name] = np.where(share == 1, end, on_cubic(start, end, first, last, share))
+        return found
+
+    def _time_in(self, attempt: _Attempt, share: Any) -> Any:
+        """As for the stages, it lies neither on the jump that the step starts from, nor on that which it ends on."""
+        clock = self.clock
+        time = clock.origin + (clock.elapsed + share * attempt.step.length)
+        latest = switches.just_short_of(attempt.landing or math.inf)
+        return np.maximum(np.minimum(time, latest), switches.just_past(clock.origin))
+
+    def _find_crossing(self, attempt: _Attempt) -> None:
+        time_at = functools.partial(self._time_in, attempt)
+        if crossing := self._setter.conditions.first_crossing(self._path, time_at, self.communicator):
+            attempt.crossing, attempt.landing = crossing, float(time_at(crossing.share))
+            is_at_once = attempt.landing - self.clock.origin < _AT_ONCE * attempt.landing
+            self._chatters = (self._chatters + 1) * is_at_once
+            if self._chatters > _MOST_CHATTERS:
+                key = self.plan.system.triggered[crossing.stimulus].key
+                raise RunError(
+                    f"{key}.when: at t = {self.time:.9g}, it becomes true "
+                    "again and again with no time between. Leave a gap between the level that switches it on and the "
+                    'one that switches it off, or use scheme.method = "strang" with a time.step.'
+                )
 
     def _failure(self, errors: list[Any]) -> NotFiniteError:
         """Names the species with the largest error, and the cell where that is."""
@@ -208,7 +251,14 @@ class AdaptiveSolver(Solver):
 
     def _commit(self, attempt: _Attempt) -> None:
         assert attempt.outcome and attempt.found
-        self._mark_maps(attempt, math.inf)
+        self._mark_maps(attempt, attempt.landing if attempt.crossing and attempt.landing else math.inf)
+        truths = None
+        if attempt.crossing:
+            truths = attempt.crossing.truths
+            for name, field in self._species(self._buffers[0]).items():
+                field[self.domains.busy] = self._path([name], self.domains.busy, attempt.crossing.share)[name]
+        elif attempt.landing is not None:
+            truths = self._setter.truths(self._species(self._buffers[0]), self._time_in(attempt, 1.0))
         self.clock, self._attempt = attempt.outcome, None
         # A restart fills the ghosts at the new step's own time, whose last bit may differ from the old step's end.
         self._has_ghosts = not self.method.uses_time
@@ -216,10 +266,12 @@ class AdaptiveSolver(Solver):
         if attempt.landing is not None:
             self.clock = replace(self.clock, origin=attempt.landing, elapsed=0.0, shortest=0.0)
             self._has_ghosts = False
-            if attempt.landing == self._next_stimulus:
-                self._setter.stimulate(self.state, attempt.landing)
+            if truths is not None:
+                self._setter.pass_moment(self.state, truths, attempt.landing)
+            if self._next_stimulus <= just_after(attempt.landing):
+                self._setter.stimulate(self.state, self._next_stimulus)
                 self._next_stimulus = self.plan.system.next_stimulus(attempt.landing)
-            self._setter.hold(self.state, switches.just_past(attempt.landing))
+            self._setter.pass_moment(self.state, None, attempt.landing)
         elif self._settling and self.clock.settling and self.time >= 1.2 * self.clock.settling["time"]:
             rounding = 1e-15 * attempt.step.stages * np.array(self.clock.sizes)
             rates = np.maximum(attempt.found.changes - rounding, 0) / attempt.step.length
@@ -228,12 +280,19 @@ class AdaptiveSolver(Solver):
             )
             self.clock = replace(self.clock, settling=record)
 
+    def _ends_after(self, attempt: _Attempt, time: float) -> bool:
+        """Times that differ by rounding are one moment, but at t = 5 the condition `t > 5` has not yet become true."""
+        assert attempt.outcome
+        is_at_jump = attempt.landing not in (None, self._next_stimulus) and not attempt.crossing
+        moment = time if is_at_jump and self.plan.system.triggered else just_after(time)
+        return moment < (attempt.landing or attempt.outcome.time)
+
     def approach(self, time: float, most_work: int = MOST_WORK_AT_ONCE, most_steps: float = math.inf) -> bool:
         last_work, last_step = self.work + most_work, self.step + most_steps
         while True:
             attempt = self._attempt
             if attempt and attempt.outcome:
-                if just_after(time) < (attempt.landing or attempt.outcome.time):
+                if self._ends_after(attempt, time):
                     return True
                 self._commit(attempt)
                 if self.is_steady or self.step >= last_step:

@@ -2,6 +2,7 @@
 
 import contextlib
 from collections.abc import Iterator, Mapping
+from typing import Any
 
 import numpy as np
 
@@ -9,6 +10,11 @@ from mpird.methods.method import Method
 from mpird.model.maps import Map
 
 _HALVINGS = 40
+
+
+def on_cubic(start: np.ndarray, end: np.ndarray, first: np.ndarray, last: np.ndarray, share: Any) -> np.ndarray:
+    """Hermite's cubic through a step of `adaptive`, from the values and the bends at its two ends."""
+    return start + share * (end - start + (1 - share) * ((1 - share) * first - share * last))
 
 
 class Maps:
@@ -72,7 +78,7 @@ class Maps:
             share = np.zeros(len(start))
             for halving in range(1, _HALVINGS + 1):
                 s = share + 0.5**halving
-                value = start + s * (end - start + (1 - s) * ((1 - s) * first - s * last))
+                value = on_cubic(start, end, first, last, s)
                 share = np.where(one.is_crossed(start, value, one.level), share, s)
             times, found = self.times[one.name][self._busy], time + share * length
             times[cells] = np.where(found <= until, found, times[cells])

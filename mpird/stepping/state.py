@@ -1,22 +1,27 @@
 """Setting a block's values from expressions and files: the start, stimuli and holds."""
 
+import functools
 from collections.abc import Callable, Mapping
 from contextlib import AbstractContextManager, nullcontext
 from dataclasses import dataclass
 
 import numpy as np
 
-from mpird.errors import InputError, MpirdError, NotFiniteError
+from mpird.errors import InputError, MpirdError, NotFiniteError, RunError
 from mpird.expressions.graph import ONE, Node, replace, symbol, symbols, where
 from mpird.lattice.geometry import Block
 from mpird.methods.plan import Plan
+from mpird.model.changes import MOST_ROUNDS, Change
 from mpird.model.sampling import SLAB_CELLS, mended, place, sample, sample_around
-from mpird.model.system import Change
+from mpird.model.switches import just_past
 from mpird.parallel.agreement import together
 from mpird.parallel.world import Communicator
 from mpird.space.shapes.overlaps import as_known
+from mpird.stepping.triggers import Conditions
 
 Species = Mapping[str, np.ndarray]
+# The moment before a run begins. So `t >= 0` becomes true at its start, and no other condition does.
+_BEFORE_START = -1e-300
 
 
 @dataclass(frozen=True)
@@ -48,6 +53,7 @@ class Setter:
         return values[slab.within(region)]
 
     def _assign(self, fields: Species, name: str, graph: Node, key: str, time: float) -> None:
+        """`fields` may hold more than the species, for the graph to use."""
         system, lattice = self.plan.system, self.plan.lattice
         (graph,) = replace([graph], as_known(system.domain, ONE) | as_known(system.named(name).own_domain, ONE))
         for slab in self.block.slabs(SLAB_CELLS):
@@ -76,20 +82,63 @@ class Setter:
                 graph = where(change.region, change.value, symbol(change.species))
                 self._assign(fields, change.species, graph, change.key, time)
 
+    @functools.cached_property
+    def conditions(self) -> Conditions:
+        return Conditions(self.plan, self.block, lambda name: self._live_in(name, self.block))
+
+    def truths(self, fields: Species, time: float) -> np.ndarray | None:
+        """Where the stimuli's conditions hold, if any has one."""
+        return self.conditions.truths(fields, time) if self.plan.system.triggered else None
+
+    def _act(self, fields: Species, acting: np.ndarray, time: float) -> None:
+        """One round of the stimuli with `when`, which all read the values from before it."""
+        pairs = [(one, cells) for one, cells in zip(self.plan.system.triggered, acting, strict=True) if cells.any()]
+        earlier = {f"{one.species} before": fields[one.species].copy() for one, _ in pairs}
+        renamed = {symbol(one.species): symbol(f"{one.species} before") for one, _ in pairs}
+        with self.jumping(fields, time):
+            for one, cells in pairs:
+                graph = one.applied(symbol("it acts"), replace([one.amount], renamed)[0], symbol(one.species))
+                self._assign({**fields, **earlier, "it acts": cells}, one.species, graph, one.key, time)
+
+    def _set_off(self, fields: Species, before: np.ndarray | None, time: float, moment: float) -> None:
+        """Apply the stimuli whose conditions hold at the `moment` and did not `before`, and those that they set off."""
+        if before is None:
+            return
+        for _ in range(MOST_ROUNDS):
+            now = self.conditions.truths(fields, moment)
+            acting, before = self.conditions.acting(before, now, fields, moment), now
+            last = self.communicator.allreduce(int(np.nonzero(acting)[0].max(initial=-1)), op=max)
+            if last < 0:
+                return
+            with together(self.communicator):
+                self._act(fields, acting, time)
+                self._apply(fields, [], moment)
+        raise RunError(
+            f"{self.plan.system.triggered[last].key}.when: at t = {time:g}, stimuli set each other off without end. "
+            "Let what one sets leave the other's condition false."
+        )
+
     def start(self, fields: Species) -> None:
         system = self.plan.system
         with together(self.communicator):
             for species in system.species:
                 self._assign(fields, species.name, species.initial, f"species.{species.name}.initial", 0.0)
+            if system.triggered:
+                self._apply(fields, [], 0.0)
+            before = self.truths(fields, _BEFORE_START)
             self._apply(fields, [one for one in system.stimuli if one.times.count(0.0)], 0.0)
+        self._set_off(fields, before, 0.0, 0.0)
 
     def stimulate(self, fields: Species, time: float) -> None:
-        """Apply the stimuli that fall at a time, in the config's order."""
+        """Apply the stimuli that fall at a time, in the config's order, and then those that they set off."""
+        before = self.truths(fields, just_past(time))
         with together(self.communicator):
             self._apply(fields, self.plan.system.stimuli_at(time), time)
+        self._set_off(fields, before, time, just_past(time))
 
-    def hold(self, fields: Species, time: float) -> None:
-        """Apply the holds as they are at a time."""
+    def pass_moment(self, fields: Species, before: np.ndarray | None, time: float) -> None:
+        """Apply the holds as they are just past a time, and the stimuli whose conditions did not hold `before` it."""
         if self.plan.system.holds:
             with together(self.communicator):
-                self._apply(fields, [], time)
+                self._apply(fields, [], just_past(time))
+        self._set_off(fields, before, time, just_past(time))

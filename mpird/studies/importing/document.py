@@ -56,6 +56,8 @@ def read_xml(path: Path) -> tuple[str, Element]:
         raise InputError("is an archive. Unpack it, and name the CellML or SBML file inside.")
     try:
         text = '<?xml version="1.0" encoding="UTF-8"?>' + re.sub(r"\A\s*<\?xml\s[^>]*\?>", "", decode(raw))
+        if re.search(r"(?is)\A<\?xml[^>]*>(\s|<!--.*?-->)*+<(!doctype\s+)?html\b", text):
+            raise InputError("is a web page. Download the CellML or SBML file itself.")
         _inspect(text)
     except (UnicodeError, expat.ExpatError) as error:
         cause = error if isinstance(error, expat.ExpatError) else "it is not text"
@@ -75,9 +77,7 @@ def _inspect(text: str) -> None:
         if depth > _DEEPEST:
             raise InputError(f"is nested deeper than the limit of {_DEEPEST}. Give parts of its equations names.")
 
-    def refuse_type(name: str, *_: object) -> None:
-        if name.lower() == "html":
-            raise InputError("is a web page. Download the CellML or SBML file itself.")
+    def refuse_type(*_: object) -> None:
         raise InputError(
             "has a DOCTYPE, whose entities could point to other files. Remove it, and write any entities out."
         )

@@ -3,6 +3,7 @@
 from collections import defaultdict
 from collections.abc import Iterable
 from dataclasses import dataclass, field
+from typing import NamedTuple
 
 from mpird.errors import InputError
 from mpird.studies.importing.terms import PI, TIME, Term, keys_in, substituted
@@ -25,10 +26,19 @@ class Quantity:
     """The parameter that a species only shows."""
     is_idle: bool = False
     """Whether it is written as a comment, since nothing needs it."""
+    also_uses: list[str] = field(default_factory=list)
+    """For the condition of some stimuli, the keys in what they set."""
 
     @property
     def uses(self) -> list[str]:
-        return [key for term in (self.value, self.start, self.rate) for key in keys_in(term)]
+        return [key for term in (self.value, self.start, self.rate) for key in keys_in(term)] + self.also_uses
+
+
+class Stimulus(NamedTuple):
+    species: str
+    when: str
+    amount: Term
+    is_added: bool
 
 
 def rate_of(key: str) -> str:
@@ -48,6 +58,7 @@ def _reached(starts: Iterable[str], links: dict[str, list[str]]) -> set[str]:
 class Model:
     title: str
     quantities: dict[str, Quantity] = field(default_factory=dict)
+    stimuli: list[Stimulus] = field(default_factory=list)
     citation: list[str] = field(default_factory=list)
     notes: list[str] = field(default_factory=list)
     """What the user is told, on the screen and in the file."""

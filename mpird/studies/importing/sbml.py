@@ -9,6 +9,7 @@ from mpird.errors import InputError
 from mpird.studies.importing.citation import citation
 from mpird.studies.importing.document import library, tag_of
 from mpird.studies.importing.model import Model, Quantity, rate_of
+from mpird.studies.importing.sbml_events import EventReader
 from mpird.studies.importing.sbml_limits import refuse_features, refuse_invalid, refuse_packages
 from mpird.studies.importing.sbml_math import MathReader
 from mpird.studies.importing.terms import TIME, Term, added, divided, multiplied, negated
@@ -57,6 +58,7 @@ class _Reader:
             if model.quantities[name].start is None and model.quantities[name].value is None:
                 model.quantities[name].start = 1.0
                 model.notes.append(f"The compartment {name} has no size in the file, and is given 1.")
+        EventReader(source, model, self.term, self.amounts).read()
         for constraint in (one for one in source.getListOfConstraints() if one.isSetMath()):
             formula = self.libsbml.formulaToL3String(constraint.getMath())
             model.notes.append(f"The file's results are valid only while {formula}. A run does not check this.")

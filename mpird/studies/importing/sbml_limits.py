@@ -1,32 +1,48 @@
 """What an SBML file may hold that mpird cannot carry over."""
 
 import re
+from collections.abc import Iterator
 from typing import Any
 from xml.etree.ElementTree import Element
 
 from mpird.errors import InputError
-from mpird.studies.importing.document import namespace_of
+from mpird.studies.importing.document import namespace_of, tag_of
 
 # These only draw or group a model's parts.
 _HARMLESS = {"layout", "render", "groups"}
 # libsbml's numbers for faults in notes and annotations, which change no equation.
 _REMARKS = {*range(10401, 10405), *range(10801, 10806), *range(99401, 99408)}
+# Those for a package that is declared in Level 2, or that libsbml does not know.
+_DECLARATIONS = {20109, 99107, 99108}
+
+
+def _elements_in_force(element: Element) -> Iterator[Element]:
+    yield element
+    for child in (child for child in element if tag_of(child) not in ("annotation", "notes")):
+        yield from _elements_in_force(child)
 
 
 def refuse_packages(root: Element) -> None:
-    spaces = {namespace_of(name) for element in root.iter() for name in (element.tag, *element.attrib)}
+    """A package counts only if the model uses it. Many files declare some that they do not."""
+    names = (name for one in _elements_in_force(root) if one is not root for name in (one.tag, *one.attrib))
+    spaces = set(map(namespace_of, names))
     matches = (re.search(r"sbml\.org/sbml/level3/version\d+/(\w+)/version", space) for space in spaces)
-    packages = {match[1] for match in matches if match}
     required = (name for name, value in root.items() if name.endswith("}required") and value.strip() in ("true", "1"))
-    packages = packages - _HARMLESS or set(map(namespace_of, required))
+    packages = {match[1] for match in matches if match} - _HARMLESS
+    packages |= {space for space in spaces.intersection(map(namespace_of, required)) if "sbml.org" not in space}
     if packages:
         advice = "Flatten the model into one file" if "comp" in packages else "Export the model as core SBML"
         raise InputError(f"it uses the SBML package {', '.join(sorted(packages))}, which is not imported. {advice}.")
 
 
+def _is_harmless(error: Any) -> bool:
+    """`refuse_packages` has passed the file, so a complaint of a package is of one that has no effect."""
+    return error.getErrorId() in _REMARKS | _DECLARATIONS or error.getPackage() not in ("core", "")
+
+
 def refuse_invalid(document: Any) -> None:
     for error in map(document.getError, range(document.getNumErrors())):
-        if (error.isError() or error.isFatal()) and error.getErrorId() not in _REMARKS:
+        if (error.isError() or error.isFatal()) and not _is_harmless(error):
             # The last line has the particulars, if there are any.
             detail = error.getMessage().strip().rpartition("\n")[2].strip().rstrip(".")
             cause = error.getShortMessage() + f". {detail}" * (not detail.startswith("Reference:"))
@@ -39,8 +55,9 @@ def refuse_invalid(document: Any) -> None:
 
 def refuse_features(model: Any) -> None:
     """All at once, so that nobody removes one only to be told of the next."""
+    ranked = [one for one in model.getListOfEvents() if one.isSetPriority() and one.getPriority().isSetMath()]
     found = {
-        ("events", "[[stimuli]] in a config can set species at given times"): list(model.getListOfEvents()),
+        ("priorities among events", "mpird takes the events of one moment together"): ranked * (len(ranked) > 1),
         ("algebraic rules", "solve each for its variable, as an assignment rule"): [
             rule for rule in model.getListOfRules() if rule.isAlgebraic() and rule.isSetMath()
         ],

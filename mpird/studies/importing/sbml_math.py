@@ -18,6 +18,10 @@ class MathReader:
         self._libsbml, self._model = libsbml, model
         self._bodies: dict[str, Term | None] = {}
         words = {"PLUS": "plus", "MINUS": "minus", "TIMES": "times", "DIVIDE": "divide", "POWER": "power"}
+        # Level 1 has its own names for these, and its `log` is the natural one. So only the type can be trusted.
+        functions = {"LN": "ln", "LOG": "log", "POWER": "power", "ROOT": "root", "CEILING": "ceiling"}
+        functions |= {f"ARC{name.upper()}": f"arc{name}" for name in ("sin", "cos", "tan")}
+        words |= {f"FUNCTION_{kind}": word for kind, word in functions.items()}
         self._operators = {getattr(libsbml, f"AST_{kind}"): word for kind, word in words.items()}
 
     def read(self, node: Any, meaning: Callable[[str], Term]) -> Term:

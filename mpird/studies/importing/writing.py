@@ -73,6 +73,9 @@ def to_toml(model: Model, names: dict[str, str]) -> str:
             else:
                 species += ["[[holds]]", f'species = "{names[key]}"', "region = 1"]
                 species += _entry("value", quantity.held_at, names)
+    for one in model.stimuli:
+        species += ["", "[[stimuli]]", f'species = "{names[one.species]}"', *_entry("when", one.when, names)]
+        species += _entry("add" if one.is_added else "set", one.amount, names)
     lines += ["", "# Published kinetics are often stiff. A config's own choice of steps takes the place of this."]
     lines += ["[scheme]", 'method = "adaptive"', "", "[parameters]"]
     for group, entries in groups.items():
