@@ -169,6 +169,7 @@ def hold(draft):
 @feature()
 def stimulus(draft):
     draft.add("stimuli", species=draft.pick("u", "v"), add=f"0.4*exp(-5*{draft.distance()}^2)", times=[0.0047])
+    draft.add("stimuli", species="u", when="t > 0.0061 + 0.003*x*u", set="0.95*u")
     draft.is_closed = False
 
 

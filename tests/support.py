@@ -183,7 +183,10 @@ def feature_cases(dimension):
             "scheme": {"method": "adaptive", "tolerance": 0.01},
             "lattice": {"boundary": walls},
             "holds": [{"species": "v", "region": "x < 1 and t > 0.04", "value": "2 + t"}],
-            "stimuli": [{"species": "u", "region": "x > 1", "add": "0.1*random()", "times": 0.05}],
+            "stimuli": [
+                {"species": "u", "region": "x > 1", "add": "0.1*random()", "times": 0.05},
+                {"species": "v", "when": "u > 1.25", "add": "0.1*random()"},
+            ],
         },
         "adaptive stiff N=2": {
             "scheme": {"method": "adaptive", "tolerance": 0.03, "N": 2},
@@ -229,7 +232,10 @@ def feature_cases(dimension):
         "events": {
             "species": {"u": {"noise": "0.01*u"}},
             "holds": [{"species": "v", "region": "abs(x - 1 - t) < 0.3", "value": "2 + t"}],
-            "stimuli": [{"species": "u", "region": "x > 1", "add": "0.1*random()", "every": 0.07, "start": 0.05}],
+            "stimuli": [
+                {"species": "u", "region": "x > 1", "add": "0.1*random()", "every": 0.07, "start": 0.05},
+                {"species": "v", "when": "u > 1.2", "add": "0.1*random()"},
+            ],
         },
     }
 

@@ -22,7 +22,8 @@ from mpird.model.scope import Scope
 from mpird.studies.importing.conversion import convert
 from mpird.studies.importing.document import descendants, read_xml
 
-TOLERANCE = 1e-8
+# A hundredth of the relative error that most cases allow.
+TOLERANCE = 1e-6
 
 
 def read_cases(archive: Path) -> dict[str, dict[str, bytes]]:

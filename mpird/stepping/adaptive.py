@@ -196,9 +196,9 @@ class AdaptiveSolver(Solver):
 
     def _path(self, names: Sequence[str], cells: Cells, share: Any) -> dict[str, np.ndarray]:
         """Some species within the step that was just computed, on the cubic through its ends."""
-        ends, found = self._species(self._buffers[0]), {}
+        ends, parts, found = self._species(self._buffers[0]), [self._kept(part) for part in range(3)], {}
         for name in names:
-            start, first, last = (self._kept(part)[self.plan.system.names.index(name)][cells] for part in range(3))
+            start, first, last = (part[self.plan.system.names.index(name)][cells] for part in parts)
             end = ends[name][cells]
             found[name] = np.where(share == 1, end, on_cubic(start, end, first, last, share))
         return found

@@ -129,7 +129,9 @@ class FixedSolver(Solver):
             self.watch.note_failure(self.time + steps * self._stride, fields)
 
         stages = _in_order(len(leg.stages)) if stage is None else _in_order(stage + 1)[:, stage:]
-        buffers = self.stepper.march(leg, stages, (source, target), self.step, count, has_ghosts, on_failure)
+        # Random numbers are keyed by this, which a kernel counts up by one for each stride.
+        first = self.clock.earlier_steps + self.clock.steps
+        buffers = self.stepper.march(leg, stages, (source, target), first, count, has_ghosts, on_failure)
         self.watch.note_extremes(self.stepper.engine.extremes())
         return buffers
 

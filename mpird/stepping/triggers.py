@@ -1,5 +1,6 @@
 """Stimuli with `when`, outside the kernels: after a jump in the values or the time, and within `adaptive`'s steps."""
 
+import functools
 import math
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any, NamedTuple
@@ -83,25 +84,39 @@ class Conditions:
             low, high = np.where(holds, low, middle), np.where(holds, middle, high)
         return high
 
+    def _history(self, path: Path, time_at: Callable[[Any], Any]) -> np.ndarray:
+        """The truths at evenly spaced points of a step, along a new first axis."""
+        if self._plan.lattice.whole.cells > _SMALL_LATTICE:
+            shares = np.linspace(0, 1, _POINTS + 1)
+            return np.array([self.truths(path(self._watched, ..., share), time_at(share)) for share in shares])
+        # On a small lattice the time goes to Python's calls, so all points share them.
+        shares, cells = self._all_points
+        truths = self.truths(path(self._watched, cells, shares), time_at(shares), cells)
+        return truths.reshape(len(truths), -1, *self._block.shape).swapaxes(0, 1)
+
+    @functools.cached_property
+    def _all_points(self) -> tuple[np.ndarray, Cells]:
+        points, *cells = np.indices((_POINTS_IF_SMALL + 1, *self._block.shape)).reshape(len(self._block.shape) + 1, -1)
+        return points / _POINTS_IF_SMALL, tuple(cells)
+
     def first_crossing(self, path: Path, time_at: Callable[[Any], Any], communicator: Communicator) -> Crossing | None:
         """Where in a step the first stimulus acts, in any rank's cells. Collective.
 
         A stop for each cell of a front would be too many. So it is put off for those that follow within √tolerance / 2
         of the step, in which time the solution changes by about the tolerance.
         """
-        count = _POINTS_IF_SMALL if self._plan.lattice.whole.cells <= _SMALL_LATTICE else _POINTS
-        history = [self.truths(path(self._watched, ..., 0.0), time_at(0.0))]
-        for point in range(1, count + 1):
+        history = self._history(path, time_at)
+        count, rises = len(history) - 1, history[1:] & ~history[:-1]
+        for point in (1 + np.flatnonzero(rises.reshape(count, -1).any(axis=1))).tolist():
             species, time = path(self._watched, ..., point / count), time_at(point / count)
-            history.append(self.truths(species, time))
-            if (rising := self.acting(history[-2], history[-1], species, time)).any():
+            if (rising := self.acting(history[point - 1], history[point], species, time)).any():
                 break
         else:
             point = count + 1
         first = communicator.allreduce(point, op=min)
         if first > count:
             return None
-        rising &= point == first
+        rising = rising if point == first else np.zeros_like(history[0])
         shares = self._shares(path, time_at, rising, ((first - 1) / count, first / count))
         latest = communicator.allreduce(shares.min(initial=1.0), op=min) + 0.5 * math.sqrt(self._plan.tolerance)
         share = communicator.allreduce(shares[shares <= latest].max(initial=0), op=max)

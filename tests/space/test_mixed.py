@@ -14,13 +14,13 @@ UNITS = [(1e-6, 60, 1e-9), (300, 1e-3, 6e20), (0.02, 3e7, 40)]
 # By key: the powers of length, time and amount in its unit. Other expressions are conditions or directions.
 POWERS = {
     **dict.fromkeys(("diffusion", "along", "across", "cross_diffusion"), (2, -1, 0)),
-    **dict.fromkeys(("initial", "value", "add", "falls_through"), (0, 0, 1)),
+    **dict.fromkeys(("initial", "value", "add", "set", "falls_through"), (0, 0, 1)),
     **dict.fromkeys(("end", "times"), (0, 1, 0)),
     "reaction": (0, -1, 1),
     "velocity": (1, -1, 0),
     "flux": (1, -1, 1),
     "size": (1, 0, 0),
-    **dict.fromkeys(("domain", "mask", "region", "direction"), (0, 0, 0)),
+    **dict.fromkeys(("domain", "mask", "region", "when", "direction"), (0, 0, 0)),
 }
 
 

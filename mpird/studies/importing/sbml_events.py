@@ -4,7 +4,7 @@ from collections.abc import Callable
 from typing import Any
 
 from mpird.errors import InputError
-from mpird.studies.importing.model import Model, Quantity, Stimulus
+from mpird.studies.importing.model import Model, Quantity, Stimulus, rate_of
 from mpird.studies.importing.terms import TIME, Apply, Term, added, divided, keys_in, multiplied, negated, substituted
 
 _GROUP = "Events"
@@ -74,6 +74,13 @@ class EventReader:
         self._model.add(key, Quantity((name,), _GROUP, comment, **roles))
         return key
 
+    def _timed(self) -> set[str]:
+        """The keys that may use the time itself. What a `rateOf` stands for is not yet known, so it counts."""
+        return self._model.following([TIME, *map(rate_of, self._model.species)])
+
+    def _changing(self) -> set[str]:
+        return self._timed() | self._model.following(self._model.species)
+
     def _may_act_at_start(self, event: Any) -> bool:
         return self._source.getLevel() > 2 and not event.getTrigger().getInitialValue()
 
@@ -81,13 +88,13 @@ class EventReader:
         """A stimulus acts at the start only if `t >= 0` is what makes it true. The file says whether an event does."""
         if self._may_act_at_start(event):
             return Apply("and", trigger, Apply(">=", TIME, 0.0))
-        if _is_later_time(trigger) or self._model.following([TIME]).isdisjoint(keys_in(trigger)):
+        if _is_later_time(trigger) or self._timed().isdisjoint(keys_in(trigger)):
             return trigger
         return Apply("where", Apply("<", TIME, 0.0), self._named(f"{name}_at_start", start=trigger), trigger)
 
     def _act(self, name: str, condition: Term, values: dict[str, Term], accumulates: bool = False) -> str:
         """With `accumulates`, the values are those at the very moment of acting, after any other event has."""
-        if self._model.following([TIME, *self._model.species]).isdisjoint(keys_in(condition)):
+        if self._changing().isdisjoint(keys_in(condition)):
             # It never changes, but a stimulus must use something that does.
             condition = Apply("and", condition, Apply("<", TIME, 0.0))
         when = self._named(name, value=condition)
@@ -106,7 +113,7 @@ class EventReader:
         has_delay = event.isSetDelay() and event.getDelay().isSetMath()
         delay = self._term(event.getDelay(), f"the delay of `{name}`") if has_delay else 0.0
         persists = self._source.getLevel() < 3 or event.getTrigger().getPersistent()
-        changing = self._model.following([TIME, *self._model.species])
+        changing = self._changing()
         used = {key for term in (trigger, *values.values()) for key in keys_in(term)} if is_early else keys_in(trigger)
         if delay == 0:
             self._act(name, self._condition(name, event, trigger), values, not is_early)
@@ -127,7 +134,7 @@ class EventReader:
     ) -> None:
         """Each cell keeps the time at which the event is due, and any values that it takes from its trigger's time."""
         due = self._named(f"{name}_due", f"When {name} is due, or 0", start=0.0, rate=0.0)
-        is_waiting, changing = Apply(">", due, 0.0), self._model.following([TIME, *self._model.species])
+        is_waiting, changing = Apply(">", due, 0.0), self._changing()
         # There is room for one. A second would be lost, so it stops the run.
         time = Apply("where", is_waiting, float("nan"), Apply("max", added(TIME, delay), _EARLIEST))
         kept: dict[str, Term] = {due: time}

@@ -37,7 +37,8 @@ def refuse_packages(root: Element) -> None:
 
 def _is_harmless(error: Any) -> bool:
     """`refuse_packages` has passed the file, so a complaint of a package is of one that has no effect."""
-    return error.getErrorId() in _REMARKS | _DECLARATIONS or error.getPackage() not in ("core", "")
+    is_of_package = error.getPackage() not in ("core", "") or "The L3 package" in error.getMessage()
+    return is_of_package or error.getErrorId() in _REMARKS | _DECLARATIONS
 
 
 def refuse_invalid(document: Any) -> None:

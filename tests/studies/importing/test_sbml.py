@@ -111,7 +111,8 @@ def test_level_2_has_stoichiometry_math_and_compartments_of_no_dimension(importe
             f'<reaction id="J">{listed("Reactants", reactant)}{listed("Products", product)}{law}</reaction>',
         ),
     ]
-    head = '<sbml xmlns="http://www.sbml.org/sbml/level2/version4" level="2" version="4">'
+    # Some editors declare a package of Level 3 here too.
+    head = f'<sbml xmlns="http://www.sbml.org/sbml/level2/version4" level="2" version="4" {package("layout", "false")}>'
     start, rates = equations(imported(f"{head}<model>{''.join(parts)}</model></sbml>"))
     assert start == {"S": 3, "N": 4}
     assert rates(1.0) == {"S": 7 * 15 / 2, "N": -15}
@@ -174,15 +175,15 @@ def ruled(*rules):
     return sbml(listed("Species", species("S")), listed("Parameters", parameter("p", 1)), listed("Rules", *rules))
 
 
+SUBMODEL = '<p:listOfSubmodels><p:submodel p:id="part" p:modelRef="other"/></p:listOfSubmodels>'
 REFUSED = {
-    "events (dose)": lambda: growing("1", listed("Events", '<event id="dose" useValuesFromTriggerTime="true"/>')),
     "delay": lambda: growing("delay(S, 1)"),
     "algebraic rules": lambda: ruled(f"<algebraicRule>{math('S - p')}</algebraicRule>"),
     "`cell` has a changing volume": lambda: ruled(rule("rate", "cell", "1")),
     "changing volume": lambda: ruled(rule("assignment", "cell", "p"), rule("assignment", "p", "1 + time")),
     "fast reactions (J)": lambda: sbml(NETWORK, reaction("1", 'fast="true"'), version=1),
-    "package comp": lambda: growing("1", root=package("comp", "true")),
-    "package fbc": lambda: growing("1", root=package("fbc", "false")),
+    "package comp": lambda: growing("1", SUBMODEL, root=package("comp", "true")),
+    "package fbc": lambda: growing("1", root=package("fbc", "false"), model='p:strict="true"'),
     "no kinetic law": lambda: sbml(NETWORK, reaction("")),
     "`missing`, which is not defined": lambda: growing("missing"),
     "`p` has no value": lambda: growing("p", listed("Parameters", parameter("p"))),
@@ -202,20 +203,35 @@ def test_what_cannot_be_carried_over_is_refused_by_name(cause, refusal):
     assert cause in refusal(REFUSED[cause]())
 
 
-def test_a_layout_is_no_reason_to_refuse(imported):
-    assert equations(imported(growing("4", root=package("layout", "false"))))[1]() == {"S": 4}
+@pytest.mark.parametrize("declared", [("layout", "false"), ("comp", "true"), ("fbc", "false"), ("new", "true")])
+def test_a_package_that_is_not_used_is_no_reason_to_refuse(declared, imported):
+    assert equations(imported(growing("4", root=package(*declared))))[1]() == {"S": 4}
+
+
+def test_level_1_has_its_own_names_for_functions(imported):
+    pytest.importorskip("libsbml")
+    formula = "log(S) + 2*log10(S) + pow(S, 2) + sqrt(S) + sqr(S) + ceil(S) + acos(S) + asin(S) + atan(S)"
+    parts = [
+        listed("Compartments", '<compartment name="cell" volume="1"/>'),
+        listed("Species", '<species name="S" compartment="cell" initialAmount="0.3"/>'),
+        listed("Rules", f'<speciesConcentrationRule species="S" type="rate" formula="{formula}"/>'),
+    ]
+    head = '<sbml xmlns="http://www.sbml.org/sbml/level1" level="1" version="2">'
+    rates = equations(imported(f"{head}<model>{''.join(parts)}</model></sbml>"))[1]
+    expected = m.log(0.3) + 2 * m.log10(0.3) + 0.18 + 0.3**0.5 + 1 + m.pi / 2 + m.atan(0.3)
+    assert rates()["S"] == pytest.approx(expected, rel=1e-13)
 
 
 @pytest.fixture(scope="module")
 def cases():
     pytest.importorskip("libsbml")
-    return sbml_suite.read_cases(shared("sbml-cases.tar.gz"))
+    return sbml_suite.read_cases(shared("sbml-cases.tar.gz")) | sbml_suite.read_cases(shared("sbml-event-cases.tar.gz"))
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("draw", range(6))
+@pytest.mark.parametrize("draw", range(12))
 def test_a_sample_of_the_suite_passes(draw, cases, tmp_path):
-    number = random.Random(1).sample(sorted(cases), 6)[draw]
+    number = random.Random(2).sample(sorted(cases), 12)[draw]
     assert sbml_suite.judge(cases[number], tmp_path) == ("passed", ""), number
 
 
