@@ -6,7 +6,26 @@ from mpird.expressions.graph import symbols
 from mpird.model.system import System
 
 
+_MEND = "Run `mpird verify` to see the error, and refine if it is too large."
+
+
 def first_order_warnings(system: System) -> Iterator[str]:
+    yield from _unlike_tensors(system)
+    yield from _membranes_at_fixed_sides(system)
+
+
+def _membranes_at_fixed_sides(system: System) -> Iterator[str]:
+    """A tensor needs the slope along a wall, which the cell in the corner of two walls has to first order only."""
+    for membrane in system.membranes:
+        ends = map(system.named, (membrane.giver, membrane.taker))
+        if any(one.transport.tensor and any(side.kind == "value" for side in one.boundary.values()) for one in ends):
+            yield (
+                f"{membrane.key} joins species with fibres and a fixed value on a side of the lattice. If it meets "
+                f"that side, the cells in the corner are first order. {_MEND}"
+            )
+
+
+def _unlike_tensors(system: System) -> Iterator[str]:
     """Species whose tensors differ reach a curved wall at different points, and a fast flux feels the gap."""
     joined = {one.wall.key: {one.name, *symbols(one.wall.amount)} for one in system.species if one.moves}
     joined |= {one.key: {one.giver, one.taker} for one in system.membranes}
@@ -15,6 +34,5 @@ def first_order_warnings(system: System) -> Iterator[str]:
         if len({(one.tensor, one.diagonal) for one in transports}) > 1:
             yield (
                 f"{key} joins species whose diffusion differs with direction in different ways. If that flux is faster "
-                "than diffusion across a cell, it is first order. Run `mpird verify` to see the error, and refine if "
-                "it is too large."
+                f"than diffusion across a cell, it is first order. {_MEND}"
             )

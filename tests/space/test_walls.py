@@ -9,6 +9,7 @@ import mpird
 from mpird.methods.plan import make_plan
 from mpird.parallel.world import Alone
 from mpird.studies.verifying.verification import verify
+from tests.manufactured import Entry, Problem
 from tests.support import brusselator, feature_cases, merged, mesh, one_species, run_here, series_of, simulate
 
 DISC = {"shape": [48, 48], "size": [2.4, 2.4], "origin": [-1.187, -1.174], "domain": "hypot(x, y) < 1"}
@@ -95,6 +96,12 @@ def test_a_run_names_the_pair_that_is_of_first_order(tmp_path):
     (warning,) = warnings_of(merged(config, species={"v": {"diffusion": 1}}), tmp_path)
     assert warning.startswith("species.u.boundary.wall joins species whose diffusion differs with direction")
     assert not warnings_of(merged(config, species={"v": {"diffusion": fibres}}), tmp_path)
+
+
+@pytest.mark.parametrize(("geometry", "count"), [("flat", 1), ("curved", 0)])
+def test_a_run_names_the_corner_that_is_of_first_order(geometry, count, tmp_path):
+    config = Problem(Entry("tensor", "membrane", geometry)).config(16) | {"time": {"steps": 0}}
+    assert sum("cells in the corner" in text for text in warnings_of(config, tmp_path)) == count
 
 
 def test_a_membrane_that_is_smaller_than_a_cell_is_named(tmp_path):
