@@ -12,7 +12,7 @@ REACH = 0.5**0.5 + 0.75**0.5 / _FINER
 """No point of the surface is further than so many spacings from a dot."""
 
 
-def _unit(vectors: np.ndarray) -> np.ndarray:
+def unit_vectors(vectors: np.ndarray) -> np.ndarray:
     lengths = np.linalg.norm(vectors, axis=1, keepdims=True)
     return vectors / np.where(lengths > 0, lengths, 1)
 
@@ -25,10 +25,10 @@ def _in_rows(triangles: np.ndarray, low: np.ndarray, high: np.ndarray) -> Iterat
     sides = np.linalg.norm(triangles - np.roll(triangles, -1, axis=1), axis=2)
     order = (sides.argmax(axis=1)[:, None] + np.arange(3)) % 3
     start, end, tip = np.take_along_axis(triangles, order[:, :, None], 1).transpose(1, 0, 2)
-    along, length = _unit(end - start), sides.max(axis=1)
+    along, length = unit_vectors(end - start), sides.max(axis=1)
     foot = ((tip - start) * along).sum(axis=1)
     rise = tip - start - foot[:, None] * along
-    across, height = _unit(rise), np.linalg.norm(rise, axis=1)
+    across, height = unit_vectors(rise), np.linalg.norm(rise, axis=1)
 
     def box_along(direction: np.ndarray) -> np.ndarray:
         middle, half = (((low + high) / 2 - start) * direction).sum(axis=1), np.abs(direction) @ (high - low) / 2

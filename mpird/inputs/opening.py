@@ -152,7 +152,8 @@ def _open_surface(path: Path, use: Use) -> Raster:
     mesh = Mesh(path, use.key)
     box = {axis: np.array(ends) for axis, *ends in zip("zyx", mesh.low, mesh.high, strict=True)}
     remark = f"1 inside a closed surface of {len(mesh.triangles)} triangles"
-    return Raster((2, 2, 2), (np.arange(8.0).reshape(2, 2, 2) % 2).__getitem__, box, mesh=mesh, notes=(remark,))
+    read = (np.arange(8.0).reshape(2, 2, 2) % 2).__getitem__
+    return Raster((2, 2, 2), read, box, mesh=mesh, notes=(remark,), warnings=mesh.warnings)
 
 
 def _open(source: Source, use: Use) -> Raster | Curve:

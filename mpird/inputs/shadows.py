@@ -12,9 +12,21 @@ _SLACK = 1e-12
 
 
 class Shadow:
-    """The triangles as seen along an axis. Every ray is moved `aside`, so that none meets the edge between two."""
+    """The triangles as seen along an axis. Every ray is moved `aside`, so that none meets the edge between two.
 
-    def __init__(self, triangles: np.ndarray, axis: int, aside: np.ndarray) -> None:
+    `shells` and `ways` are the triangles' `numbers` and `ways` in `Shells`. `signs` has −1 for each shell of a cavity.
+    """
+
+    def __init__(
+        self,
+        triangles: np.ndarray,
+        axis: int,
+        aside: np.ndarray,
+        shells: np.ndarray,
+        ways: np.ndarray,
+        signs: np.ndarray,
+    ) -> None:
+        self._shells, self._ways, self._signs = shells, ways, signs
         self._corners, self._depths, self._aside = np.delete(triangles, axis, 2), triangles[:, :, axis], aside
         slack = self._slack = _SLACK * float(np.abs(self._corners).max(initial=0))
         self._low, self._high = self._corners.min(axis=1).T - slack, self._corners.max(axis=1).T + slack
@@ -23,7 +35,7 @@ class Shadow:
         self._last: tuple[np.ndarray, np.ndarray] = np.empty(0), np.empty(0)
 
     def crossings(self, rays: np.ndarray) -> np.ndarray:
-        """For each ray, a row of the depths at which it passes through, filled up with infinity."""
+        """For each ray, a row of the depths at which it enters or leaves the solid, filled up with infinity."""
         # A search along lines asks for the same again and again.
         if not np.array_equal(rays, self._last[0]):
             distinct, which = np.unique(rays[0] + 1j * rays[1], return_inverse=True)
@@ -63,9 +75,33 @@ class Shadow:
             areas = one[..., 0] * other[..., 1] - one[..., 1] * other[..., 0]
             hits = (areas > 0).all(axis=1) | (areas < 0).all(axis=1)
             weighted = np.roll(areas[hits], -1, axis=1) * self._depths[triangle[hits]]
-            found.append((ray[hits], weighted.sum(axis=1) / areas[hits].sum(axis=1)))
-        ray, depths = map(np.concatenate, zip(*found, strict=True))
+            depths, ways = weighted.sum(axis=1) / areas[hits].sum(axis=1), self._ways[triangle[hits]]
+            found.append((ray[hits], depths, self._shells[triangle[hits]], np.where(areas[hits, 0] > 0, ways, -ways)))
+        ray, depths = self._outermost(*map(np.concatenate, zip(*found, strict=True)))
         counts = np.bincount(ray, minlength=len(rays))
         table = np.full((len(rays), counts.max(initial=0)), np.inf)
-        table[spread(counts)] = depths[np.argsort(ray)]
+        table[spread(counts)] = depths
         return table
+
+    def _outermost(
+        self, ray: np.ndarray, depths: np.ndarray, shells: np.ndarray, ways: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """The crossings that are not buried in another body, in the order of their rays."""
+        order = np.lexsort((depths, shells, ray))
+        ray, depths, shells, ways = ray[order], depths[order], shells[order], ways[order]
+        lines = ray * len(self._signs) + shells
+        # A shell that has no two sides is entered and left by turns.
+        ways = np.where(ways == 0, 2 * (_running_sums(np.ones_like(ray), lines) % 2) - 1, ways)
+        windings = _running_sums(ways, lines)
+        entries = (1 * (windings != 0) - (windings != ways)) * self._signs[shells]
+        order = np.lexsort((-entries, depths, ray))
+        ray, depths, entries = ray[order], depths[order], entries[order]
+        bodies = _running_sums(entries, ray)
+        is_wall = (bodies > 0) != (bodies - entries > 0)
+        return ray[is_wall], depths[is_wall]
+
+
+def _running_sums(values: np.ndarray, groups: np.ndarray) -> np.ndarray:
+    """They start afresh in each of the sorted groups."""
+    sums = np.cumsum(values)
+    return sums - (sums - values)[np.searchsorted(groups, groups)]
