@@ -37,6 +37,7 @@ class Source(TableOptions):
     page: Count | None = None
     range: Formulas | None = None
     channel: Count | None = None
+    position: Count | None = None
     label: Annotated[int, whole_number(0, 2**53)] | None = None
     interpolation: Annotated[str, BeforeValidator(choose("linear", "smooth"))] | None = None
 
@@ -266,6 +267,7 @@ class DataSection(TableOptions):
     times: Formulas | None = None
     range: Formulas | None = None
     channel: Count | None = None
+    position: Count | None = None
     region: Spatial | None = None
     sigma: Formula | None = None
     weight: Formula | None = None

@@ -1,8 +1,11 @@
-"""Functions of one variable that are given by a table: straight between its rows, and level past its ends."""
+"""Functions of one variable that are given by a table: straight between its rows, and level past its ends.
+
+At a jump, the value is the later one.
+"""
 
 import functools
 import hashlib
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
@@ -17,10 +20,18 @@ class Pieces:
     knots: np.ndarray
     starts: np.ndarray
     slopes: np.ndarray
+    jumps: np.ndarray = field(default_factory=lambda: np.empty(0))
+    """The knots at which the table's value jumps."""
 
     @functools.cached_property
     def anchors(self) -> np.ndarray:
         return np.append(self.knots[0], self.knots)
+
+    @functools.cached_property
+    def _ends(self) -> np.ndarray:
+        """The value just before each knot."""
+        reached = self.starts[:-1] + self.slopes[:-1] * np.diff(self.anchors)
+        return np.where(np.isin(self.knots, self.jumps), reached, self.starts[1:])
 
     @functools.cached_property
     def _digest(self) -> str:
@@ -39,7 +50,7 @@ class Pieces:
         low, high = np.array(np.minimum(*ends)), np.array(np.maximum(*ends))
         firsts, stops = np.broadcast_arrays(*(np.searchsorted(self.knots, time, "right") for time in (early, late)))
         for at in map(tuple, np.argwhere(stops > firsts)):
-            within = self.starts[firsts[at] + 1 : stops[at] + 1]
+            within = np.append(self.starts[firsts[at] + 1 : stops[at] + 1], self._ends[firsts[at] : stops[at]])
             low[at], high[at] = min(low[at], within.min()), max(high[at], within.max())
         return low, high
 
@@ -50,17 +61,25 @@ class Pieces:
         """The number of the piece, which changes at each knot."""
         return Pieces(self.knots, np.arange(len(self.starts), dtype=float), 0 * self.slopes)
 
+    def jumps_passed(self) -> "Pieces":
+        counts = np.arange(len(self.jumps) + 1.0)
+        return Pieces(self.jumps, counts, 0 * counts)
+
 
 @dataclass(frozen=True)
 class Curve:
     times: np.ndarray
+    """Rising. One that comes twice is a jump."""
     values: np.ndarray
+    warnings: tuple[str, ...] = ()
 
     def of(self, time: Node) -> Node:
-        slopes = np.concatenate([[0], np.diff(self.values) / np.diff(self.times), [0]])
+        times, firsts, counts = np.unique(self.times, return_index=True, return_counts=True)
+        before, after = self.values[firsts], self.values[firsts + counts - 1]
+        slopes = np.concatenate([[0], (before[1:] - after[:-1]) / np.diff(times), [0]])
         # Rows along one straight line are no corners, and `adaptive` need not land on them.
-        is_corner = np.abs(np.diff(slopes)) > 1e-12 * np.abs(slopes[1:])
+        is_corner = (np.abs(np.diff(slopes)) > 1e-12 * np.abs(slopes[1:])) | (before != after)
         is_corner[[0, -1]] = True
-        knots, values = self.times[is_corner], self.values[is_corner]
-        slopes = np.concatenate([[0], np.diff(values) / np.diff(knots), [0]])
-        return Node("pieces", time, detail=Pieces(knots, np.append(values[0], values), slopes))
+        knots, before, after = times[is_corner], before[is_corner], after[is_corner]
+        slopes = np.concatenate([[0], (before[1:] - after[:-1]) / np.diff(knots), [0]])
+        return Node("pieces", time, detail=Pieces(knots, np.append(before[0], after), slopes, knots[before != after]))

@@ -18,6 +18,15 @@ from mpird.lattice.geometry import AXES, Block
 HDF5_SUFFIXES = (".h5", ".hdf5", ".hdf", ".nc", ".nc4")
 # How netCDF marks a dimension that has no coordinates, and a float that was never written.
 _BARE_DIMENSION, _NEVER_WRITTEN = b"This is a netCDF dimension but not", 9.969209968386869e36
+# And an integer. Bytes have no such mark, as all their values are in use.
+_NEVER_WRITTEN_INTEGERS = {
+    "i2": 1 - 2**15,
+    "i4": 1 - 2**31,
+    "i8": 2 - 2**63,
+    "u2": 2**16 - 1,
+    "u4": 2**32 - 1,
+    "u8": 2**64 - 2,
+}
 # HDF5 reads a chunk whole if it is compressed, or small enough for its own cache.
 _LARGEST_CACHED_CHUNK = 1 << 23
 
@@ -85,33 +94,72 @@ def _dataset_name(file: Any, path: Path, key: str, name: str | None, default: st
     return name
 
 
-def _unpacker(dataset: Any) -> Callable[[np.ndarray], np.ndarray]:
+def _is_netcdf(dataset: Any) -> bool:
+    """In plain HDF5, 65535 is a saturated pixel."""
+    is_marked = "_NCProperties" in dataset.file.attrs or any(name.startswith("_Netcdf4") for name in dataset.attrs)
+    return is_marked or Path(dataset.file.filename).suffix.lower() in (".nc", ".nc4")
+
+
+def _unpacker(dataset: Any, key: str, has_gaps: bool = True) -> Callable[[np.ndarray], np.ndarray]:
     """By netCDF's conventions: gaps become NaN, and packed numbers their true values."""
     notes, dtype = dataset.attrs, dataset.dtype
-
-    def numbers(*names: str) -> np.ndarray:
-        return np.concatenate([np.ravel(notes[name]) for name in names if name in notes] or [np.empty(0)])
-
-    gaps = [*numbers("_FillValue", "missing_value").astype(dtype), *[_NEVER_WRITTEN] * (dtype.kind == "f")]
-    scale, offset = (float([*numbers(name), usual][0]) for name, usual in (("scale_factor", 1), ("add_offset", 0)))
     is_unsigned = dtype.kind == "i" and "true" in str(notes.get("_Unsigned", "")).lower()
 
+    def numbers(name: str, count: int | None = None) -> np.ndarray:
+        given = np.ravel(notes.get(name, []))
+        try:
+            if given.dtype.kind not in "biuf":
+                given = np.array(" ".join(given.astype(bytes).astype(str)).replace(",", " ").split(), float)
+            return given.reshape(count) if count and name in notes else given
+        except (ValueError, TypeError):
+            raise InputError(
+                f"{key}: the attribute {name} of '{dataset.name.lstrip('/')}' in {Path(dataset.file.filename).name} is "
+                f"not {'two numbers' if count == 2 else 'a number'}. Correct or remove it."
+            ) from None
+
+    def as_meant(values: np.ndarray) -> np.ndarray:
+        """Stored values, or an attribute that they are to be compared with."""
+        if is_unsigned and values.dtype.kind == "i":
+            return np.where(values < 0, values.astype(f"u{dtype.itemsize}"), values.astype("u8"))
+        with np.errstate(over="ignore"):
+            return values.astype(dtype, copy=False) if dtype.kind == "f" else values
+
+    scale, offset = (float([*numbers(name), usual][0]) for name, usual in (("scale_factor", 1), ("add_offset", 0)))
+    gaps = [numbers("_FillValue"), numbers("missing_value"), np.array([_NEVER_WRITTEN] * (dtype.kind == "f"))]
+    unwritten = _NEVER_WRITTEN_INTEGERS.get(dtype.str[1:])
+    if unwritten and has_gaps and not is_unsigned and "_FillValue" not in notes and _is_netcdf(dataset):
+        gaps.append(np.array([unwritten], dtype))
+    marks, both = [mark for own in gaps for mark in as_meant(own)], numbers("valid_range", 2)
+    ends = (both[:1], both[1:]) if len(both) else (numbers("valid_min", 1), numbers("valid_max", 1))
+    limits = [(is_past, as_meant(end)) for is_past, end in zip((np.less, np.greater), ends, strict=True) if len(end)]
+
     def unpack(stored: np.ndarray) -> np.ndarray:
-        values = (stored.astype(f"u{dtype.itemsize}") if is_unsigned else stored).astype(float)
-        values = values if (scale, offset) == (1, 0) else values * scale + offset
-        return np.where(np.isin(stored, gaps), np.nan, values)
+        packed = as_meant(stored)
+        values = packed.astype(float) if (scale, offset) == (1, 0) else packed.astype(float) * scale + offset
+        is_gap = np.zeros(stored.shape, bool)
+        for mark in marks:
+            is_gap |= packed == mark
+        for is_past, (end,) in limits if has_gaps else ():
+            # A limit should be packed too. Beside integers, one that is a float is taken to be a true value.
+            if end.dtype.kind == "f" and dtype.kind != "f":
+                is_gap |= is_past(values, end) & (np.abs(values - end) > abs(scale) / 2)
+            else:
+                is_gap |= is_past(packed, end)
+        return np.where(is_gap, np.nan, values)
 
     return unpack
 
 
-def _dimension(axis: Any) -> tuple[str, np.ndarray | None]:
+def _dimension(axis: Any, key: str) -> tuple[str, np.ndarray | None]:
     """Its name and its coordinates, as far as it has them."""
     if not len(axis):
         return axis.label.lower(), None
     scale = axis[0]
     is_bare = bytes(np.bytes_(scale.attrs.get("NAME", b""))).startswith(_BARE_DIMENSION)
     is_numeric = scale.dtype.kind in "iuf"
-    return scale.name.rsplit("/")[-1].lower(), None if is_bare or not is_numeric else _unpacker(scale)(scale[:])
+    return scale.name.rsplit("/")[-1].lower(), None if is_bare or not is_numeric else _unpacker(scale, key, False)(
+        scale[:]
+    )
 
 
 def open_hdf5(path: Path, key: str, name: str | None, default: str) -> Raster:
@@ -124,7 +172,11 @@ def open_hdf5(path: Path, key: str, name: str | None, default: str) -> Raster:
             name = _dataset_name(file, path, key, name, default)
             dataset, stamp = file[name], file.get("time")
             _check_array(dataset.dtype, dataset.shape, path, key)
-            shape, unpack, dimensions = dataset.shape, _unpacker(dataset), [*map(_dimension, dataset.dims)]
+            shape, unpack, dimensions = (
+                dataset.shape,
+                _unpacker(dataset, key),
+                [_dimension(one, key) for one in dataset.dims],
+            )
             stored = _stored_dataset(dataset, path, key)
             times = np.array([stamp[()]], float) if getattr(stamp, "shape", 0) == () else None
     except OSError:

@@ -20,7 +20,7 @@ class Stack:
     """Planes of stored values. No display table is applied to them."""
 
     axes: list[tuple[str, int]]
-    """Those that number the planes: "time", "z", "channel", or "page" where the file does not say."""
+    """Those that number the planes: "time", "z", "channel", "position", or "page" where the file does not say."""
     shape: tuple[int, int]
     plane: Callable[[tuple[int, ...], slice, slice], np.ndarray]
     """Takes an index for each of `axes`, some rows from the top and some columns. Gives (rows, columns, samples)."""

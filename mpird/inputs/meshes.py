@@ -1,4 +1,4 @@
-"""The union of the bodies in an STL file, less their cavities: which points it holds. Points have axes (z y x, point)."""
+"""Which points lie in an STL file's bodies, and not in their cavities. Points have axes (z y x, point)."""
 
 import itertools
 import math

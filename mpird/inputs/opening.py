@@ -24,7 +24,7 @@ from mpird.inputs.profiles import open_table
 from mpird.inputs.raster import Raster
 
 _OPTIONS = {
-    "picture": {"range", "page", "channel", "label", "name"},
+    "picture": {"range", "page", "channel", "position", "label", "name"},
     "table": {"name", "time", "columns", "sheet", "decimal", "page"},
     "run": {"name", "time"},
     "HDF5 file": {"name", "page", "label"},

@@ -28,9 +28,11 @@ def open_stack(source: Source, key: str) -> Stack:
     if is_tiff:
         from mpird.inputs.tiff import open_tiff
 
-        return open_tiff(path, key, source.name)
+        return open_tiff(source, key)
     if source.name is not None:
         raise InputError(f"{key}.name: picks a series in a TIFF, and {path.name} is not one. Remove it.")
+    if source.position is not None:
+        raise InputError(f"{key}.position: picks a stage position in a TIFF, and {path.name} is not one. Remove it.")
     return open_image(path, key)
 
 
@@ -121,6 +123,8 @@ def picture_raster(stack: Stack, source: Source, key: str, shape: tuple[int, ...
     if source.page and len(kinds) > 1 and ("channel" in kinds or dimension < 3):
         # No one axis could leave a picture that fits, so it counts the file's planes.
         planes = planes.ravel()
+        if "channel" in kinds:
+            warnings += [f"{key}.page: counts the planes of all channels in {name}, which has {found}. Set `channel`."]
     elif "time" in kinds and frames is None and not source.page:
         raise InputError(f"{key}.page: is missing, and {name} has {len(planes)} times. Choose one, from 1.")
     raster = _raster_of(stack, planes, colour)

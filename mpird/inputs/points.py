@@ -1,14 +1,25 @@
 """A table's measurements, each with its time and position, whether it has a row for each or a column for each time."""
 
 from collections.abc import Collection, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from mpird.config.schema import TableOptions
 from mpird.errors import InputError, suggest
 from mpird.inputs.tables import Table, read_table
-from mpird.inputs.titles import number_in, plain, stands_for, without_unit
+from mpird.inputs.titles import (
+    heading_in,
+    is_counter,
+    is_replicate,
+    is_spread,
+    is_summary,
+    known_unit,
+    plain,
+    stands_for,
+    without_unit,
+)
+from mpird.inputs.wide import measured_columns, places_in_titles
 from mpird.lattice.geometry import AXES
 
 PLACES = ("t", *AXES)
@@ -19,27 +30,51 @@ class Readings:
     table: Table
     titles: dict[str, str]
     """The column for each of t, x, y, z and the quantities that has one."""
-    wide_titles: list[str]
+    wide: list[int]
     """In a wide table, the columns that hold its one quantity."""
     across: tuple[str, np.ndarray] | None
     """And what differs between those columns: t or x, with its values."""
+    warnings: tuple[str, ...] = ()
+
+    @property
+    def others(self) -> list[int]:
+        """The columns that have no role."""
+        return [n for n, title in enumerate(self.table.header) if title not in self.titles.values()]
 
     @property
     def spare_titles(self) -> list[str]:
-        return [
-            title for title in self.table.header if title and title not in (*self.titles.values(), *self.wide_titles)
-        ]
+        return [title for n in self.others if (title := self.table.header[n]) and n not in self.wide]
+
+    @property
+    def has_headings(self) -> bool:
+        """Whether its titles are times or positions, as a wide table's are."""
+        has_place = not self.titles.keys().isdisjoint(AXES)
+        headings = sum(bool(heading_in(self.table.header[n])) for n in self.others)
+        return headings > 1 and has_place != ("t" in self.titles)
+
+    @property
+    def pages(self) -> list[int]:
+        """The columns that `page` counts."""
+        titled = [n for n in self.others if self.table.header[n]]
+        return measured_columns(self.table, self.others) if self.has_headings else titled
+
+    def candidates(self, *reserved: object) -> list[str]:
+        """The spare titles that could be the measurement's: not those of remarks, row numbers or errors."""
+        spare = [title for title in self.spare_titles if title not in reserved]
+        found = [self.table.header[n] for n in self.others if self.table.holds_numbers(n)]
+        found = [title for title in found if title in spare]
+        return [one for one in found if not (is_counter(one) or is_replicate(one) or is_spread(one))] or found or spare
 
     def has(self, role: str) -> bool:
         return role in self.titles or bool(self.across and self.across[0] == role)
 
     def repeated(self, column: np.ndarray) -> np.ndarray:
         """A value for each row, as one for each reading."""
-        return np.tile(column, max(1, len(self.wide_titles)))
+        return np.tile(column, max(1, len(self.wide)))
 
-    def values(self, title: str | None) -> np.ndarray:
+    def values(self, title: str | int | None) -> np.ndarray:
         """Of a column, or of the wide ones."""
-        return np.concatenate([self.table.column(one) for one in ([title] if title else self.wide_titles)])
+        return np.concatenate([*map(self.table.column, self.wide)]) if title is None else self.table.column(title)
 
     def places(self, roles: Sequence[str], has_value: np.ndarray) -> np.ndarray:
         """A column for each role, refusing a value that has no place."""
@@ -98,6 +133,23 @@ def _guess_titles(table: Table, titles: dict[str, str], roles: Sequence[str], na
             titles |= {role: found[0]} if found else {}
 
 
+def _without_summaries(table: Table, places: list[str]) -> Table:
+    """Without rows such as `Total` or `Mean`, which have that word in place of a time or a position."""
+    columns = [table.texts(title) for title in places]
+    labels = {
+        cell for column in columns for cell in set(column) if str(cell).strip()[:1].isalpha() and is_summary(cell)
+    }
+    return table.only(np.array([labels.isdisjoint(row) for row in zip(*columns, strict=True)])) if labels else table
+
+
+def refuse_mixed_units(table: Table, titles: Sequence[str]) -> None:
+    """For columns whose numbers are set against each other. A config has no units, so there is none to convert to."""
+    units = {unit: title for title in titles if (unit := known_unit(without_unit(title)[1]))}
+    if len(units) > 1:
+        one, other, *_ = units.values()
+        raise InputError(f"{table.label}: '{one}' and '{other}' are in different units. Convert one, and retitle it.")
+
+
 def read_columns(
     options: TableOptions,
     key: str,
@@ -105,10 +157,11 @@ def read_columns(
     names: Collection[str],
     times: Sequence[float] | None = None,
     bare: Sequence[str] = (),
+    reserved: Collection[object] = (),
 ) -> Readings:
     """`names` are the model's species. `times` are those of a wide table's columns, in place of their titles.
 
-    `bare` says what the first columns are, if the table has no header.
+    `bare` says what the first columns are, if the table has no header. `reserved` are titles with another use.
     """
     roles = [*PLACES, *quantities]
     given = _given_titles(options, key, roles)
@@ -117,14 +170,22 @@ def read_columns(
     if len(set(titles.values())) < len(titles):
         raise InputError(f"{key}.columns: names one column twice.")
     _guess_titles(table, titles, roles, names)
+    refuse_mixed_units(table, [titles[axis] for axis in AXES if axis in titles])
+    if not (table := _without_summaries(table, [titles[role] for role in PLACES if role in titles])).rows:
+        raise InputError(f"{table.label}: has only rows of totals. Add the measurements.")
     readings = Readings(table, titles, [], None)
-    spare, has_place = readings.spare_titles, not titles.keys().isdisjoint(AXES)
+    aside = {table.find(title) for title in reserved if isinstance(title, str)}
     if times is not None:
-        if "t" in titles or len(spare) != len(times):
-            found = "a column of times" if "t" in titles else f"{len(spare)} column(s) beside its position"
+        spare = [n for n in readings.others if table.header[n]]
+        measured = [n for n in measured_columns(table, readings.others) if n not in aside]
+        columns = spare if len(spare) == len(times) else measured
+        if "t" in titles or len(columns) != len(times):
+            found = "a column of times" if "t" in titles else f"{len(columns)} column(s) beside its position"
             raise InputError(f"{key}.times: lists {len(times)}, one for each column, but the table has {found}.")
-        return Readings(table, titles, spare, ("t", np.array(times)))
-    numbers = {title: number for title in spare if (number := number_in(title)) is not None}
-    if len(numbers) > 1 and titles.keys().isdisjoint(quantities) and has_place != ("t" in titles):
-        return Readings(table, titles, list(numbers), ("t" if has_place else "x", np.array(list(numbers.values()))))
+        return replace(readings, wide=columns, across=("t", np.array(times)))
+    # One column that is picked by its number needs no time.
+    if readings.has_headings and titles.keys().isdisjoint(quantities) and not getattr(options, "page", None):
+        role = "x" if "t" in titles else "t"
+        columns, places, warnings = places_in_titles(table, [n for n in readings.pages if n not in aside], role)
+        return Readings(table, titles, columns, (role, places), tuple(warnings))
     return readings

@@ -6,10 +6,12 @@ from dataclasses import replace
 import numpy as np
 
 from mpird.config.schema import Source
-from mpird.errors import InputError
+from mpird.errors import InputError, suggest
 from mpird.expressions.curves import Curve
 from mpird.inputs.points import Readings, read_columns
 from mpird.inputs.raster import Raster
+from mpird.inputs.repeats import parted_at_jumps, sides_of
+from mpird.inputs.titles import is_replicate
 from mpird.lattice.geometry import AXES
 
 
@@ -36,18 +38,30 @@ def raster_from_points(positions: dict[str, np.ndarray], values: np.ndarray, lab
     return Raster(shape, means.__getitem__, ticks, notes=remarks)
 
 
+def _replicates(readings: Readings, places: np.ndarray, chosen: np.ndarray) -> np.ndarray | None:
+    """Which replicate each chosen reading belongs to, if the table says."""
+    titles = [title for title in readings.spare_titles if is_replicate(title) and not title[-1].isdigit()]
+    if not titles:
+        return None
+    labels = readings.repeated(np.array([*map(repr, zip(*map(readings.table.texts, titles), strict=True))]))[chosen]
+    # A column `sample` or `run` may instead count the rows, or the stages of one protocol.
+    count, is_in_order = len(set(labels)), (np.diff(places) >= 0).all()
+    is_staged = is_in_order and np.count_nonzero(labels[1:] != labels[:-1]) < count
+    return None if count in (1, len(labels)) or is_staged else labels
+
+
 def _curve(readings: Readings, values: np.ndarray) -> Curve:
     label, (times,) = readings.table.label, readings.places(["t"], np.isfinite(values)).T
-    known = np.isfinite(times + values)
-    if not known.any():
+    if not np.isfinite(times + values).any():
         raise InputError(f"{label}: has no row with both a time and a value.")
+    is_timed = np.isfinite(times)
+    times, values = times[is_timed], values[is_timed]
+    sides, warnings = sides_of(times, values, _replicates(readings, times, is_timed), label)
+    known = np.isfinite(values)
     ticks, groups, counts = np.unique(times[known], return_inverse=True, return_counts=True)
-    if counts.max() > 1 and np.median(counts) == 1:
-        raise InputError(
-            f"{label}: has several rows at t = {ticks[counts.argmax()]:g}. For a jump, put the second a little later. "
-            "For replicates, average them."
-        )
-    return Curve(ticks, np.bincount(groups, values[known]) / counts)
+    means = np.column_stack([np.bincount(groups, side[known]) / counts for side in sides])
+    is_kept = np.column_stack([means[:, 0] != means[:, 1], np.ones(len(ticks), bool)])
+    return Curve(np.column_stack([ticks, ticks])[is_kept], means[is_kept], warnings)
 
 
 def _one_time(readings: Readings, places: np.ndarray, time: float | None) -> tuple[np.ndarray, tuple[str, ...]]:
@@ -59,8 +73,8 @@ def _one_time(readings: Readings, places: np.ndarray, time: float | None) -> tup
         raise InputError(f"{label}: has no row at time {time}. Set `time` to one that it has.")
     if time is None and chosen.sum() == 1 < len(np.unique(places[:, :-1], axis=0)):
         raise InputError(
-            f"{label}: only one row has the first time in column '{readings.titles['t']}'. If that column is not "
-            "the time, rename it; if it is, set `time`."
+            f"{label}: only one row has the first time in column '{readings.titles.get('t', 't')}'. If that column is "
+            "not the time, rename it; if it is, set `time`."
         )
     warning = f"{label}: has {len(times)} times, and only t = {first:g} is used. Set `time` to say which you mean."
     return chosen, (warning,) * (time is None and len(times) > 1)
@@ -70,9 +84,9 @@ def _hidden_axis(readings: Readings, used: str | None, places: np.ndarray, chose
     """A warning if rows that were averaged differ in a column that looks like a time or a position."""
     count, rows = len(np.unique(places[chosen], axis=0)), chosen.sum()
     for title in (title for title in readings.spare_titles if title != used and count < rows and not readings.across):
-        is_replicate = any(word in title.lower() for word in ("rep", "well", "sample", "trial", "run", "exp", "id"))
+        is_repeat = any(word in title.lower() for word in ("rep", "well", "sample", "trial", "run", "exp", "id"))
         cells = np.array(readings.table.texts(title))[chosen]
-        if not is_replicate and 1 < len(set(cells)) <= 1.5 * rows / count:
+        if not is_repeat and 1 < len(set(cells)) <= 1.5 * rows / count:
             return (
                 f"{readings.table.label}: rows that differ in '{title}' are averaged. If that is a time or a position, "
                 f'say so, as in columns = {{ t = "{title}" }}.',
@@ -85,13 +99,18 @@ def open_table(source: Source, key: str, default: str, time: float | None, names
         update={"columns": (source.columns or {}) | ({default: source.name} if source.name else {})}
     )
     readings = read_columns(named, key, [default], names, bare=[*(source.columns or "x")] if source.page else ())
-    title, spare = readings.titles.get(default), readings.spare_titles
+    title: str | int | None = readings.titles.get(default)
     if source.page:
-        columns = readings.wide_titles or spare
-        if source.page > len(columns):
-            raise InputError(f"{key}.page: the table has {len(columns)} column(s) beside its position.")
-        title, readings = columns[source.page - 1], replace(readings, wide_titles=[], across=None)
+        if source.page > len(pages := readings.pages):
+            raise InputError(f"{key}.page: the table has {len(pages)} column(s) beside its position.")
+        title = pages[source.page - 1]
     elif not (title or readings.across):
+        spare = readings.candidates()
+        if len(spare) > 1 and (free := [one for one in spare if one not in names]):
+            raise InputError(
+                f"{readings.table.label}: has no column '{default}'. {suggest(default, spare)} To use another, say "
+                f'which, as in name = "{free[0]}".'
+            )
         title = spare[0] if len(spare) == 1 and spare[0] not in names else default
     values = readings.values(title)
     axes = [axis for axis in AXES[::-1] if readings.has(axis)]
@@ -100,5 +119,15 @@ def open_table(source: Source, key: str, default: str, time: float | None, names
     axes, is_timed = axes or ["x"], time is not None or readings.has("t")
     places = readings.places([*axes, *["t"] * is_timed], np.isfinite(values))
     chosen, warnings = _one_time(readings, places, time) if is_timed else (np.isfinite(places).all(axis=1), ())
-    raster = raster_from_points(dict(zip(axes, places[chosen].T, strict=False)), values[chosen], readings.table.label)
-    return replace(raster, warnings=(*warnings, *_hidden_axis(readings, title, places, chosen)))
+    positions = dict(zip(axes, places[chosen].T, strict=False))
+    given, has_jump = positions[axes[0]], False
+    if len(axes) == 1 and _replicates(readings, given, chosen) is None:
+        positions[axes[0]] = parted_at_jumps(given, values[chosen])
+        has_jump = not np.array_equal(given, positions[axes[0]], equal_nan=True)
+    if has_jump and source.interpolation == "smooth":
+        raise InputError(f"{key}.interpolation: the table has a jump, which no polynomial follows. Remove the key.")
+    raster = raster_from_points(positions, values[chosen], readings.table.label)
+    used = readings.table.header[title] if isinstance(title, int) else title
+    hidden = _hidden_axis(readings, used, places, chosen) if raster.notes else ()
+    notes = (*raster.notes, *["two rows at one place are a jump"] * has_jump)
+    return replace(raster, notes=notes, warnings=(*readings.warnings, *warnings, *hidden))

@@ -106,7 +106,8 @@ def _closed(corners: np.ndarray, faces: np.ndarray, label: str) -> tuple[np.ndar
         if may_mend:
             faces = _mended(corners, faces, _Edges(faces))
     raise InputError(
-        f"{label} is not closed, so it has no inside: {min(holes)} edges border a hole. Fill the holes in a mesh editor."
+        f"{label} is not closed, so it has no inside: {min(holes)} edges border a hole. Fill the holes in a "
+        "mesh editor."
     )
 
 

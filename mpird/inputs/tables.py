@@ -9,7 +9,7 @@ import math
 import re
 import zipfile
 from collections.abc import Iterable, Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
@@ -18,13 +18,16 @@ import numpy as np
 from mpird.config.schema import TableOptions
 from mpird.config.text import decode
 from mpird.errors import InputError, suggest
-from mpird.inputs.titles import plain, stands_for
+from mpird.inputs.titles import heading_in, is_replicate, known_unit, plain, stands_for, without_unit
 
 SUFFIXES = (".csv", ".tsv", ".txt", ".dat", ".tab", ".xlsx", ".xlsm", ".xls")
 _MISSING = {"", "na", "n/a", "n.a.", "nan", "#n/a", "null", "none", "nd", "n.d.", "-", "--", "–", "—", "."}
 _HEADER_WITHIN, _TITLES_SEARCHED = 200, 2000
-_UNCLOSED = object()
+_UNCLOSED, _CORNER = object(), object()
 _SIMPLE_WITH_COMMA = re.compile(r"-?\d{1,15}(,\d+)?")
+_STARTS_AS_NUMBER = re.compile(r"\s*[-+−<>]?\s*[.,]?\d")
+# Between what a line scores for one wanted name and for two.
+_CORNER_SCORE = 1.5
 Row = tuple[int, list[Any]]
 
 
@@ -38,12 +41,16 @@ class Table:
     lines: np.ndarray
     decimal: str | None
     delimiter: str
+    header_line: int
+    has_blank_corner: bool
+    """Whether the first title is not the file's, but follows from the others being times or positions."""
 
     def find(self, name: str) -> int | None:
         """A column's index: by its exact name, or else ignoring case and spaces, or else a unit."""
         matches = [n for n, title in enumerate(self.header) if title == name.strip()]
         matches = matches or [n for n, title in enumerate(self.header) if plain(title) == plain(name)]
         matches = matches or [n for n, title in enumerate(self.header) if stands_for(title, name)]
+        matches = matches or [n for n, title in enumerate(self.header) if plain(without_unit(title)[0]) == plain(name)]
         if len(matches) > 1:
             raise InputError(f"{self.label}: {len(matches)} columns are headed '{name}'. Rename all but one.")
         return matches[0] if matches else None
@@ -54,13 +61,31 @@ class Table:
             raise InputError(f"{self.label}: has no column '{name}'. {suggest(name, filter(None, self.header))}")
         return index
 
-    def texts(self, name: str) -> list[Any]:
-        index = self.index(name)
+    def texts(self, which: str | int) -> list[Any]:
+        index = self.index(which) if isinstance(which, str) else which
         return [row[index] if index < len(row) else "" for row in self.rows]
 
-    def column(self, name: str) -> np.ndarray:
+    def holds_numbers(self, which: str | int) -> bool:
+        """Whether it is meant to, though some may be faulty."""
+        cells = [text for cell in self.texts(which) if (text := str(cell).strip().lower()) not in _MISSING]
+        return 2 * sum(map(_is_like_a_number, cells)) >= max(1, len(cells))
+
+    def only(self, rows: np.ndarray) -> "Table":
+        return replace(self, rows=list(itertools.compress(self.rows, rows)), lines=self.lines[rows])
+
+    def numbers_in_titles(self, texts: list[str]) -> np.ndarray:
+        """Only a number that could be grouped, as 1,000 is, needs the table's decimal mark."""
+        cells, name = [(self.header_line, text) for text in texts], "in the header"
+        mark = self.decimal or self._decimal_mark(name, cells)
+        # A workbook's numbers have become text in the header, with a point.
+        marks = (_evident_marks([text]) or {"." if not self.delimiter and "," not in text else mark} for text in texts)
+        return np.array(
+            [self._number(text, own.pop(), self.header_line, name) for text, own in zip(texts, marks, strict=True)]
+        )
+
+    def column(self, which: str | int) -> np.ndarray:
         """A column's numbers, with NaN in the gaps."""
-        texts = self.texts(name)
+        texts, name = self.texts(which), f"under '{which if isinstance(which, str) else self.header[which]}'"
         # Most large tables are plain, and need none of the care below.
         if self.decimal != "," and self.delimiter in tuple(",\t |"):
             with contextlib.suppress(ValueError):
@@ -91,7 +116,7 @@ class Table:
                 is_usual = found[2] == "." and self.delimiter in ("," if has_hundreds else ",\t |")
                 if not is_usual and (mark is None or (found[2] == mark and has_hundreds and int(found[1]) < 100)):
                     raise InputError(
-                        f"{self.label}, line {line}: '{text}' under '{name}' is ambiguous, as its mark may be "
+                        f"{self.label}, line {line}: '{text}' {name} is ambiguous, as its mark may be "
                         'decimal or group thousands. Save it ungrouped, or add decimal = "," or "." beside `file`.'
                     )
         return mark or "."
@@ -113,9 +138,13 @@ class Table:
             if math.isfinite(number):
                 return number
         raise InputError(
-            f"{self.label}, line {line}: '{cell}' under '{name}' is not a number with decimal mark '{decimal}'. "
+            f"{self.label}, line {line}: '{cell}' {name} is not a number with decimal mark '{decimal}'. "
             "Correct it, or leave the cell empty or NA."
         )
+
+
+def _is_like_a_number(cell: Any) -> bool:
+    return bool(_STARTS_AS_NUMBER.match(str(cell)))
 
 
 def _evident_marks(cells: Iterable[Any]) -> set[str]:
@@ -193,24 +222,60 @@ def _is_numbers(row: list[Any]) -> bool:
     return len(row) > 1 and all(text in _MISSING or re.fullmatch(r"[-+−]?[\d.,]+(e[-+]?\d+)?", text) for text in texts)
 
 
+def _corner_row(rows: list[Row], scores: list[float]) -> int | None:
+    """The header of a wide table whose first title is blank, or left out as R does. Nothing else names its columns."""
+    for number, ((_, row), (_, below)) in enumerate(itertools.pairwise(rows)):
+        titles = row if len(below) == len(row) + 1 else [] if str(row[0]).strip() else row[1:]
+        headings = [heading_in(title) for title in titles[:_TITLES_SEARCHED] if str(title).strip()]
+        if sum(map(bool, headings)) >= max(2, len(headings) / 2) and _is_like_a_number(below[0]):
+            return number
+        if _is_numbers(row) or (scores[number] and len(row) == len(below) > 1):
+            break
+    return None
+
+
 def _find_header(
     layouts: Iterable[tuple[str, Iterator[Row]]], wanted: Sequence[str], bare: Sequence[str]
 ) -> list[tuple[float, str, Iterator[Row]]]:
     """For each layout that could be the table's: how well it fits, and its rows from the header on."""
     found: list[tuple[float, str, Iterator[Row]]] = []
+    delimited: set[int] = set()
     for layout, everything in layouts:
         rows = (entry for entry in everything if any(map(str.strip, map(str, entry[1]))))
         first = list(itertools.islice(rows, _HEADER_WITHIN))
         scores = [0.0 if _is_numbers(row) else _header_score(row, wanted) for _, row in first]
+        if (corner := _corner_row(first, scores)) is not None and scores[corner] < 0.9:
+            (line, row), scores[corner] = first[corner], _CORNER_SCORE
+            first[corner] = line, [_CORNER, *row[len(first[corner + 1][1]) != len(row) + 1 :]]
+        even = {line for (line, row), (_, below) in itertools.pairwise(first) if len(row) == len(below) > 1}
         if any(scores):
             table = first[scores.index(max(scores)) :]
-            # Spaces cut a title such as `t = 0 s` into likely names, but leave the rows below it whole.
+            # Spaces cut a title such as `t = 0 s` into likely names, which then do not match the rows below it.
+            if layout == " " and table[0][0] in delimited - even:
+                continue
             is_unsplit = len(table[0][1]) > 1 and all(len(row) == 1 for _, row in table[1:5]) and len(table) > 1
             found.append((max(scores) * (0.01 if is_unsplit else 1), layout, itertools.chain(table, rows)))
         elif bare and (data := [entry for entry in first if not _is_comment(entry[1], [])]) and _is_numbers(data[0][1]):
             header = [*bare, *(f"column {n + 1}" for n in range(len(bare), len(data[0][1])))]
             found.append((0.0, layout, itertools.chain([(0, header)], data, rows)))
+        delimited |= even
     return found
+
+
+def _is_units(row: list[Any]) -> bool:
+    """Whether a row only says more about the titles above it."""
+    texts = [plain(cell) for cell in row]
+    has_number = any(_is_like_a_number(text) and not re.match(r"1$|1 ?/|10\^", text) for text in texts)
+    return not has_number and any(
+        known_unit(text) or is_replicate(text) or re.fullmatch(r"[(\[].*[)\]]", text) for text in texts
+    )
+
+
+def _with_units(header: list[str], units: list[Any]) -> list[str]:
+    texts = (
+        plain(unit) not in _MISSING and str(unit).strip().strip("()[]（）") for unit in [*units, *[""] * len(header)]
+    )
+    return [f"{title} ({unit})" if title and unit else title for title, unit in zip(header, texts, strict=False)]
 
 
 def read_table(options: TableOptions, key: str, wanted: Sequence[str], bare: Sequence[str] = ()) -> Table:
@@ -238,12 +303,13 @@ def read_table(options: TableOptions, key: str, wanted: Sequence[str], bare: Seq
     rivals = [entry[1] for entry in found if entry[0] == score]
     if is_workbook and len(rivals) > 1:
         raise InputError(f'{label}: the sheets {", ".join(rivals)} all fit. Choose one with sheet = "{layout}".')
-    _, titles = next(entries)
+    header_line, titles = next(entries)
     header, lines, rows = [str(title).strip().lstrip("# ") for title in titles], [], []
+    written = ["" if title is _CORNER else title for title in titles]
     for line, row in entries:
         if row[0] is _UNCLOSED:
             raise InputError(f"{label}, line {line}: a quotation mark is never closed. Remove it, or close it.")
-        if row == titles or _is_comment(row, header):
+        if row == written or _is_comment(row, header):
             continue
         if len(row) != len(header) and not is_workbook and (layout == " " or "".join(row[len(header) :]).strip()):
             raise InputError(
@@ -252,4 +318,11 @@ def read_table(options: TableOptions, key: str, wanted: Sequence[str], bare: Seq
             )
         lines.append(line)
         rows.append(row)
-    return Table(label, header, rows, np.array(lines, int), options.decimal, "" if is_workbook else layout)
+    if rows and _is_units(rows[0]):
+        header, lines = _with_units(header, rows.pop(0)), lines[1:]
+    if not rows:
+        raise InputError(f"{label}: has no rows below its header, on line {header_line}. Add them, or export it again.")
+    if has_blank_corner := titles[0] is _CORNER:
+        header[0] = "t" if any(one.role == "x" for one in map(heading_in, header[1:]) if one) else "x"
+    delimiter = "" if is_workbook else layout
+    return Table(label, header, rows, np.array(lines, int), options.decimal, delimiter, header_line, has_blank_corner)

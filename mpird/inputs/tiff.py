@@ -12,6 +12,7 @@ from xml.etree import ElementTree
 import numpy as np
 import tifffile
 
+from mpird.config.schema import Source
 from mpird.errors import InputError, suggest
 from mpird.inputs.images import Stack, as_stored, upright
 from mpird.inputs.stored import StoredArray, read_plain
@@ -21,6 +22,10 @@ from mpird.lattice.geometry import Block
 _ORIENTATION = 274
 _CENTIMETRE = 3
 _UNCALIBRATED = ("", "pixel", "pixels", "inch")
+# By tifffile's letters. Tiles of a mosaic, wells of a plate and angles of view are positions too.
+_KINDS = {"T": "time", "Z": "z", "C": "channel", "S": "channel"} | dict.fromkeys("RMPJKA", "position")
+# Wavelengths, lifetimes and exposures.
+_LIKE_CHANNELS = "EHL"
 
 
 @contextlib.contextmanager
@@ -45,29 +50,68 @@ def _reading(path: Path, key: str) -> Iterator[None]:
         logger.removeHandler(handler)
 
 
-def _chosen_series(file: tifffile.TiffFile, key: str, name: str | None) -> list[Any]:
-    """One series, or several alike that are really the pages of one stack."""
-    found = [one for one in file.series if not one.keyframe.is_reduced] or file.series
-    if name is None and not file.is_ome and len({(one.shape, one.dtype) for one in found}) == 1:
-        return found
+def _ome_pixels(file: tifffile.TiffFile) -> list[dict[str, str]]:
+    """What it says of each series. In a set of files, all but one may hold only `BinaryOnly`, and say nothing."""
+    described = ElementTree.fromstring(file.ome_metadata or "").findall(".//{*}Pixels") if file.is_ome else []
+    return [pixels.attrib for pixels in described]
+
+
+def _check_position(source: Source, count: int, key: str) -> None:
+    name, position = Path(source.file).name, source.position
+    if position is None and count > 1:
+        raise InputError(f"{key}.position: is missing, and {name} has {count} stage positions. Choose one, from 1.")
+    if (position or 1) > count:
+        raise InputError(f"{key}.position: {name} has {count} stage position(s), counted from 1, not {position}.")
+
+
+def _chosen_series(file: tifffile.TiffFile, key: str, source: Source, is_ome: bool) -> tuple[list[Any], Source]:
+    """One series, or several alike that are really the pages of one stack; and the choices that remain."""
+    found, name = [one for one in file.series if not one.keyframe.is_reduced] or file.series, source.name
+    if name is None and (len(found) == 1 or (not is_ome and len({(one.shape, one.dtype) for one in found}) == 1)):
+        return found, source
+    if name is None and source.position:
+        # OME keeps each position as a series.
+        _check_position(source, len(found), key)
+        return [found[source.position - 1]], source.model_copy(update={"position": None})
     names = [one.name or str(number) for number, one in enumerate(found, 1)]
-    if name is None and len(found) == 1:
-        return found
-    if name not in names:
-        raise InputError(f"{key}.name: the file holds {len(found)} series, so name one. {suggest(name or '', names)}")
-    return [found[names.index(name)]]
+    if name is None or names.count(name) != 1:
+        raise InputError(
+            f"{key}.name: the file holds {len(found)} series, so name one, or give its number as `position`. "
+            f"{'Several have that name.' if name in names else suggest(name or '', names)}"
+        )
+    return [found[names.index(name)]], source
 
 
-def _ome_scales(file: tifffile.TiffFile, number: int) -> tuple[dict[str, float], float | None]:
-    pixels = ElementTree.fromstring(file.ome_metadata or "").findall(".//{*}Pixels")[number].attrib
+def _kinds(axes: str, shape: tuple[int, ...], others: list[int]) -> dict[int, str]:
+    """What each of the other axes counts. Only an axis that has nothing to be mixed up with may pass for pages."""
+    kinds, long = {n: _KINDS.get(axes[n], "page") for n in others}, [n for n in others if shape[n] > 1]
+    for n in (n for n in long if axes[n] in _LIKE_CHANNELS and len(long) > 1):
+        kinds[n] = "position" if "channel" in map(kinds.get, long) else "channel"
+    return kinds
+
+
+def _chosen_position(kinds: dict[int, str], shape: tuple[int, ...], source: Source, key: str) -> dict[int, int]:
+    """The index along each axis of positions."""
+    own = [n for n, kind in kinds.items() if kind == "position"]
+    count = math.prod(shape[n] for n in own)
+    if source.page and not source.position and count == math.prod(shape[n] for n in kinds):
+        # The file has nothing else for `page` to count.
+        return {}
+    _check_position(source, count, key)
+    return dict(zip(own, map(int, np.unravel_index((source.position or 1) - 1, [shape[n] for n in own])), strict=True))
+
+
+def _ome_scales(pixels: dict[str, str]) -> tuple[dict[str, float], float | None]:
     sizes = {axis: float(pixels.get(f"PhysicalSize{axis.upper()}", 0)) for axis in "xyz"}
     return {axis: size for axis, size in sizes.items() if size > 0}, float(pixels.get("TimeIncrement", 0)) or None
 
 
-def _scales(file: tifffile.TiffFile, series: Any) -> tuple[dict[str, float], float | None]:
+def _scales(
+    file: tifffile.TiffFile, series: Any, described: list[dict[str, str]]
+) -> tuple[dict[str, float], float | None]:
     """The pixel size and the frame interval, in the file's own units. Dots to the inch are for printers."""
-    if file.is_ome:
-        return _ome_scales(file, file.series.index(series))
+    if described:
+        return _ome_scales(described[file.series.index(series)])
     notes, page, sizes = file.imagej_metadata or {}, series.keyframe, {}
     if str(notes.get("unit", "")).lower() not in _UNCALIBRATED or page.resolutionunit == _CENTIMETRE:
         sizes = {axis: 1 / dots for axis, dots in zip("xy", page.resolution, strict=True) if dots > 0}
@@ -108,12 +152,14 @@ def _stored_series(file: tifffile.TiffFile, parts: list[Any], shape: tuple[int, 
     return StoredArray((len(parts), *shape), dtype, fetch, chunks)
 
 
-def open_tiff(path: Path, key: str, name: str | None) -> Stack:
+def open_tiff(source: Source, key: str) -> Stack:
+    path = Path(source.file)
     with _reading(path, key):
         file = tifffile.TiffFile(path)
-        parts = _chosen_series(file, key, name)
+        described = _ome_pixels(file)
+        parts, source = _chosen_series(file, key, source, bool(described))
         series, page = parts[0], parts[0].keyframe
-        sizes, interval = _scales(file, series)
+        sizes, interval = _scales(file, series, described)
         dtype, offsets = np.dtype(series.dtype), [one.dataoffset for one in parts]
         if any(at is not None and at + series.nbytes > path.stat().st_size for at in offsets):
             raise ValueError("it ends before its last plane")
@@ -128,12 +174,15 @@ def open_tiff(path: Path, key: str, name: str | None) -> Stack:
     # Without an alpha or a colour to say what they are, a pixel's samples are channels.
     samples = axes.find("S") if is_colour or page.extrasamples[:1] in ((1,), (2,)) else -1
     others = [n for n, axis in enumerate(axes) if axis not in "YX" and n != samples]
+    kinds = _kinds(axes, shape, others)
+    fixed = _chosen_position(kinds, shape, source, key)
+    free = [n for n in others if n not in fixed]
     orientation = int(page.tags.valueof(_ORIENTATION, 1))
     height, width = (shape[axes.index(axis)] for axis in ("XY" if orientation > 4 else "YX"))
 
     def plane(index: tuple[int, ...], rows: slice, columns: slice) -> np.ndarray:
         part, *places = (slice(number, number + 1) for number in index)
-        where = dict(zip(others, places, strict=True))
+        where = dict(zip(free, places, strict=True)) | {n: slice(at, at + 1) for n, at in fixed.items()}
         where[axes.index("Y")], where[axes.index("X")] = as_stored(rows, columns, (height, width), orientation)
         values = stored.read([part, *(where.get(n, slice(None)) for n in range(len(axes)))])[0].squeeze(tuple(others))
         if samples < 0:
@@ -143,9 +192,8 @@ def open_tiff(path: Path, key: str, name: str | None) -> Stack:
         return upright(values, orientation)
 
     weakref.finalize(plane, file.close)
-    kinds = {"T": "time", "Z": "z", "C": "channel", "S": "channel"}
     return Stack(
-        [("page", len(parts)), *((kinds.get(axes[n], "page"), shape[n]) for n in others)],
+        [("page", len(parts)), *((kinds[n], shape[n]) for n in free)],
         (height, width),
         plane,
         _white(page, dtype),

@@ -53,7 +53,9 @@ def _of_time(parts: Sequence[Node]) -> list[Node]:
 
 def jumps(parts: Sequence[Node]) -> list[Node]:
     """The deciders of true discontinuities."""
-    return [node for node in _of_time(parts) if node.operation in _JUMPS]
+    tables = (node for node in _of_time(parts) if node.operation == "pieces" and len(node.detail.jumps))
+    passed = [Node("pieces", *node.operands, detail=node.detail.jumps_passed()) for node in tables]
+    return [node for node in _of_time(parts) if node.operation in _JUMPS] + passed
 
 
 def smooth_steps(parts: Sequence[Node]) -> list[Node]:

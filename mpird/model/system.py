@@ -286,5 +286,5 @@ def build_system(config: schema.Config) -> System:
         maps=read_maps(config, scope),
         values=read_values(config, membranes, scope),
         notes=tuple(notes),
-        warnings=tuple(_unused_parameters(config)),
+        warnings=(*_unused_parameters(config), *(text for curve in scope.curves.values() for text in curve.warnings)),
     )

@@ -201,3 +201,27 @@ def test_a_block_reads_only_its_planes(tmp_path, monkeypatch, options):
     raster = open_file(Source(file=str(tmp_path / "a.tif")), Use("key", "u", (50, 8, 8)))
     resample(raster, Lattice((50, 8, 8), 1, (0, 0, 0), (False,) * 3), Block((20, 0, 0), (5, 8, 8)))
     assert len(planes) == 5
+
+
+@pytest.mark.parametrize("axes", ["TRYX", "RTYX", "TMYX", "series"])
+def test_a_stage_position_must_be_chosen(tmp_path, axes):
+    path, stored = tmp_path / "a.tif", COUNTS[:, :, 0].astype("f4")
+    if axes == "series":
+        with tifffile.TiffWriter(path, ome=True) as writer:
+            for one in stored:
+                writer.write(one, metadata={"axes": "TYX"})
+    else:
+        ordered = stored if axes[0] == "R" else stored.swapaxes(0, 1)
+        tifffile.imwrite(path, ordered, photometric="minisblack", metadata={"axes": axes})
+    np.testing.assert_array_equal(field([20, 18], path, position=2, page=4), stored[1, 3, ::-1])
+    for options in ({}, {"position": 3}):
+        with pytest.raises(mpird.InputError, match="position"):
+            field([20, 18], path, page=2, **options)
+
+
+def test_a_member_of_an_ome_set_gives_its_own_planes(tmp_path):
+    notes = '<?xml version="1.0"?><OME xmlns="http://www.openmicroscopy.org/Schemas/OME/2016-06">'
+    notes += '<BinaryOnly MetadataFile="all.companion.ome" UUID="urn:uuid:1"/></OME>'
+    stored = COUNTS[0, :, 0].astype("f4")
+    tifffile.imwrite(tmp_path / "a.ome.tif", stored, description=notes, metadata=None)
+    np.testing.assert_array_equal(field([20, 18, 5], tmp_path / "a.ome.tif"), stored[:, ::-1])

@@ -4,6 +4,7 @@ import pytest
 from PIL import Image
 
 import mpird
+from mpird.inputs.arrays import open_hdf5
 from mpird.inputs.raster import Raster
 from mpird.inputs.resample import resample
 from mpird.lattice.geometry import Block, Lattice
@@ -158,6 +159,45 @@ def test_netcdf_that_is_packed_or_has_no_coordinates(tmp_path, coordinates, orde
 
 
 @pytest.mark.parametrize(
+    ("stored", "kind", "notes", "expected"),
+    [
+        ([0, -999, 10, 11], "f4", {"valid_range": [0, 10]}, [0, None, 10, None]),
+        ([0.1, 0.2], "f4", {"valid_max": 0.1}, [0.1, None]),
+        ([-1, 0, 900], "i2", {"valid_min": np.int16(0), "scale_factor": 0.5, "add_offset": -9}, [None, -9, 441]),
+        (
+            [-1, 3, 4],
+            "i2",
+            {"valid_range": [300.0, 300.3], "scale_factor": 0.1, "add_offset": 300},
+            [None, 300.3, None],
+        ),
+        ([100, -32767], "i2", {"scale_factor": 0.01}, [1, None]),
+        ([-1, -32767], "i2", {"_FillValue": np.int16(-1)}, [None, -32767]),
+        ([7, 1 - 2**31], ">i4", {}, [7, None]),
+        ([7, 2**64 - 2], "u8", {}, [7, None]),
+        ([25, 255], "u1", {"missing_value": -999}, [25, 255]),
+        (
+            [1, -6, -5, -9],
+            "i1",
+            {"_Unsigned": "true", "valid_max": np.int8(-6), "missing_value": 247},
+            [1, 250, None, None],
+        ),
+        ([1, -9], "f8", {"missing_value": "-9"}, [1, None]),
+    ],
+)
+def test_what_netcdf_calls_missing_is_a_gap(tmp_path, stored, kind, notes, expected):
+    with h5py.File(tmp_path / "a.nc", "w") as file:
+        file.create_dataset("u", data=np.array(stored, kind)).attrs.update(notes)
+    values = open_hdf5(tmp_path / "a.nc", "key", None, "u").read((slice(None),))
+    np.testing.assert_allclose(values, np.array(expected, float))
+
+
+def test_a_saturated_pixel_in_plain_hdf5_is_no_gap(tmp_path):
+    with h5py.File(tmp_path / "a.h5", "w") as file:
+        file["u"] = np.array([1, 65535], "u2")
+    assert start_from({"file": tmp_path / "a.h5"}, [2], 2)["u"].tolist() == [1, 65535]
+
+
+@pytest.mark.parametrize(
     "header",
     [
         "Time (s),x,y,u",
@@ -212,7 +252,7 @@ def test_sub_steps_read_a_table_at_their_own_times(tmp_path):
 
 @pytest.mark.parametrize(
     ("text", "words"),
-    [("t,u\n0,1\n1,2\n", "function of time. Name it under"), ("t,u\n0,1\n1,2\n1,0\n2,0\n", "several rows")],
+    [("t,u\n0,1\n1,2\n", "function of time. Name it under"), ("t,u\n0,1\n1,2\n1,0\n1,5\n2,0\n", "several rows")],
 )
 def test_a_table_of_times_that_cannot_be_used_says_why(tmp_path, text, words):
     (tmp_path / "a.csv").write_text(text)

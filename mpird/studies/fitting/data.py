@@ -13,7 +13,7 @@ from mpird.expressions.parser import OVER_LATTICE
 from mpird.inputs import tables
 from mpird.inputs.fit_to_lattice import interval_warnings, scale_warnings
 from mpird.inputs.opening import Use, open_file
-from mpird.inputs.points import Readings, read_columns
+from mpird.inputs.points import Readings, read_columns, refuse_mixed_units
 from mpird.inputs.raster import Raster
 from mpird.inputs.resample import is_smooth
 from mpird.lattice.geometry import AXES, Lattice
@@ -24,6 +24,8 @@ from mpird.stepping.probes import surroundings
 from mpird.storage.frames import frame_paths
 from mpird.storage.reader import Run
 from mpird.studies.fitting.points import OBSERVED, Points
+
+_FOR_PICTURES = ("channel", "position", "range", "name")
 
 
 def is_table(section: DataSection) -> bool:
@@ -58,7 +60,7 @@ def _whole_lattice_table(section: DataSection, key: str, scope: Scope, names: li
     titles = {name: readings.titles[name] for name in names if name in readings.titles}
     if section.observe is None and (not titles or any(map(readings.has, AXES))):
         return None
-    spare = [title for title in readings.spare_titles if title not in (section.sigma, section.weight)]
+    spare = readings.candidates(section.sigma, section.weight)
     if section.region is not None or section.initial or any(map(readings.has, AXES)):
         raise InputError(
             f"{key}: measures a number over the whole lattice, so it can have no position, `region` or `initial`. "
@@ -67,7 +69,7 @@ def _whole_lattice_table(section: DataSection, key: str, scope: Scope, names: li
     if not titles and len(spare) != 1:
         raise InputError(
             f"{readings.table.label}: has no column for {OBSERVED}. Say which it is, as in "
-            f'columns = {{ {OBSERVED} = "{(spare or readings.table.header)[-1]}" }}.'
+            f'columns = {{ {OBSERVED} = "{(spare or readings.table.header[-1:])[0]}" }}.'
         )
     points = _points_in(readings, dict(titles or {OBSERVED: spare[0]}), (), section, key, scope)
     return replace(points, is_whole_lattice=True)
@@ -78,9 +80,9 @@ def _columns(section: DataSection, key: str, scope: Scope, lattice: Lattice) -> 
     measurable = [OBSERVED] if section.observe is not None else list(scope.species)
     times = None if section.times is None else scope.numbers(section.times, f"{key}.times")
     bare = ["t"] if section.region is not None else AXES[: lattice.dimension] if times else ()
-    readings = read_columns(section, key, measurable, scope.species, times, bare)
+    readings = read_columns(section, key, measurable, scope.species, times, bare, (section.sigma, section.weight))
     titles: dict[str, str | None] = {name: readings.titles[name] for name in measurable if name in readings.titles}
-    spare = [title for title in readings.spare_titles if title not in (section.sigma, section.weight)]
+    spare = readings.candidates(section.sigma, section.weight)
     if not titles and (readings.across or (section.region is not None and len(spare) == 1)):
         if len(measurable) > 1:
             raise InputError(f'{key}.observe: is missing. Say what was measured, as in observe = "{measurable[0]}".')
@@ -88,7 +90,7 @@ def _columns(section: DataSection, key: str, scope: Scope, lattice: Lattice) -> 
     if not titles:
         raise InputError(
             f"{readings.table.label}: has no column for {' or '.join(measurable)}. Say which it is, as in "
-            f'columns = {{ {measurable[0]} = "{(spare or readings.table.header)[-1]}" }}.'
+            f'columns = {{ {measurable[0]} = "{(spare or readings.table.header[-1:])[0]}" }}.'
         )
     return readings, titles
 
@@ -124,6 +126,9 @@ def _points_in(
     key: str,
     scope: Scope,
 ) -> Points:
+    if isinstance(section.sigma, str) and (sigma := readings.table.find(section.sigma)) is not None:
+        for title in filter(None, titles.values()):
+            refuse_mixed_units(readings.table, [title, readings.table.header[sigma]])
     values = np.array([readings.values(title) for title in titles.values()])
     places = readings.places(["t", *axes], np.isfinite(values).any(axis=0))
     quantities, rows = np.nonzero(np.isfinite(values) & np.isfinite(places).all(axis=1))
@@ -133,7 +138,7 @@ def _points_in(
         f"{role} is '{title}'" for role, title in {**readings.titles, **titles}.items() if title not in (role, None)
     ]
     used += [f"a column for each {readings.across[0]}"] if readings.across else []
-    return Points(*columns, tuple(titles), tuple(used))
+    return Points(*columns, tuple(titles), tuple(used), readings.warnings)
 
 
 def _stack(
@@ -144,7 +149,7 @@ def _stack(
     given = None if section.times is None else scope.numbers(section.times, f"{key}.times")
     pictures = []
     for file in frame_paths(path) or [path]:
-        source = Source(file=str(file), name=section.name, range=section.range, channel=section.channel)
+        source = Source(file=str(file), **{word: getattr(section, word) for word in _FOR_PICTURES})
         raster = open_file(source, Use(key, name, lattice.shape, levels=levels, frames=len(given or ())))
         assert isinstance(raster, Raster)
         if (given is None and raster.times is None) or (given is not None and file != path):
@@ -207,7 +212,7 @@ def _from_pictures(section: DataSection, key: str, scope: Scope, lattice: Lattic
 
 def read_points(section: DataSection, key: str, scope: Scope, lattice: Lattice, values: list[str]) -> Points:
     """`values` are the names from `whole_lattice_values`."""
-    for word in ("channel", "range", "name") if is_table(section) else ():
+    for word in _FOR_PICTURES if is_table(section) else ():
         if getattr(section, word) is not None:
             raise InputError(f"{key}.{word}: is for pictures. A table's columns are named under `columns`.")
     may_be_whole = values and is_table(section) and section.times is None
@@ -231,7 +236,12 @@ def _first_rows(section: DataSection, key: str, scope: Scope, lattice: Lattice, 
     columns = {role: readings.titles[role] for role in ("t", *lattice.axes[::-1]) if role in readings.titles}
     options: dict[str, Any] = {"file": section.file, "sheet": section.sheet, "decimal": section.decimal}
     if readings.across and readings.across[0] == "t":
-        return Source(page=1 + int(np.argmax(readings.across[1] == first)), columns=columns, **options)
+        column, *replicates = np.array(readings.wide)[readings.across[1] == first].tolist()
+        if replicates and section.times is None:
+            return Source(time=first, columns=columns, **options)
+        if column in readings.pages:
+            return Source(page=1 + readings.pages.index(column), columns=columns, **options)
+        return Source(name=readings.table.header[column], columns=columns, **options)
     return Source(name=titles[name], time=first, columns=columns, **options)
 
 

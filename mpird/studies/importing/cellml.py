@@ -7,6 +7,7 @@ from typing import Any
 from xml.etree.ElementTree import Element
 
 from mpird.errors import InputError
+from mpird.studies.importing.cellml_tree import FACTORIAL_MARK, annotations, simplified
 from mpird.studies.importing.citation import citation
 from mpird.studies.importing.document import library, namespace_of
 from mpird.studies.importing.mathml import applied
@@ -25,7 +26,8 @@ _OPERATORS |= {"Equal": "eq", "NotEqual": "neq", "More": "gt", "Less": "lt", "Mo
 _OPERATORS |= {"ASin": "arcsin", "ACos": "arccos", "ATan": "arctan"}
 
 
-def read_cellml(root: Element, potential: str | None, pacing: str | None) -> Model:
+def read_cellml(document: Element, potential: str | None, pacing: str | None) -> Model:
+    root = simplified(document)
     for tag, cause in _REFUSED.items():
         if root.find(f".//{{{namespace_of(root.tag)}}}{tag}") is not None:
             raise InputError(f"it {cause}.")
@@ -33,7 +35,8 @@ def read_cellml(root: Element, potential: str | None, pacing: str | None) -> Mod
     written, source, complaints = _parse(root)
     if not source.count_states():
         raise InputError("it has no differential equation, so there is nothing to run. Import the whole model.")
-    model = Model(root.get("name", "A CellML model"), citation=citation(root))
+    model = Model(root.get("name", "A CellML model"), citation=citation(document))
+    _mark(source, annotations(document))
     voltage = find_potential(myokit, source, potential)
     reader = _Reader(myokit, source, voltage, _clocks(root, written))
     model.notes.append(
@@ -74,6 +77,15 @@ def _parse(root: Element) -> tuple[Any, Any, list[str]]:
             # myokit's errors have no common base.
             raise InputError(f"cannot be read as CellML: {str(error).rstrip('.')}. Correct that in the file.") from None
     return written, source, list(dict.fromkeys(str(one.message) for one in caught if one.category is UserWarning))
+
+
+def _mark(source: Any, annotated: list[tuple[str, set[str]]]) -> None:
+    """Of variables that are connected, myokit keeps the one with the equation, and any that convert its unit."""
+    for term, names in annotated:
+        kept = [variable for variable in source.variables(deep=True) if variable.qname() in names]
+        for variable in kept:
+            if variable.is_state() or not any(used.var() in kept for used in variable.rhs().references()):
+                variable.meta["oxmeta"] = term
 
 
 def _heed(complaints: list[str], model: Model, potential: str | None) -> None:
@@ -153,6 +165,8 @@ class _Reader:
             term = key if kind == "Name" else multiplied(rate_of(key), self.milliseconds[component])
             return divided(term, self.scales.get(key, 1.0))
         operands = [self.term(operand, component) for operand in expression]
+        if kind == "Remainder" and str(operands[1]) == FACTORIAL_MARK:
+            return applied("factorial", operands[:1])
         if kind in ("If", "Piecewise"):
             # myokit has each condition before its value.
             operands[:-1:2], operands[1::2] = operands[1::2], operands[:-1:2]

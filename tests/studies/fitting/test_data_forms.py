@@ -131,3 +131,18 @@ def test_check_says_what_it_made_of_the_data(fitted, tmp_path, capsys):
     save("a.csv", "x (µm),0,0.25,0.5,1", X, *PROFILES)
     assert main(["check", str(write_config(tmp_path, config_for({"file": "a.csv", "initial": True}, LINE)))]) == 0
     assert "60 points to fit of u, at 3 times; t from 0.25 to 1, x from 0.25 to 9.75" in capsys.readouterr().out
+
+
+def test_replicates_under_one_title_all_count_and_give_the_start(fitted):
+    columns = [profile + offset for profile in PROFILES for offset in (-0.01, 0.01)]
+    header = "".join(f",Day {time}" * 2 for time in TIMES)
+    assert fitted({"file": save("a.csv", header, X, *columns), "initial": True}, LINE) == (
+        pytest.approx(2, rel=2e-3),
+        [],
+    )
+
+
+def test_a_curve_is_found_among_other_columns(fitted, tmp_path, capsys):
+    (tmp_path / "a.csv").write_text("Frame,Time（s）,Intensity,SD,Remarks\n1,1,0.25,9,dim\n2,2,0.75,9,\n", "utf-8")
+    assert main(["check", str(write_config(tmp_path, config_for({"file": "a.csv", "region": "x < 2"}, LINE)))]) == 0
+    assert "u is 'Intensity'" in " ".join(capsys.readouterr().out.split())

@@ -159,3 +159,48 @@ def test_the_model_cites_its_source(imported):
     text = imported(shared("cellml/LuoRudy1991.cellml").read_bytes()).read_text()
     assert "Luo, Rudy, A Model of the Ventricular" in text and "PubMed 1709839" in text
     assert "g_Na = 23  # fast_sodium_current.g_Na [mS/cm^2]" in text
+
+
+@pytest.mark.parametrize("version", ["1.0", "2.0"])
+def test_operators_that_myokit_lacks(imported, version):
+    def whether(condition):
+        return PULSE.replace(apply("lt", "time", 0.5), condition)
+
+    rates = {
+        "a": apply("factorial", apply("plus", "n", 1)),
+        "b": whether(apply("lt", 1, "n", 4)),
+        "c": whether(apply("geq", 9, 5, "n", 2)),
+        "d": apply("max", 1, "n", 4, 2),
+        "e": whether(apply("xor", *(apply("gt", "n", limit) for limit in (0, 2, 5)))),
+        "f": apply("log", "<logbase><ci>height</ci></logbase>", 81),
+        "n": apply("times", 0),
+    }
+    variables = [variable("time", "ms"), variable("height", value=3), *(variable(name, value=0) for name in rates)]
+    sides = ((derivative(name), rate) for name, rate in rates.items())
+    _, found = equations(imported(cellml(component("cell", variables, *sides), version=version)))
+    for n, expected in {1: [2, 0, 0, 4, 3], 3: [24, 3, 3, 4, 0], 6: [5040, 0, 0, 6, 3]}.items():
+        assert [found(n=n)[name] for name in "abcdef"] == pytest.approx([*expected, 4])
+
+
+def marked(name, term):
+    link = f'rdf:resource="https://chaste.comlab.ox.ac.uk/cellml/ns/oxford-metadata#{term}"'
+    return (
+        '<rdf:RDF xmlns:rdf="http://www.w3.org/1999/02/22-rdf-syntax-ns#" xmlns:b="http://biomodels.net/biology-qualifiers/">'
+        f'<rdf:Description rdf:about="#{name}"><b:is rdf:resource="urn:other"/><b:is {link}/></rdf:Description></rdf:RDF>'
+    )
+
+
+@pytest.mark.parametrize("version", ["1.1", "2.0"])
+@pytest.mark.parametrize("within", ["model", "component", "variable", "math", "apply"])
+def test_annotations_count_the_same_at_any_depth(imported, within, version):
+    text = leaky("kick", "dimensionless", more=[variable("F", "volt", 0)], version=version)
+    text = text.replace("</math>", apply("eq", derivative("F"), 0) + "</math>")
+    expected = imported(text, "--potential", "E", "--pacing", "kick").read_text()
+    attribute = "id" if version == "2.0" else 'xmlns:m="http://www.cellml.org/metadata/1.0#" m:id'
+    for name in ("E", "kick"):
+        text = text.replace(f'name="{name}"', f'name="{name}" {attribute}="{name}_id"')
+    text = text.replace('"0"/>', '"0"></variable>', 1)
+    notes = marked("E_id", "membrane_voltage") + marked("kick_id", "membrane_stimulus_current")
+    remark = "<annotation-xml><bvar><ci>other</ci></bvar></annotation-xml>"
+    text = text.replace("<ci>rest</ci>", f"<semantics><ci>rest</ci>{remark}</semantics>")
+    assert imported(text.replace(f"</{within}>", f"{notes}</{within}>", 1)).read_text() == expected
