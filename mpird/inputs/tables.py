@@ -18,7 +18,7 @@ import numpy as np
 from mpird.config.schema import TableOptions
 from mpird.config.text import decode
 from mpird.errors import InputError, suggest
-from mpird.inputs.titles import heading_in, is_replicate, known_unit, plain, stands_for, without_unit
+from mpird.inputs.titles import heading_in, is_replicate, is_summary, known_unit, plain, stands_for, without_unit
 
 SUFFIXES = (".csv", ".tsv", ".txt", ".dat", ".tab", ".xlsx", ".xlsm", ".xls")
 _MISSING = {"", "na", "n/a", "n.a.", "nan", "#n/a", "null", "none", "nd", "n.d.", "-", "--", "–", "—", "."}
@@ -79,8 +79,20 @@ class Table:
         mark = self.decimal or self._decimal_mark(name, cells)
         # A workbook's numbers have become text in the header, with a point.
         marks = (_evident_marks([text]) or {"." if not self.delimiter and "," not in text else mark} for text in texts)
-        return np.array(
-            [self._number(text, own.pop(), self.header_line, name) for text, own in zip(texts, marks, strict=True)]
+        numbers = np.array(
+            [self._number(text, own.pop(), line, name) for (line, text), own in zip(cells, marks, strict=True)]
+        )
+        for text, before, number in zip(texts[1:], numbers, numbers[1:], strict=False):
+            # 1.000 after 500 is hardly meant to be 1. In a workbook, a last zero shows that it was typed as text.
+            is_odd = 10 * number < before < 1000 * number or (not self.delimiter and text.endswith("0"))
+            if is_odd and not self.decimal and re.fullmatch(r"[1-9]\d{0,2}[.,]\d{3}", text):
+                raise self._ambiguous(self.header_line, text, name)
+        return numbers
+
+    def _ambiguous(self, line: int, text: str, name: str) -> InputError:
+        return InputError(
+            f"{self.label}, line {line}: '{text}' {name} is ambiguous, as its mark may be decimal or group thousands. "
+            'Save it ungrouped, or add decimal = "," or "." beside `file`.'
         )
 
     def column(self, which: str | int) -> np.ndarray:
@@ -115,10 +127,7 @@ class Table:
             if found := re.fullmatch(r"([1-9]\d{0,2})([.,])\d{3}", text):
                 is_usual = found[2] == "." and self.delimiter in ("," if has_hundreds else ",\t |")
                 if not is_usual and (mark is None or (found[2] == mark and has_hundreds and int(found[1]) < 100)):
-                    raise InputError(
-                        f"{self.label}, line {line}: '{text}' {name} is ambiguous, as its mark may be "
-                        'decimal or group thousands. Save it ungrouped, or add decimal = "," or "." beside `file`.'
-                    )
+                    raise self._ambiguous(line, text, name)
         return mark or "."
 
     def _number(self, cell: Any, decimal: str, line: int, name: str) -> float:
@@ -222,13 +231,15 @@ def _is_numbers(row: list[Any]) -> bool:
     return len(row) > 1 and all(text in _MISSING or re.fullmatch(r"[-+−]?[\d.,]+(e[-+]?\d+)?", text) for text in texts)
 
 
-def _corner_row(rows: list[Row], scores: list[float]) -> int | None:
+def _corner_row(rows: list[Row], scores: list[float]) -> tuple[int, list[Any]] | None:
     """The header of a wide table whose first title is blank, or left out as R does. Nothing else names its columns."""
     for number, ((_, row), (_, below)) in enumerate(itertools.pairwise(rows)):
-        titles = row if len(below) == len(row) + 1 else [] if str(row[0]).strip() else row[1:]
+        corner = next(n for n, cell in enumerate(below) if str(cell).strip())
+        titles = [""] * (len(below) == len(row) + 1) + row
         headings = [heading_in(title) for title in titles[:_TITLES_SEARCHED] if str(title).strip()]
-        if sum(map(bool, headings)) >= max(2, len(headings) / 2) and _is_like_a_number(below[0]):
-            return number
+        is_blank = not "".join(map(str, titles[: corner + 1])).strip()
+        if is_blank and sum(map(bool, headings)) >= max(2, len(headings) / 2) and _is_like_a_number(below[corner]):
+            return None if scores[number] else (number, [*titles[:corner], _CORNER, *titles[corner + 1 :]])
         if _is_numbers(row) or (scores[number] and len(row) == len(below) > 1):
             break
     return None
@@ -244,9 +255,9 @@ def _find_header(
         rows = (entry for entry in everything if any(map(str.strip, map(str, entry[1]))))
         first = list(itertools.islice(rows, _HEADER_WITHIN))
         scores = [0.0 if _is_numbers(row) else _header_score(row, wanted) for _, row in first]
-        if (corner := _corner_row(first, scores)) is not None and scores[corner] < 0.9:
-            (line, row), scores[corner] = first[corner], _CORNER_SCORE
-            first[corner] = line, [_CORNER, *row[len(first[corner + 1][1]) != len(row) + 1 :]]
+        if corner := _corner_row(first, scores):
+            number, titles = corner
+            first[number], scores[number] = (first[number][0], titles), _CORNER_SCORE
         even = {line for (line, row), (_, below) in itertools.pairwise(first) if len(row) == len(below) > 1}
         if any(scores):
             table = first[scores.index(max(scores)) :]
@@ -266,16 +277,15 @@ def _is_units(row: list[Any]) -> bool:
     """Whether a row only says more about the titles above it."""
     texts = [plain(cell) for cell in row]
     has_number = any(_is_like_a_number(text) and not re.match(r"1$|1 ?/|10\^", text) for text in texts)
-    return not has_number and any(
-        known_unit(text) or is_replicate(text) or re.fullmatch(r"[(\[].*[)\]]", text) for text in texts
-    )
+    has_unit = any(known_unit(text) or is_replicate(text) or re.fullmatch(r"[(\[].*[)\]]", text) for text in texts)
+    return not has_number and (has_unit or not texts[0])
 
 
-def _with_units(header: list[str], units: list[Any]) -> list[str]:
-    texts = (
-        plain(unit) not in _MISSING and str(unit).strip().strip("()[]（）") for unit in [*units, *[""] * len(header)]
-    )
-    return [f"{title} ({unit})" if title and unit else title for title, unit in zip(header, texts, strict=False)]
+def _with_unit(title: str, cell: Any) -> str:
+    unit, heading = str(cell).strip().strip("()[]（）"), heading_in(title)
+    # Below a title that has its unit, the cell repeats that, or gives the unit of the values.
+    has_unit = heading.unit if heading else without_unit(title)[1]
+    return title if not title or plain(unit) in _MISSING or (has_unit and not is_summary(unit)) else f"{title} ({unit})"
 
 
 def read_table(options: TableOptions, key: str, wanted: Sequence[str], bare: Sequence[str] = ()) -> Table:
@@ -319,10 +329,11 @@ def read_table(options: TableOptions, key: str, wanted: Sequence[str], bare: Seq
         lines.append(line)
         rows.append(row)
     if rows and _is_units(rows[0]):
-        header, lines = _with_units(header, rows.pop(0)), lines[1:]
+        header, lines = list(map(_with_unit, header, itertools.chain(rows.pop(0), itertools.repeat("")))), lines[1:]
     if not rows:
         raise InputError(f"{label}: has no rows below its header, on line {header_line}. Add them, or export it again.")
-    if has_blank_corner := titles[0] is _CORNER:
-        header[0] = "t" if any(one.role == "x" for one in map(heading_in, header[1:]) if one) else "x"
+    if has_blank_corner := _CORNER in titles:
+        role = "t" if any(one.role == "x" for one in map(heading_in, header) if one) else "x"
+        header[titles.index(_CORNER)] = role
     delimiter = "" if is_workbook else layout
     return Table(label, header, rows, np.array(lines, int), options.decimal, delimiter, header_line, has_blank_corner)

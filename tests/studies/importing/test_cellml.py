@@ -185,8 +185,10 @@ def test_operators_that_myokit_lacks(imported, version):
 def marked(name, term):
     link = f'rdf:resource="https://chaste.comlab.ox.ac.uk/cellml/ns/oxford-metadata#{term}"'
     return (
-        '<rdf:RDF xmlns:rdf="http://www.w3.org/1999/02/22-rdf-syntax-ns#" xmlns:b="http://biomodels.net/biology-qualifiers/">'
-        f'<rdf:Description rdf:about="#{name}"><b:is rdf:resource="urn:other"/><b:is {link}/></rdf:Description></rdf:RDF>'
+        '<rdf:RDF xmlns:rdf="http://www.w3.org/1999/02/22-rdf-syntax-ns#" '
+        'xmlns:b="http://biomodels.net/biology-qualifiers/">'
+        f'<rdf:Description rdf:about="#{name}"><b:is rdf:resource="urn:other"/><b:is {link}/>'
+        "</rdf:Description></rdf:RDF>"
     )
 
 
