@@ -224,7 +224,11 @@ def verify(
         unknown: dict[str, Any] = dict.fromkeys(("error", "relative_error", "limited_by"))
         remark = "does not converge regularly"
         verdicts = {name: dataclasses.replace(verdict, **unknown, remark=remark) for name, verdict in verdicts.items()}
-    return Verification([config.lattice.shape for config in configs], own.seconds, verdicts, obstacle)
+    # A small run's time is mostly overhead, so the finest says more of what a large one will take.
+    seconds = min(
+        own.seconds, finer[1].seconds / float(factors[2]) ** (plan.lattice.dimension + 1 + plan.is_calibrated)
+    )
+    return Verification([config.lattice.shape for config in configs], seconds, verdicts, obstacle)
 
 
 def spacing_for(tolerance: float, verification: Verification, plan: Plan) -> dict[str, object] | None:
