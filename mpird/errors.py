@@ -24,6 +24,18 @@ class NotFiniteError(RunError):
     """The solution became infinite or NaN."""
 
 
+class SymptomError(NotFiniteError):
+    """One that a step which is too long may have caused. Its `symptom` is what was seen, with no guess at the cause."""
+
+    def __init__(self, symptom: str, guess: str = "", time: float = 0.0, species: str = "") -> None:
+        super().__init__(f"{symptom} {guess}".rstrip())
+        self.symptom, self.time, self.species = symptom, time, species
+
+
+class RootError(SymptomError):
+    """A rate took the root of a negative value."""
+
+
 def describe_os_error(error: OSError) -> str:
     place = f"{error.filename}: " if error.filename else ""
     return f"{place}{error.strerror or error}. Check the path, its permissions, and the free space and quota."

@@ -8,9 +8,10 @@ from typing import Self
 import numpy as np
 
 from mpird.auditing.audit import watch_step
+from mpird.auditing.failures import explained
 from mpird.auditing.inputs import file_warnings, shape_warnings
 from mpird.config.loading import ConfigLike, load
-from mpird.errors import InputError, suggest
+from mpird.errors import InputError, SymptomError, suggest
 from mpird.methods.plan import make_plan
 from mpird.model.first_order import first_order_warnings
 from mpird.model.schedule import just_after
@@ -85,7 +86,10 @@ class Simulation:
             # No budget for a whole trial, which would make a loop over many small simulations several times slower.
             self._is_watched = True
             watch_step(self._solver, (), 0, self._warnings.append)
-        self._time, self._fields = self._solver.finish() if is_to_the_end else (time, self._solver.solve(time))
+        try:
+            self._time, self._fields = self._solver.finish() if is_to_the_end else (time, self._solver.solve(time))
+        except SymptomError as failure:
+            raise explained(failure, self._solver) from None
         self._warn()
         return self
 

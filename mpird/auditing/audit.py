@@ -1,12 +1,30 @@
 """Setting up the watch on a run's fixed step."""
 
+import functools
 from collections.abc import Callable, Sequence
 
-from mpird.auditing.forecast import RUN_BUDGET, coarse_trial, forecast
+from mpird.auditing.forecast import coarse_trial, forecast, with_mend
 from mpird.auditing.monitor import Monitor
+from mpird.auditing.trial import RUN_BUDGET, Fault
 from mpird.parallel.agreement import on_root
 from mpird.stepping.fixed import FixedSolver
 from mpird.stepping.solver import Solver
+
+
+def _monitor(solver: FixedSolver, times: Sequence[float], warn: Callable[[str], None]) -> Monitor:
+    """Its trials are made by one rank, and only once."""
+    plan, communicator = solver.plan, solver.communicator
+
+    def report(fault: Fault) -> None:
+        warn(on_root(communicator, lambda: with_mend(fault, plan, times)))
+
+    @functools.cache
+    def confirm() -> bool:
+        if warning := on_root(communicator, lambda: coarse_trial(plan, times, RUN_BUDGET)):
+            warn(warning)
+        return bool(warning)
+
+    return Monitor(solver, report, confirm)
 
 
 def watch_step(solver: Solver, times: Sequence[float], budget: float, warn: Callable[[str], None]) -> None:
@@ -16,6 +34,4 @@ def watch_step(solver: Solver, times: Sequence[float], budget: float, warn: Call
         if found.warning:
             warn(found.warning)
         elif not found.is_final:
-            solver.observer = Monitor(
-                solver, warn, lambda: on_root(solver.communicator, lambda: coarse_trial(solver.plan, times, RUN_BUDGET))
-            )
+            solver.observer = _monitor(solver, times, warn)

@@ -4,16 +4,12 @@ import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 
-from mpird.auditing.pulses import Pulse, shortest_pulse
-from mpird.auditing.trial import Trial, reduced, work_of
+from mpird.auditing.mending import advised_step
+from mpird.auditing.pulses import ADVISED_STEPS, FEWEST_STEPS, REFERENCE_STEPS, Pulse, shortest_pulse
+from mpird.auditing.trial import RUN_BUDGET, Fault, Trial, reduced, work_of
 from mpird.methods.advice import mend
 from mpird.methods.plan import Plan
 
-# In the units of `work_of`. A run may spend about a twentieth of a second on a trial, and `check` a second.
-RUN_BUDGET, CHECK_BUDGET = 2e7, 4e8
-# With fewer steps than this in a pulse, its effect can be a tenth off.
-_STEPS_IN_A_PULSE = 10
-_ADVISED_STEPS_IN_A_PULSE = 200
 # In a shorter run, a monitor looks too seldom to be relied on.
 _FEWEST_MONITORED = 256
 
@@ -35,10 +31,18 @@ def _can_err(plan: Plan) -> bool:
     return plan.is_calibrated and bool(has_input or plan.dtype.itemsize == 4)
 
 
-def _pulse_warning(plan: Plan, pulse: Pulse) -> str:
-    return (
+def with_mend(fault: Fault, plan: Plan, times: Sequence[float]) -> str:
+    """The warning for a fault."""
+    if fault.estimate is None:
+        return fault.text
+    return f"{fault.text} {mend(plan, advised_step(plan, times, fault.estimate, is_sure=fault.is_sure))}"
+
+
+def _pulse_fault(plan: Plan, pulse: Pulse) -> Fault:
+    return Fault(
         f"Δt = {plan.step:.3g} is too long for {pulse.key}, which changes within {pulse.length:.3g} from "
-        f"t = {pulse.start:.6g} and is seen only once a step. {mend(plan, pulse.length / _ADVISED_STEPS_IN_A_PULSE)}"
+        f"t = {pulse.start:.6g} and is seen only once a step.",
+        pulse.length / ADVISED_STEPS,
     )
 
 
@@ -46,8 +50,9 @@ def coarse_trial(plan: Plan, times: Sequence[float], budget: float) -> str | Non
     """The warning, if any, from trying the same step on a lattice that is coarse enough to fit the budget."""
     if plan.system.noise_keys or not (small := reduced(plan, budget)):
         return None
-    warning = Trial(small, times, math.inf, budget, advised=plan).warning()
-    return f"on a coarser lattice, {warning}" if warning and small.lattice != plan.lattice else warning
+    if not (fault := Trial(small, times, math.inf).fault()):
+        return None
+    return "on a coarser lattice, " * (small.lattice != plan.lattice) + with_mend(fault, plan, times)
 
 
 def forecast(plan: Plan, times: Sequence[float], budget: float, is_monitored: bool) -> Forecast:
@@ -61,13 +66,14 @@ def forecast(plan: Plan, times: Sequence[float], budget: float, is_monitored: bo
     if not plan.end:
         return Forecast(is_final=False)
     pulse = shortest_pulse(plan)
-    longest = pulse.length / _ADVISED_STEPS_IN_A_PULSE
+    longest = pulse.length / REFERENCE_STEPS
     if not plan.system.noise_keys and work_of(plan, min(plan.step, 2 * longest)) <= budget:
-        return Forecast(Trial(plan, times, longest, max(budget, RUN_BUDGET)).warning())
+        fault = Trial(plan, times, longest).fault()
+        return Forecast(with_mend(fault, plan, times) if fault else None)
     # Implicit kinetics find a jump within their step, as long as the step's two ends differ.
     is_found = plan.config.scheme.kinetics == "implicit" and pulse.key.endswith((".reaction", ".rate"))
-    if pulse.length < (1.5 if is_found else _STEPS_IN_A_PULSE) * min(plan.step, plan.end):
-        return Forecast(_pulse_warning(plan, pulse))
+    if pulse.length < (1.5 if is_found else FEWEST_STEPS) * min(plan.step, plan.end):
+        return Forecast(with_mend(_pulse_fault(plan, pulse), plan, times))
     is_tried = not is_monitored or plan.end < _FEWEST_MONITORED * plan.step
     warning = coarse_trial(plan, times, max(budget, RUN_BUDGET)) if is_tried else None
     return Forecast(warning, is_final=bool(warning))

@@ -8,7 +8,6 @@ An action potential is so steep that a shift of a few steps is gross at its fron
 Rush-Larsen kinetics the error is a mean over the lattice, and leaves out the gates.
 """
 
-import functools
 import math
 from collections.abc import Callable, Mapping
 from typing import NamedTuple
@@ -16,15 +15,17 @@ from typing import NamedTuple
 import numpy as np
 
 from mpird.auditing.poles import crossed_pole
-from mpird.auditing.trial import AIM, how_far, scale_of
+from mpird.auditing.scales import least_scales, scale_of
+from mpird.auditing.trial import Fault, how_far
 from mpird.expressions.derivative import jacobian
 from mpird.lattice.geometry import Block
-from mpird.methods.advice import mend
 from mpird.model.gates import gates_of
 from mpird.model.sampling import sample
 from mpird.stepping.fixed import FixedSolver
 
 _GROSS = 0.1
+# The error that an estimated step should have by this reckoning, which tends to overstate it.
+_AIM = 0.03
 # Steps since the start, or since a stimulus.
 _EARLY = 64
 # A look costs a few milliseconds, so this many updates on a rank, and this many steps, pass between two.
@@ -53,13 +54,15 @@ class _Motion(NamedTuple):
 
 
 class Monitor:
-    """An `Observer` that warns at most once. Each rank looks at the patch of its block that changes fastest."""
+    """An `Observer` that reports at most one fault. Each rank looks at the patch of its block that changes fastest.
+
+    A fault of the first few steps may soon be forgotten. It goes to `confirm`, which says whether the watch is over.
+    """
 
     def __init__(
-        self, solver: FixedSolver, warn: Callable[[str], None], try_coarsely: Callable[[], str | None]
+        self, solver: FixedSolver, report: Callable[[Fault], None], confirm: Callable[[], bool] = lambda: False
     ) -> None:
-        self._solver, self._warn, self._plan = solver, warn, solver.plan
-        self._try_coarsely = functools.cache(try_coarsely)
+        self._solver, self._report, self._confirm, self._plan = solver, report, confirm, solver.plan
         system = solver.plan.system
         slopes = [entry for row in jacobian([one.reaction for one in system.species], system.names) for entry in row]
         graphs = [*(one.reaction for one in system.species), *slopes]
@@ -76,6 +79,7 @@ class Monitor:
         self._shift = self._fastest = 0.0
         self._is_by_mean = solver.plan.config.scheme.kinetics == "rush-larsen"
         self._gates = np.isin(system.names, gates_of(system) if self._is_by_mean else [])
+        self._least = least_scales(system)
         self._breadth = 1.0
         """Turns the largest error into a mean one, where errors are judged so."""
 
@@ -107,7 +111,8 @@ class Monitor:
     def _scales(self) -> np.ndarray:
         """What each species' errors are divided by. It is infinite for those that are not judged."""
         scales = scale_of(self._size, self._highest, self._lowest, self._plan.dtype == np.float32)
-        return np.where((scales > 0) & ~self._gates, scales, math.inf).reshape(-1, *[1] * self._plan.lattice.dimension)
+        scales = np.where((scales > 0) & ~self._gates, np.maximum(scales, self._least), math.inf)
+        return scales.reshape(-1, *[1] * self._plan.lattice.dimension)
 
     def _choose_patch(self, now: Mapping[str, np.ndarray], before: Mapping[str, np.ndarray]) -> None:
         """Put the patch around the scanned cell that has just changed most, since errors in time are largest there.
@@ -145,13 +150,13 @@ class Monitor:
         self._states.append(np.array([field[self._patch.within(solver.block)] for field in now.values()], float))
         if len(self._states) == 3:
             with np.errstate(all="ignore"):
-                warning = self._judge()
+                fault = self._judge()
             # A look's single steps cannot be tiled in time, which matters on a block that outgrows the caches.
             soonest = _STEPS_BETWEEN // 2 * (math.prod(solver.grid.largest_shape) > _CELLS_IN_CACHE)
             self._states, self._next_step = [], solver.step + min(self._period, max(3 * solver.step, soonest))
-            if warning:
+            if fault:
                 solver.observer = None
-                self._warn(warning)
+                self._report(fault)
 
     def _kinetics(self) -> tuple[np.ndarray, np.ndarray]:
         """On the patch, over one whole step: the change that the rates give, and their Jacobian, cells first."""
@@ -223,12 +228,12 @@ class Monitor:
         is_stalling = (np.abs(third - first) <= 8 * unit).all(axis=tuple(range(1, unit.ndim)), keepdims=True)
         return float((is_stalling * np.minimum(wanted, unit) * memory / self._scales()).max())
 
-    def _judge(self) -> str | None:
-        """A warning, if the error so far is likely to be gross. Collective.
+    def _judge(self) -> Fault | None:
+        """A fault, if the error so far is likely to be gross. Collective.
 
         A method of order p gets a rate λ wrong by the share C (λ Δt)^p. Summed over the steps that the kinetics
         remember, that is how many steps the clock has slipped. The error is that slip times one step's change, plus
-        what the latest steps alone have added. The advised step scales the error expected at the end down to `AIM`.
+        what the latest steps alone have added. The estimated step scales the error expected at the end to `_AIM`.
         """
         plan, solver, method, motion = self._plan, self._solver, self._solver.method, self._motion()
         steps = (solver.time - self._seen_at) / (plan.step * method.stride)
@@ -244,9 +249,11 @@ class Monitor:
         own = self._breadth * np.array([self._shift * motion.change + passing, self._shift * motion.change, projected])
         error, lasting, projected, rounding = solver.communicator.allreduce(np.append(own, motion.rounding), np.maximum)
         if crossed := crossed_pole(plan, self._start, (self._lowest, self._highest)):
-            return f"{crossed} {mend(plan, None)}"
+            return Fault(crossed, plan.step / 4, is_sure=False)
         if rounding > _GROSS:
-            return 'the steps are too small for single precision to add them up. Use scheme.precision = "double".'
+            return Fault(
+                'the steps are too small for single precision to add them up. Use scheme.precision = "double".'
+            )
         if not error > _GROSS:
             return None
         if (
@@ -256,10 +263,12 @@ class Monitor:
             and solver.time < plan.end / 3
         ):
             # A quick start is often forgotten by the first time that anyone looks, but only a trial can tell.
-            return self._try_coarsely()
+            solver.observer = None if self._confirm() else self
+            return None
         order = 1 if method.is_implicit else method.time_order
-        step = plan.step * min(0.25, (AIM / max(projected, error)) ** (1 / order))
-        return (
+        step = plan.step * min(0.5, (_AIM / max(projected, error)) ** (1 / order))
+        return Fault(
             f"Δt = {plan.step:.3g} is too long for this model: by t = {solver.time:.6g}, the solution is likely "
-            f"to be {how_far(error)} off. {mend(plan, step)}"
+            f"to be {how_far(error)} off.",
+            step,
         )

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from mpird.expressions.evaluate import evaluate
-from mpird.expressions.graph import Node, constant, largest_parts, substitute
+from mpird.expressions.graph import ZERO, Node, constant, largest_parts, replace, substitute
 from mpird.expressions.intervals import enclose
 from mpird.lattice.geometry import Block
 from mpird.methods.plan import Plan
@@ -34,7 +34,9 @@ def _graphs(plan: Plan) -> Iterator[tuple[str, Node]]:
     """Every expression of the config that may depend on position, with its key."""
     system = plan.system
     for species in system.species:
-        own = {"initial": species.initial, "reaction": species.reaction, "diffusion": species.diffusion}
+        # A point source is narrow on purpose, and its cells get its exact amount.
+        (reaction,) = replace([species.reaction], {source.density: ZERO for source in system.sources})
+        own = {"initial": species.initial, "reaction": reaction, "diffusion": species.diffusion}
         yield from ((f"species.{species.name}.{word}", graph) for word, graph in own.items() if isinstance(graph, Node))
     for change in (*system.holds, *system.stimuli):
         yield from ((f"{change.key}.region", change.region), (change.key, change.value))

@@ -12,6 +12,9 @@ from mpird.model.switches import Timeline, forcing, jumps, smooth_steps, swings
 
 # Pulses repeat, so the first few show their length.
 _MOST_JUMPS, _MOST_SWINGS = 24, 4
+# A pulse that holds n steps has its effect off by up to 1/n. These are the n that draws no warning, that which is
+# advised where no trial can tell, and that of the run which a trial compares with.
+FEWEST_STEPS, ADVISED_STEPS, REFERENCE_STEPS = 10, 32, 200
 
 
 @dataclass(frozen=True)

@@ -1,10 +1,11 @@
 """The warning that the initial state alone shows: explicit kinetics that are unstable."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 
 import numpy as np
 
+from mpird.auditing.mending import stable_step
 from mpird.expressions.derivative import jacobian
 from mpird.expressions.graph import ZERO
 from mpird.lattice.geometry import Block
@@ -13,12 +14,11 @@ from mpird.methods.fixed import FixedStep
 from mpird.methods.method import Method
 from mpird.model.gates import gates_of
 from mpird.model.sampling import SLAB_CELLS, sample
+from mpird.parallel.agreement import on_root
 from mpird.parallel.world import Communicator
 
 # Eigenvalues are costly, so only the cells with the largest bound on them are tried.
 _CANDIDATES = 64
-# The step that is advised, times the fastest rate: accurate too, and not only stable.
-_SAFE = 0.02
 
 
 def _fastest_decay(matrices: np.ndarray) -> np.ndarray:
@@ -31,7 +31,11 @@ def _fastest_decay(matrices: np.ndarray) -> np.ndarray:
 
 
 def stiffness_warning(
-    method: Method, block: Block, fields: Mapping[str, np.ndarray], communicator: Communicator
+    method: Method,
+    block: Block,
+    fields: Mapping[str, np.ndarray],
+    communicator: Communicator,
+    times: Sequence[float] = (),
 ) -> str | None:
     """A warning if explicit kinetics are unstable at the given state. Collective.
 
@@ -68,9 +72,10 @@ def stiffness_warning(
     combined_rate, product = communicator.allreduce(worst, op=max)
     if combined_rate <= method.kinetic_limit * (1 + 1e-9) or not math.isfinite(product):
         return None
-    limit, advice = method.kinetic_limit - (combined_rate - product), mend(plan, step * _SAFE / combined_rate)
+    limit, longest = method.kinetic_limit - (combined_rate - product), step * method.kinetic_limit / combined_rate
+    advice = mend(plan, on_root(communicator, lambda: stable_step(plan, times, longest)))
     if limit < 0.2 and product < 1:
-        return f"γ is so near its stability limit that the kinetics tip the step past it. {mend(plan, step / 2)}"
+        return f"γ is so near its stability limit that the kinetics tip the step past it. {advice}"
     implicit = "." if plan.config.scheme.method == "lawson" else ', or scheme.kinetics = "implicit".'
     return (
         f"the kinetics are stiff: Δt times their fastest rate at the start is {product:.3g}, past the stability "

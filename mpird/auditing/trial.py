@@ -2,25 +2,26 @@
 
 import contextlib
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from mpird.auditing.poles import crossed_pole
+from mpird.auditing.scales import least_scales, scale_of
 from mpird.config.loading import load
 from mpird.errors import InputError, RunError
 from mpird.expressions.graph import symbols
-from mpird.methods.advice import mend
 from mpird.methods.plan import Plan, make_method, make_plan
 from mpird.model.gates import gates_of
 from mpird.parallel.world import Alone
 from mpird.stepping.factory import make_solver
+from mpird.stepping.fixed import FixedSolver, Observer
 
+# In the units of `work_of`. A run may spend about a twentieth of a second on a trial, and `check` a second.
+RUN_BUDGET, CHECK_BUDGET = 2e7, 4e8
 GROSS = 0.05
-# What an advised step should bring the error down to.
-AIM = 0.01
 _MOST_TIMES = 8
 # After so many steps, rough data have become smooth.
 _STEPS_TO_SMOOTH = 200
@@ -51,15 +52,18 @@ def how_far(error: float) -> str:
     return f"about {error:.0%}" if error < 0.5 else "far"
 
 
-def scale_of(size: Any, highest: Any, lowest: Any, is_single: bool) -> Any:
-    """What a species' error is divided by.
+class Fault(NamedTuple):
+    """What is wrong with a step."""
 
-    That is its size now, but no less than a hundredth of its peak, so that a species which dies out draws no warning.
-    It is also no more than the species has varied, so that a pattern on a large background counts. In single precision
-    a smaller variation counts, as it may be lost altogether.
-    """
-    peak = np.maximum(highest, -lowest)
-    return np.minimum(np.maximum(size, 0.01 * peak), np.maximum(highest - lowest, (1e-4 if is_single else 0.05) * peak))
+    text: str
+    estimate: float | None = None
+    """Of a step that would mend it. Without one, the text has its own mend."""
+    is_sure: bool = True
+    """Whether that estimate can be advised untried."""
+
+
+# Makes an observer for a solver, given what it should call with a fault.
+Watcher = Callable[[FixedSolver, Callable[[Fault], None]], Observer]
 
 
 @dataclass(frozen=True)
@@ -69,10 +73,12 @@ class _Difference:
     time: float
 
 
-def _solutions(plan: Plan, times: Sequence[float]) -> np.ndarray:
+def solutions(plan: Plan, times: Sequence[float], watch: Callable[[FixedSolver], Observer] | None = None) -> np.ndarray:
     """Solve a plan on this process. The result has the axes (time, species, cell), and starts with t = 0."""
     with make_solver(plan, Alone()) as solver:
         solver.initialise()
+        if watch and isinstance(solver, FixedSolver):
+            solver.observer = watch(solver)
         # A species that has fewer cells than another repeats them.
         shown = (
             np.ones(plan.lattice.shape) if own is None else own for own in map(solver.domains.shown, plan.system.names)
@@ -94,7 +100,9 @@ def _difference(
         # As in the monitor. Each species' mean error is set against the furthest that it has moved, on the mean.
         errors = np.abs(own - finer).mean(axis=2) * ~np.isin(plan.system.names, gates_of(plan.system))
         scales = np.maximum(np.abs(finer - finer[0]).mean(axis=2).max(axis=0), 0.01 * scales)
-    shares = np.divide(errors, scales, out=1.0 * (errors > 0), where=scales > 0)[1:] * np.isin(times, judged)[:, None]
+    # Where the finer run has none of a species, any of it is wholly wrong.
+    scales = np.maximum(np.where(scales > 0, scales, errors), least_scales(plan.system))
+    shares = (errors / scales)[1:] * np.isin(times, judged)[:, None]
     when, species = np.unravel_index(shares.argmax(), shares.shape)
     return _Difference(float(shares.max()), plan.system.names[species], times[when])
 
@@ -102,24 +110,21 @@ def _difference(
 class Trial:
     """A comparison of a plan's step with a shorter one, on one process.
 
-    `longest` is the longest step that is worth comparing with, as it sees every pulse. The advice is worded for the
-    plan that the user wrote, which is `advised` if `plan` is a reduced one.
+    `longest` is the longest step that is worth comparing with, as it sees every pulse.
     """
 
-    def __init__(
-        self, plan: Plan, times: Sequence[float], longest: float, budget: float, advised: Plan | None = None
-    ) -> None:
+    def __init__(self, plan: Plan, times: Sequence[float], longest: float) -> None:
         wanted = sorted({time for time in times if 0 < time < plan.end} | {plan.end})
         self._judged = [wanted[n] for n in np.unique(np.linspace(0, len(wanted) - 1, _MOST_TIMES).astype(int))]
         # Early times are only looked at, for the size of a species that soon dies out.
         early = (plan.end / 8**n for n in range(1, 6) if plan.end / 8**n > plan.step / 64)
         self._times = sorted({*self._judged, *early})
-        self._plan, self._budget, self._longest = plan, budget, longest
-        self._advised = advised or plan
+        self._plan, self._step = plan, min(plan.step, plan.end)
+        self._finer_step = min(self._step / 2, longest)
         self._order: int = getattr(make_method(plan), "time_order", 1)
 
     def _solved(self, step: float) -> np.ndarray:
-        return _solutions(restepped(self._plan, step), self._times)
+        return solutions(restepped(self._plan, step), self._times)
 
     def _error(self, own: np.ndarray, finer: np.ndarray, ratio: float) -> _Difference:
         """The error of the run with the longer step, by Richardson's rule: difference/(1 − ratio^−p) at order p."""
@@ -127,69 +132,64 @@ class Trial:
         # Stiff kinetics lower any method's order, so no more than 2 is counted on.
         return _Difference(found.share / (1 - ratio ** -min(self._order, 2)), found.species, found.time)
 
-    def _mending_step(self, step: float, error: float) -> float | None:
-        """A step that has been tried and is good enough, if one can be found within the budget.
-
-        An error goes as Δt^p, so each try multiplies the step by (aim/error)^(1/p), with a margin.
-        """
-        for _ in range(4):
-            step = min(self._longest, step * min(0.5, (0.7 * AIM / min(error, 1)) ** (1 / self._order)))
-            if work_of(self._plan, step / 3) > 10 * self._budget:
-                break
-            try:
-                own = self._solved(step)
-                error = 1.0 if self._crossed(own) else self._error(own, self._solved(step / 2), 2).share
-            except RunError:
-                error = 1.0
-            if error <= AIM:
-                return step
-        return None
-
-    def _from_diffusion(self, finer_step: float, time: float) -> float:
+    def _from_diffusion(self, time: float) -> float:
         """How much the runs with the two steps differ when they have no kinetics.
 
         That part is no error, since for diffusion the calibrated step is the more accurate of the two.
         """
-        plan = self._plan
+        plan, finer_step = self._plan, self._finer_step
         others = (graphs for key, graphs in plan.system.ongoing.items() if not key.endswith((".reaction", ".rate")))
         if time > _STEPS_TO_SMOOTH * plan.step or any("t" in symbols(*graphs) for graphs in others):
             return 0.0
         still = {"reactions": None, "sources": None} | {f"species.{name}.reaction": 0 for name in plan.system.names}
-        own, finer = (_solutions(restepped(plan, step, still), self._times) for step in (plan.step, finer_step))
-        return self._error(own, finer, min(plan.step, plan.end) / finer_step).share
+        own, finer = (solutions(restepped(plan, step, still), self._times) for step in (plan.step, finer_step))
+        return self._error(own, finer, self._step / finer_step).share
 
-    def _crossed(self, solutions: np.ndarray) -> str | None:
-        start, throughout = ((part.min(axis=(0, 2)), part.max(axis=(0, 2))) for part in (solutions[:1], solutions))
+    def _crossed(self, found: np.ndarray) -> str | None:
+        start, throughout = ((part.min(axis=(0, 2)), part.max(axis=(0, 2))) for part in (found[:1], found))
         return crossed_pole(self._plan, start, throughout)
 
-    def warning(self) -> str | None:
-        """Solve with the step and with a shorter one. Give a warning with its mend if they differ grossly."""
-        plan = self._plan
-        step = min(plan.step, plan.end)
-        finer_step = min(step / 2, self._longest)
+    def _compared(self, own: np.ndarray, allowed: float) -> _Difference:
+        """The error of the run with the plan's step. Diffusion's part is taken off if that makes it `allowed`."""
+        error = self._error(own, self._solved(self._finer_step), self._step / self._finer_step)
+        if error.share > allowed and error.share - self._from_diffusion(error.time) <= allowed:
+            return _Difference(allowed / 2, error.species, error.time)
+        return error
+
+    def share_off(self, allowed: float, watcher: Watcher | None) -> float:
+        """The error with the plan's step. It is infinite if a run fails, and not `allowed` if the watcher objects."""
+        faults: list[Fault] = []
         try:
-            own = _solutions(
-                restepped(plan, plan.step, {"scheme.precision": plan.config.scheme.precision}), self._times
-            )
+            own = solutions(self._plan, self._times, watcher and (lambda solver: watcher(solver, faults.append)))
+            error = math.inf if self._crossed(own) else self._compared(own, allowed).share
+        except RunError:
+            return math.inf
+        return max(error, 1.5 * allowed * bool(faults))
+
+    def fault(self) -> Fault | None:
+        """Solve with the step and with a shorter one, and say if they differ grossly."""
+        plan, step, finer_step = self._plan, self._step, self._finer_step
+        try:
+            own = solutions(restepped(plan, plan.step, {"scheme.precision": plan.config.scheme.precision}), self._times)
         except RunError:
             # The run itself will say so, with the time and the place.
             return None
         if crossed := self._crossed(own):
-            return f"{crossed} {mend(self._advised, self._mending_step(step, 1.0))}"
+            return Fault(crossed, step / 4, is_sure=False)
         try:
-            error = self._error(own, self._solved(finer_step), step / finer_step)
+            error = self._compared(own, GROSS)
         except RunError as failure:
-            return f"Δt = {plan.step:.3g} hides a failure. With a shorter step, {failure}"
-        if error.share <= GROSS or error.share - self._from_diffusion(finer_step, error.time) <= GROSS:
+            return Fault(f"Δt = {plan.step:.3g} hides a failure. With a shorter step, {failure}")
+        if error.share <= GROSS:
             return None
-        size = f"{error.species} is {how_far(error.share)} off"
+        size = f"{error.species} is {how_far(error.share)} off at t = {error.time:.6g}"
         if plan.dtype == np.float32 and self._error(self._solved(plan.step), self._solved(finer_step), 2).share < GROSS:
-            return (
-                f"{size} at t = {error.time:.6g}, as its steps are too small for single precision to add them up. "
+            return Fault(
+                f"{size}, as its steps are too small for single precision to add them up. "
                 'Use scheme.precision = "double".'
             )
-        advice = mend(self._advised, self._mending_step(step, error.share))
-        return f"Δt = {plan.step:.3g} is too long for this model: {size} at t = {error.time:.6g}. {advice}"
+        estimate = step * (GROSS / 3 / min(error.share, 1)) ** (1 / min(self._order, 2))
+        return Fault(f"Δt = {plan.step:.3g} is too long for this model: {size}.", estimate, error.share < 0.5)
 
 
 def reduced(plan: Plan, budget: float) -> Plan | None:

@@ -10,9 +10,10 @@ import math
 import numpy as np
 
 from mpird.auditing.cost import cheaper_with_adaptive, fastest_kinetics
-from mpird.auditing.forecast import CHECK_BUDGET, forecast
+from mpird.auditing.forecast import forecast
 from mpird.auditing.inputs import holds_somewhere, input_warnings
 from mpird.auditing.stiffness import stiffness_warning
+from mpird.auditing.trial import CHECK_BUDGET
 from mpird.cli import options
 from mpird.config.schema import Config
 from mpird.inputs.opening import remembering_files
@@ -39,7 +40,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--ranks", type=options.count, metavar="P", help="the ranks to plan for (default: 1)")
 
 
-def _try_initial_state(method: Method) -> tuple[str | None, float]:
+def _try_initial_state(method: Method, times: list[float]) -> tuple[str | None, float]:
     """Evaluate the start a slab at a time, all of a small lattice and the first part of a large one.
 
     Gives any warning of stiff kinetics, and their fastest rate.
@@ -48,7 +49,7 @@ def _try_initial_state(method: Method) -> tuple[str | None, float]:
     for _, slab in zip(range(_MOST_SLABS), plan.lattice.whole.slabs(_SLAB_CELLS), strict=False):
         fields = {name: np.zeros(slab.shape, plan.dtype) for name in plan.system.names}
         Setter(plan, slab, Alone()).start(fields)
-        warning = warning or stiffness_warning(method, slab, fields, Alone())
+        warning = warning or stiffness_warning(method, slab, fields, Alone(), times)
         fastest = max(fastest, fastest_kinetics(plan, slab, fields))
     return warning, fastest
 
@@ -89,13 +90,14 @@ def execute(arguments: argparse.Namespace) -> int:
     grid = grid_for(method, ranks)
     outputs = plan_outputs(plan)
     _refuse_empty(plan, outputs)
-    stiff, fastest = _try_initial_state(method)
+    times = outputs.frames.spread_over(plan.end)
+    stiff, fastest = _try_initial_state(method, times)
     print(describe(method, grid, outputs))
     for line in (*file_lines(plan), *data):
         print(f"{'file':13}{line}")
     if cheaper := cheaper_with_adaptive(plan, fastest):
         print(f"{'note':13}{cheaper}")
-    too_long = stiff or forecast(plan, outputs.frames.spread_over(plan.end), CHECK_BUDGET, is_monitored=False).warning
+    too_long = stiff or forecast(plan, times, CHECK_BUDGET, is_monitored=False).warning
     laid_on = input_warnings(plan, _small_enough(plan), Alone())
     for warning in filter(None, (*plan.system.warnings, *data_warnings, *laid_on, too_long)):
         print(f"{'warning':13}{warning}")

@@ -12,7 +12,7 @@ FAINTEST_RIPPLE = 1e-9
 # A species that dies out is followed down to this share of its peak, as it may come back.
 _FAINTEST_REMNANT = 1e-10
 # Less than this is nothing in any units. The far tail of a pulse would otherwise be followed from 1e-308 up.
-_NOTHING = 1e-50
+NOTHING = 1e-50
 # The kinetics' fastest rate is only an estimate, and may rise during a step.
 _KINETIC_MARGIN = 1.2
 _MOST_POLE_APPROACH = 0.75
@@ -132,7 +132,7 @@ class Controller:
         for n, error in enumerate(found.errors):
             high, deep = max(standing.highest[n], found.highest[n]), max(-standing.lowest[n], found.deepest[n])
             peak, size = max(high, deep), max(standing.sizes[n], found.highest[n], found.deepest[n])
-            scale = max(min(size, max(high + deep, FAINTEST_RIPPLE * peak)), _FAINTEST_REMNANT * peak, _NOTHING)
+            scale = max(min(size, max(high + deep, FAINTEST_RIPPLE * peak)), _FAINTEST_REMNANT * peak, NOTHING)
             if not math.isfinite(error + found.highest[n] + found.deepest[n] + found.stiffness[n] + found.emptying):
                 shares.append(math.inf)
             elif error <= 0 or (self._is_absent(standing, n) and step.length <= 2 * self._unchecked(standing)):

@@ -10,13 +10,14 @@ from typing import Any
 
 import numpy as np
 
+from mpird.auditing.failures import explained
 from mpird.config.loading import to_text
 from mpird.config.values import seconds
 from mpird.errors import MpirdError, NotFiniteError
 from mpird.model.sampling import sample
 from mpird.parallel.agreement import first_of, largest_of, on_root
 from mpird.running.batches import BatchSize
-from mpird.running.outputs import Outputs
+from mpird.running.outputs import Outputs, plan_outputs
 from mpird.running.report import Reporter, clock_words
 from mpird.running.resuming import state_arrays
 from mpird.running.settings import Settings
@@ -64,7 +65,8 @@ class Job:
             self._checkpoint(with_maps=bool(reason))
         except MpirdError as error:
             self.reporter.end_progress()
-            failure = self._pinpointed(error)
+            times = plan_outputs(self._plan).frames.spread_over(self._plan.end)
+            failure = explained(self._pinpointed(error), self.solver, times)
             self.reporter.log(f"failed: {failure}")
             with contextlib.suppress(MpirdError):
                 self._write_summary("failed", error=str(failure))
@@ -160,7 +162,8 @@ class Job:
                 if not self._starts_negative(name):
                     self.reporter.warn(
                         f"{name} has gone negative, to {-deep:.3g}, by t = {self._reached[0]:.6g}. It is not clipped. "
-                        "If it is a concentration, check the kinetics, smooth sharp edges, or use a finer spacing."
+                        f"If it is a concentration, {'shorten the step, ' * is_exact}check the kinetics, smooth sharp "
+                        "edges, or use a finer spacing."
                     )
 
     def _starts_negative(self, name: str) -> bool:

@@ -4,9 +4,9 @@ import contextlib
 from pathlib import Path
 
 from mpird.auditing.audit import watch_step
-from mpird.auditing.forecast import RUN_BUDGET
 from mpird.auditing.inputs import input_warnings
 from mpird.auditing.stiffness import stiffness_warning
+from mpird.auditing.trial import RUN_BUDGET
 from mpird.config.loading import ConfigLike, load, to_text
 from mpird.config.schema import Config
 from mpird.errors import InputError
@@ -86,11 +86,14 @@ def launch(config: Config, communicator: Communicator, settings: Settings) -> st
         reporter.say(f"{'running on':13}{communicator.size} rank(s), writing through {writer}")
         if isinstance(communicator, Alone) and not running_world():
             reporter.warn(NO_MPI_ADVICE)
-        if solver.step == 0 and (stiff := stiffness_warning(solver.method, solver.block, solver.state, communicator)):
+        times = output_plan.frames.spread_over(plan.end)
+        if solver.step == 0 and (
+            stiff := stiffness_warning(solver.method, solver.block, solver.state, communicator, times)
+        ):
             reporter.warn(stiff)
         else:
             solver.compile()
-            watch_step(solver, output_plan.frames.spread_over(plan.end), RUN_BUDGET, reporter.warn)
+            watch_step(solver, times, RUN_BUDGET, reporter.warn)
         for warning in (
             *plan.system.warnings,
             *input_warnings(plan, solver.block, communicator, solver.domains.survey),

@@ -23,6 +23,7 @@ from mpird.model.schedule import just_after
 from mpird.parallel.agreement import largest_of
 from mpird.parallel.grid import ProcessGrid
 from mpird.parallel.world import Communicator
+from mpird.stepping.crawl import CrawlCheck
 from mpird.stepping.health import risks_of
 from mpird.stepping.maps import on_cubic
 from mpird.stepping.solver import MOST_WORK_AT_ONCE, Solver
@@ -71,6 +72,7 @@ class AdaptiveSolver(Solver):
         smooth = [*switches.smooth_steps(parts), *switches.swings(parts), *switches.corners(parts)]
         self._landmarks = switches.Timeline(smooth, system, lattice, 0, self.communicator)
         self._controller = Controller(method)
+        self._crawl = CrawlCheck(self.plan, self.block, self.communicator)
         self._settling = Settling(self.plan) if self.plan.config.time.until else None
         self.clock = Standing()
         self._attempt: _Attempt | None = None
@@ -189,8 +191,10 @@ class AdaptiveSolver(Solver):
             if self.plan.system.triggered:
                 self._find_crossing(attempt)
             return
+        self._crawl.note_rejection(self._controller.errors(clock, step, found))
         self.clock, self._to_repeat = self._controller.rejected(clock, step, error), []
         if self.clock.length < max(4e-16 * clock.elapsed, 1e-30 * clock.shortest):
+            self._crawl.refuse_jump(clock, self._controller.errors(clock, step, found), found.rates)
             raise self._failure(self._controller.errors(clock, step, found))
         self._take_back()
 
@@ -295,6 +299,7 @@ class AdaptiveSolver(Solver):
                 if self._ends_after(attempt, time):
                     return True
                 self._commit(attempt)
+                self._crawl.note_step(self.clock, self.state, time)
                 if self.is_steady or self.step >= last_step:
                     return time <= just_after(self.time)
             elif attempt is None and time <= just_after(self.time):

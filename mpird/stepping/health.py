@@ -5,7 +5,7 @@ from collections.abc import Mapping, Sequence
 
 import numpy as np
 
-from mpird.errors import NotFiniteError, RunError
+from mpird.errors import RunError, SymptomError
 from mpird.expressions.graph import walk
 from mpird.lattice.geometry import Block
 from mpird.lattice.layout import Fields
@@ -84,9 +84,11 @@ class Watch:
                 mend = "Check the rates, or use a smaller time.step or a larger scheme.tolerance"
             elif plan.config.scheme.method != "lawson":
                 mend = f'{use_adaptive(plan)}, or scheme.kinetics = "implicit", or a smaller time.step'
-            raise NotFiniteError(
-                f"{name} is not finite (NaN or infinite) at t = {self.failed_by:.6g}, around {spot}. Likely cause: "
-                f"{cause}. {mend}.{risks_of(plan.system.species[plan.system.names.index(name)], plan.system.scope)}"
+            raise SymptomError(
+                f"{name} is not finite (NaN or infinite) at t = {self.failed_by:.6g}, around {spot}.",
+                f"Likely cause: {cause}. {mend}.{risks_of(plan.system.named(name), plan.system.scope)}",
+                self.failed_by,
+                name,
             )
         self.agree_on_roots(fields, time, work)
 

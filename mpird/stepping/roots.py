@@ -12,7 +12,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mpird.errors import NotFiniteError
+from mpird.errors import RootError
 from mpird.expressions.evaluate import evaluate
 from mpird.expressions.graph import ZERO, Node, substitute, symbol, symbols, where
 from mpird.expressions.intervals import enclose
@@ -26,6 +26,7 @@ from mpird.parallel.world import Communicator
 _OVERSHOOT = 0.05
 # Arguments are bounded over ranges this much wider than the species have, so that the bounds serve for a while.
 _MARGIN = 0.25
+_GUARD = "Find what makes that negative, or guard it with max(0, …)."
 
 
 class _Root(NamedTuple):
@@ -99,10 +100,11 @@ class RootCheck:
             self._plain, largest_of(self._communicator, ends) if self._plain else (), strict=True
         ):
             if depth > _OVERSHOOT * peak:
-                raise NotFiniteError(
+                raise RootError(
                     f"{root.species} is not finite by t = {time:.6g}: its rate takes a root or a fractional power of "
-                    f"{-depth:.3g}, as {root.argument.detail} has been. Find what makes that negative, or guard it "
-                    "with max(0, …)."
+                    f"{-depth:.3g}, as {root.argument.detail} has been.",
+                    _GUARD,
+                    time,
                 )
 
     def _check_cells(self, root: _Root, fields: Mapping[str, np.ndarray], time: float, peaks: dict[str, float]) -> None:
@@ -115,7 +117,9 @@ class RootCheck:
                 worst = float(depths.max()), place(plan.lattice, slab, np.argwhere(depths == depths.max())[0])
         depth, spot = self._communicator.allreduce(worst, op=max)
         if depth > _OVERSHOOT * self._communicator.allreduce(top, op=max):
-            raise NotFiniteError(
+            raise RootError(
                 f"{root.species} is not finite at t = {time:.6g}, around {spot}: its rate takes a root or a "
-                f"fractional power of {-depth:.3g}. Find what makes that negative, or guard it with max(0, …)."
+                f"fractional power of {-depth:.3g}.",
+                _GUARD,
+                time,
             )

@@ -11,7 +11,7 @@ import scipy.sparse
 from scipy.integrate import solve_ivp
 
 from mpird.auditing.audit import watch_step
-from mpird.auditing.forecast import RUN_BUDGET
+from mpird.auditing.trial import RUN_BUDGET
 from mpird.config.loading import load
 from mpird.methods import chebyshev
 from mpird.methods.plan import make_plan

@@ -47,6 +47,9 @@ class Experiment:
     def with_values(self, values: Mapping[str, float]) -> Config:
         return self.config.model_copy(update={"parameters": self.config.parameters | dict(values)})
 
+    def changed(self, changes: Mapping[str, Any]) -> "Experiment":
+        return replace(self, config=load(self.config, changes), _probes={}, _steps={})
+
     def finer(self, values: Mapping[str, float], in_space: int) -> "Experiment":
         """With the steps that suit a lattice twice as fine."""
         times = self.points.times - self.start

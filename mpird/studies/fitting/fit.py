@@ -2,6 +2,7 @@
 
 import contextlib
 import dataclasses
+import functools
 import hashlib
 import json
 import math
@@ -13,8 +14,9 @@ from typing import Any
 
 import numpy as np
 
-from mpird.auditing.forecast import RUN_BUDGET, forecast
+from mpird.auditing.forecast import forecast
 from mpird.auditing.inputs import input_warnings
+from mpird.auditing.trial import RUN_BUDGET
 from mpird.config.loading import ConfigLike, load
 from mpird.config.schema import Config, Source
 from mpird.errors import InputError, MpirdError, RunError
@@ -32,6 +34,7 @@ from mpird.storage import files
 from mpird.storage.directory import RunDirectory
 from mpird.storage.identity import fingerprint
 from mpird.studies.fitting import report
+from mpird.studies.fitting.alternatives import Alternative, alternatives
 from mpird.studies.fitting.experiments import Experiment, prepare_experiments
 from mpird.studies.fitting.search import Evaluate, Outcome, Search, StoppedError, jacobian
 from mpird.studies.fitting.teams import Crew, compile_for_teams
@@ -89,7 +92,7 @@ def _claim(directory: RunDirectory, config: Config, experiments: Sequence[Experi
 @dataclasses.dataclass
 class _Trials:
     """Runs the model for the crew. A task is a point, its anchor, and how much finer the lattice is: 0 for the config's
-    own steps too."""
+    own steps too. In place of that factor, it may have changes to the config."""
 
     experiments: list[Experiment]
     unknowns: Unknowns
@@ -101,12 +104,15 @@ class _Trials:
         self.data = np.concatenate([experiment.points.values for experiment in self.experiments])
         self.weights = np.concatenate([experiment.points.weights for experiment in self.experiments])
 
-    def __call__(self, task: tuple[np.ndarray, np.ndarray, int]) -> np.ndarray | str:
+    def __call__(self, task: tuple[np.ndarray, np.ndarray, int | dict[str, Any]]) -> np.ndarray | str:
         if self.team.allreduce(self.must_stop(), op=max):
             return _STOP
         values, anchor, finer = self.unknowns.named(task[0]), self.unknowns.named(task[1]), task[2]
         try:
-            chosen = [experiment.finer(values, finer) if finer else experiment for experiment in self.experiments]
+            if isinstance(finer, dict):
+                chosen = [experiment.changed(finer) for experiment in self.experiments]
+            else:
+                chosen = [one.finer(values, finer) if finer else one for one in self.experiments]
             model = np.concatenate(
                 [experiment.predict(values, anchor, self.team, self.threads) for experiment in chosen]
             )
@@ -119,7 +125,7 @@ class _Trials:
         return residuals
 
 
-def _evaluator(share: Callable[[list[Any]], list[Any]], finer: int = 0) -> Evaluate:
+def _evaluator(share: Callable[[list[Any]], list[Any]], finer: int | dict[str, Any] = 0) -> Evaluate:
     def evaluate(points: list[np.ndarray], anchor: np.ndarray) -> list[np.ndarray | str]:
         results = share([(point, anchor, finer) for point in points])
         if any(isinstance(result, str) and result == _STOP for result in results):
@@ -151,7 +157,15 @@ def _judge(
     time_error = None if isinstance(finer_steps, str) else (finer_steps - residuals) / (1 - 2.0**-order)
     plans = [make_plan(experiment.with_values(unknowns.named(best.point))) for experiment in trials.experiments]
     size, has_sigma = (float(np.linalg.norm(trials.data * trials.weights)), config.fit.data[0].sigma is not None)
-    analysis = analyse(unknowns, best.point, residuals, slopes, size, has_sigma, lattice_error, time_error, plans[0])
+
+    @functools.cache
+    def tried() -> list[tuple[Alternative, np.ndarray]]:
+        results = ((one, _evaluator(share, one.changes)([best.point], best.point)[0]) for one in alternatives(plans))
+        return [(one, result - residuals) for one, result in results if not isinstance(result, str)]
+
+    analysis = analyse(
+        unknowns, best.point, residuals, slopes, size, has_sigma, lattice_error, time_error, plans[0], tried
+    )
     for experiment, plan in zip(trials.experiments, plans, strict=True):
         found = (*experiment.points.warnings, *input_warnings(plan, plan.lattice.whole, Alone()))
         analysis.warnings.extend(warning for warning in found if warning not in analysis.warnings)

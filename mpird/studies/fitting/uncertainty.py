@@ -1,5 +1,6 @@
 """How well the data fix the parameters, from the Jacobian at the best fit."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
@@ -7,6 +8,7 @@ import numpy as np
 
 from mpird.methods.advice import mend_time
 from mpird.methods.plan import Plan
+from mpird.studies.fitting.alternatives import Alternative
 from mpird.studies.fitting.unknowns import Unknowns
 
 # With columns of unit length, a singular value below this is the error of the differences.
@@ -35,9 +37,10 @@ def analyse(
     lattice_error: np.ndarray | None,
     time_error: np.ndarray | None,
     plan: Plan,
+    tried: Callable[[], list[tuple[Alternative, np.ndarray]]],
 ) -> Analysis:
     """`data_size` is the data's norm. `lattice_error` is the residuals' change with infinitely fine cells and steps,
-    and `time_error` with the steps alone."""
+    and `time_error` with the steps alone. `tried` gives alternatives to more cells, with the change that each makes."""
     from scipy.special import stdtrit
 
     lengths = np.linalg.norm(jacobian, axis=0)
@@ -62,7 +65,13 @@ def analyse(
         for error in (lattice_error, time_error)
     )
     is_time = np.abs(shifts - time_shifts) < 0.5 * np.abs(shifts)
-    more_cells = "Use more cells" + (', or scheme.method = "strang".' if plan.config.scheme.method == "euler" else ".")
+
+    def mend_space(n: int) -> str:
+        """An alternative is advised only if it was seen to remove most of the parameter's shift."""
+        for alternative, change in tried():
+            if abs(shifts[n] + inverse[n] @ (left[:, kept].T @ change) * slopes[n]) < 0.5 * abs(shifts[n]):
+                return f"{alternative.cause}Use {alternative.words}, or more cells."
+        return "Use more cells."
 
     parameters, warnings = {}, []
     for n, name in enumerate(unknowns.names):
@@ -95,7 +104,7 @@ def analyse(
                 f"{name} sits on a bound, at {values[n]:.6g}, so its error means little. Widen fit.parameters.{name}."
             )
         if abs(shifts[n]) > max(0.5 * errors[n] * slopes[n], 1e-4 * abs(values[n])):
-            where, mend = ("with short steps", mend_time(plan)) if is_time[n] else ("on a fine lattice", more_cells)
+            where, mend = ("with short steps", mend_time(plan)) if is_time[n] else ("on a fine lattice", mend_space(n))
             warnings.append(
                 f"{name} would move by {shifts[n]:+.2g} {where}, beside a standard error of "
                 f"{errors[n] * slopes[n]:.2g}. {mend}"

@@ -1,10 +1,13 @@
 """A wave's conduction velocity and the duration of its action potential, from a run's maps."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from mpird.errors import InputError, suggest
 from mpird.storage import views
 from mpird.storage.reader import StoredMaps
+from mpird.studies.measuring.beats import idle_stimulus, mixed_beats
 from mpird.studies.measuring.common import Measurement, Request, crossings, interpolate
 from mpird.studies.measuring.rhythms import history
 
@@ -28,6 +31,14 @@ def _spread(name: str, values: np.ndarray, lacking: str) -> dict[str, float]:
         raise InputError(f"{lacking}. Check the map's level, or raise time.end.")
     low, middle, high = np.percentile(values, (25, 50, 75)).tolist()
     return {name: middle, "lower_quartile": low, "upper_quartile": high}
+
+
+def _doubt(request: Request, name: str, times: np.ndarray) -> str | None:
+    """Why a map of rises may not be of the beat that it is taken for."""
+    section = request.run.config["maps"][name]
+    if (mixed := mixed_beats(times, name)) or not section["last"]:
+        return mixed
+    return idle_stimulus(request.run, section["species"], float(np.nanmax(times)), f"in {name}")
 
 
 def _along_line(request: Request, maps: StoredMaps, name: str) -> Measurement:
@@ -59,13 +70,15 @@ def _along_line(request: Request, maps: StoredMaps, name: str) -> Measurement:
 def velocity(request: Request) -> Measurement:
     """1/|∇T|, for the activation time T."""
     name, maps = _map_of(request, "rises_through"), StoredMaps(request.run)
-    if request.direction is not None:
-        return _along_line(request, maps, name)
     times, axes = views.read(maps, name, 0), views.long_axes(maps)
+    if request.direction is not None:
+        found = _along_line(request, maps, name)
+        return replace(found, warning=_doubt(request, name, times) or found.warning)
     slopes = (np.gradient(times, centres, axis=axis) for axis, centres in enumerate(axes.values()))
     with np.errstate(divide="ignore"):
         speeds = 1 / np.sqrt(sum(slope * slope for slope in slopes))
-    return Measurement(_spread("velocity", _chosen(speeds, request, maps), f"no wave has passed in {name} there"), {})
+    values = _spread("velocity", _chosen(speeds, request, maps), f"no wave has passed in {name} there")
+    return Measurement(values, {}, _doubt(request, name, times))
 
 
 def _chosen(values: np.ndarray, request: Request, maps: StoredMaps) -> np.ndarray:
@@ -83,9 +96,11 @@ def _of_probe(request: Request) -> Measurement:
     starts, durations = found[: len(found) // 2 * 2 : 2], np.diff(found)[::2]
     if not len(durations):
         raise InputError(f"{request.species[0]} does not rise through {level:g} and fall again. Raise time.end.")
-    return Measurement(
-        {"apd": float(durations[-1]), "level": float(level)}, {"time": starts.tolist(), "apd": durations.tolist()}
-    )
+    doubt = None
+    if request.until is None:
+        doubt = idle_stimulus(request.run, request.species[0], float(starts[-1]), f"that was over at {request.probe}")
+    table = {"time": starts.tolist(), "apd": durations.tolist()}
+    return Measurement({"apd": float(durations[-1]), "level": float(level)}, table, doubt)
 
 
 def apd(request: Request) -> Measurement:
@@ -98,5 +113,9 @@ def apd(request: Request) -> Measurement:
     rises, falls = (views.read(maps, name, 0) for name in names)
     durations = _chosen(np.where(falls > rises, falls - rises, np.nan), request, maps)
     is_mixed = len({maps.config["maps"][name]["last"] for name in names}) > 1
-    doubt = f"only one of {' and '.join(names)} has last = true, so they may be of different beats." * is_mixed
-    return Measurement(_spread("apd", durations, f"no cell there has a time in {names[1]} after {names[0]}"), {}, doubt)
+    doubt: str | None = (
+        f"only one of {' and '.join(names)} has last = true, so they may be of different beats." * is_mixed
+    )
+    values = _spread("apd", durations, f"no cell there has a time in {names[1]} after {names[0]}")
+    doubt = doubt or _doubt(request, names[0], rises) or mixed_beats(np.where(falls > rises, falls, np.nan), names[1])
+    return Measurement(values, {}, doubt)
