@@ -5,22 +5,22 @@ from collections.abc import Callable, Sequence
 
 from mpird.auditing.forecast import coarse_trial, forecast, with_mend
 from mpird.auditing.monitor import Monitor
-from mpird.auditing.trial import RUN_BUDGET, Fault
+from mpird.auditing.trial import Fault
 from mpird.parallel.agreement import on_root
 from mpird.stepping.fixed import FixedSolver
 from mpird.stepping.solver import Solver
 
 
-def _monitor(solver: FixedSolver, times: Sequence[float], warn: Callable[[str], None]) -> Monitor:
+def _monitor(solver: FixedSolver, times: Sequence[float], budget: float, warn: Callable[[str], None]) -> Monitor:
     """Its trials are made by one rank, and only once."""
     plan, communicator = solver.plan, solver.communicator
 
     def report(fault: Fault) -> None:
-        warn(on_root(communicator, lambda: with_mend(fault, plan, times)))
+        warn(on_root(communicator, lambda: with_mend(fault, plan, times, budget)))
 
     @functools.cache
     def confirm() -> bool:
-        if warning := on_root(communicator, lambda: coarse_trial(plan, times, RUN_BUDGET)):
+        if warning := on_root(communicator, lambda: coarse_trial(plan, times, budget)):
             warn(warning)
         return bool(warning)
 
@@ -34,4 +34,4 @@ def watch_step(solver: Solver, times: Sequence[float], budget: float, warn: Call
         if found.warning:
             warn(found.warning)
         elif not found.is_final:
-            solver.observer = _monitor(solver, times, warn)
+            solver.observer = _monitor(solver, times, budget, warn)

@@ -19,9 +19,9 @@ _MOST_STAGES = 20_000
 _LATER = 1.5
 
 
-def _fails(plan: Plan) -> bool:
+def _fails(plan: Plan, time: float) -> bool:
     try:
-        solutions(plan, [plan.end])
+        solutions(plan, sorted({min(time, plan.end), plan.end}))
     except NotFiniteError:
         return True
     return False
@@ -29,7 +29,7 @@ def _fails(plan: Plan) -> bool:
 
 def _adaptive_survives(plan: Plan) -> bool | None:
     """None if that would take too long to find out."""
-    adaptive = make_plan(load(plan.config, {"scheme.method": "adaptive", "time.step": None}))
+    adaptive = make_plan(load(plan.config, {"scheme.method": "adaptive", "scheme.kinetics": None, "time.step": None}))
     with make_solver(adaptive, Alone()) as solver:
         solver.initialise()
         try:
@@ -47,7 +47,7 @@ def _is_by_step(plan: Plan, time: float) -> bool | None:
     try:
         until = restepped(plan, plan.step, {"time.end": end})
         small = until if work_of(until) <= RUN_BUDGET else reduced(until, 4 * RUN_BUDGET)
-        return _adaptive_survives(small) if small and not plan.system.noise_keys and _fails(small) else None
+        return _adaptive_survives(small) if small and not plan.system.noise_keys and _fails(small, time) else None
     except MpirdError:
         return None
 

@@ -31,11 +31,12 @@ def _can_err(plan: Plan) -> bool:
     return plan.is_calibrated and bool(has_input or plan.dtype.itemsize == 4)
 
 
-def with_mend(fault: Fault, plan: Plan, times: Sequence[float]) -> str:
-    """The warning for a fault."""
+def with_mend(fault: Fault, plan: Plan, times: Sequence[float], budget: float) -> str:
+    """The warning for a fault, in a run that has this budget for a trial."""
     if fault.estimate is None:
         return fault.text
-    return f"{fault.text} {mend(plan, advised_step(plan, times, fault.estimate, is_sure=fault.is_sure))}"
+    step = advised_step(plan, times, fault.estimate, is_sure=fault.is_sure, budget=min(budget, RUN_BUDGET))
+    return f"{fault.text} {mend(plan, step)}"
 
 
 def _pulse_fault(plan: Plan, pulse: Pulse) -> Fault:
@@ -48,11 +49,11 @@ def _pulse_fault(plan: Plan, pulse: Pulse) -> Fault:
 
 def coarse_trial(plan: Plan, times: Sequence[float], budget: float) -> str | None:
     """The warning, if any, from trying the same step on a lattice that is coarse enough to fit the budget."""
-    if plan.system.noise_keys or not (small := reduced(plan, budget)):
+    if plan.system.noise_keys or not (small := reduced(plan, max(budget, RUN_BUDGET))):
         return None
     if not (fault := Trial(small, times, math.inf).fault()):
         return None
-    return "on a coarser lattice, " * (small.lattice != plan.lattice) + with_mend(fault, plan, times)
+    return "on a coarser lattice, " * (small.lattice != plan.lattice) + with_mend(fault, plan, times, budget)
 
 
 def forecast(plan: Plan, times: Sequence[float], budget: float, is_monitored: bool) -> Forecast:
@@ -69,11 +70,11 @@ def forecast(plan: Plan, times: Sequence[float], budget: float, is_monitored: bo
     longest = pulse.length / REFERENCE_STEPS
     if not plan.system.noise_keys and work_of(plan, min(plan.step, 2 * longest)) <= budget:
         fault = Trial(plan, times, longest).fault()
-        return Forecast(with_mend(fault, plan, times) if fault else None)
+        return Forecast(with_mend(fault, plan, times, budget) if fault else None)
     # Implicit kinetics find a jump within their step, as long as the step's two ends differ.
     is_found = plan.config.scheme.kinetics == "implicit" and pulse.key.endswith((".reaction", ".rate"))
     if pulse.length < (1.5 if is_found else FEWEST_STEPS) * min(plan.step, plan.end):
-        return Forecast(with_mend(_pulse_fault(plan, pulse), plan, times))
+        return Forecast(with_mend(_pulse_fault(plan, pulse), plan, times, budget))
     is_tried = not is_monitored or plan.end < _FEWEST_MONITORED * plan.step
-    warning = coarse_trial(plan, times, max(budget, RUN_BUDGET)) if is_tried else None
+    warning = coarse_trial(plan, times, budget) if is_tried else None
     return Forecast(warning, is_final=bool(warning))

@@ -1,5 +1,6 @@
 """Finding the step to advise: nearly the longest that works, by trying steps on the problem or a coarser copy."""
 
+import functools
 import math
 from collections.abc import Sequence
 from typing import NamedTuple
@@ -11,8 +12,10 @@ from mpird.errors import MpirdError
 from mpird.methods.advice import rounded_down
 from mpird.methods.plan import Plan, make_method
 
-# An advised step errs by at most this, and by at least the second share of it unless a longer one is known to fail.
-AIM, _NEAR = 0.018, 0.75
+# What an advised step may err by: about a third of what draws a warning, from a trial and from a monitor.
+_AIM, _MONITORED_AIM = 0.018, 0.026
+# It errs by at least this share of that, unless a longer one is known to fail. Past this multiple, it has no order.
+_NEAR, _WILD = 0.75, 50
 # The search ends once a step that works is within this factor of one that fails.
 _CLOSE = 1.4
 _MOST_TRIES = 12
@@ -20,26 +23,28 @@ _MOST_TRIES = 12
 _ONE_TRY, _ALL_TRIES = 4 * RUN_BUDGET, 12 * RUN_BUDGET
 # A step that a coarser copy has only just survived is shortened by this factor.
 _MARGIN = 0.7
+# A try's monitor objects sooner than the run's, which looks at other cells and times.
+_STRICT = 0.08
 
 
 class _Try(NamedTuple):
     step: float
     error: float
-    """Infinite if the run failed."""
+    """As a multiple of the aim. It is infinite if the run failed."""
     is_whole: bool = True
     """Whether it went on to the end."""
     is_coarse: bool = False
 
 
 class _Search:
-    def __init__(self, plan: Plan, times: Sequence[float]) -> None:
-        self._plan, self._times, self._spent = plan, times, 0.0
+    def __init__(self, plan: Plan, times: Sequence[float], budget: float) -> None:
+        self._plan, self._times, self._budget, self._spent = plan, times, budget, 0.0
         self.pulse = shortest_pulse(plan).length
         self._order = min(getattr(make_method(plan), "time_order", 1), 2)
 
     def is_monitored(self, step: float) -> bool:
         """Whether a run with this step would be too large for a trial of its own."""
-        return work_of(self._plan, min(step, 2 * self.pulse / REFERENCE_STEPS)) > RUN_BUDGET
+        return work_of(self._plan, min(step, 2 * self.pulse / REFERENCE_STEPS)) > self._budget
 
     def attempt(self, step: float) -> _Try | None:
         """The error with a step, or None if that cannot be afforded.
@@ -51,11 +56,15 @@ class _Search:
         small = plan if work_of(plan) <= _ONE_TRY else reduced(plan, _ONE_TRY / 2)
         if not small or self._spent > _ALL_TRIES:
             return None
-        watch = Monitor if self.is_monitored(step) else None
-        error = Trial(restepped(small, step), self._times, finer).share_off(AIM, watch)
+        # The cells are shared out only roughly, so the rest of the allowance may reach the end.
+        if small.end < plan.end and work_of(longer := restepped(small, small.step, {"time.end": plan.end})) <= _ONE_TRY:
+            small = longer
+        watch = functools.partial(Monitor, gross=_STRICT) if self.is_monitored(step) else None
+        aim = _MONITORED_AIM if watch else _AIM
+        error = Trial(restepped(small, step), self._times, finer).share_off(aim, watch)
         # A run that fails mostly does so early, and needs no second one.
         self._spent += work_of(small) * (1 if math.isfinite(error) else 0.2)
-        return _Try(step, error, small.end >= plan.end, small.lattice != plan.lattice)
+        return _Try(step, error / aim, small.end >= plan.end, small.lattice != plan.lattice)
 
     def following(self, good: _Try | None, bad: _Try | None, most: float) -> float | None:
         """The next step to try, or None if `good` will do.
@@ -65,15 +74,15 @@ class _Search:
         """
         latest = good or bad
         assert latest
-        scaled = latest.step * (0.9 * AIM / min(max(latest.error, 1e-9), 1)) ** (1 / self._order)
+        scaled = latest.step * (0.9 / min(max(latest.error, 1e-9), _WILD)) ** (1 / self._order)
         if not good:
-            return max(min(scaled, latest.step / 1.2), latest.step / (4 if latest.error > 1 else 16))
-        if good.error > _NEAR * AIM or _CLOSE * good.step >= (bad.step if bad else most):
+            return max(min(scaled, latest.step / 1.2), latest.step / (4 if latest.error > _WILD else 16))
+        if good.error > _NEAR or _CLOSE * good.step >= (bad.step if bad else most):
             return None
         if not bad:
             return min(scaled, most, 8 * good.step)
         ratio = bad.step / good.step
-        return min(max(scaled, good.step * ratio**0.25), good.step * ratio ** (0.5 if bad.error > 1 else 0.75))
+        return min(max(scaled, good.step * ratio**0.25), good.step * ratio ** (0.5 if bad.error > _WILD else 0.75))
 
     def longest(self, first: float, most: float) -> tuple[_Try | None, _Try | None]:
         """The longest step that was found to work, and the shortest that was found not to."""
@@ -82,23 +91,29 @@ class _Search:
         for _ in range(_MOST_TRIES):
             if not step or not (latest := self.attempt(rounded_down(step))):
                 break
-            good, bad = (latest, bad) if latest.error <= AIM else (good, latest)
+            good, bad = (latest, bad) if latest.error <= 1 else (good, latest)
             step = self.following(good, bad, most)
         return good, bad
 
 
 def advised_step(
-    plan: Plan, times: Sequence[float], estimate: float, most: float = math.inf, is_sure: bool = True
+    plan: Plan,
+    times: Sequence[float],
+    estimate: float,
+    most: float = math.inf,
+    is_sure: bool = True,
+    budget: float = RUN_BUDGET,
 ) -> float | None:
-    """A step up to `most` that brings the error at the `times` and the end down to `AIM`. It takes one process.
+    """A step up to `most` that brings the error at the `times` and the end down to about 2%. It takes one process.
 
     The search starts from an `estimate`. That is also the answer where no trial can tell, provided that it `is_sure`
-    enough to be advised untried. A coarser copy can tell only if it shows the fault at some step.
+    enough to be advised untried. A coarser copy can tell only if it shows the fault at some step. `budget` is what the
+    advised run will have for a trial of its own.
     """
     fallback = estimate if is_sure else None
     if plan.system.noise_keys or not plan.end:
         return fallback
-    search, own = _Search(plan, times), min(plan.step, plan.end)
+    search, own = _Search(plan, times, budget), min(plan.step, plan.end)
     if search.is_monitored(own):
         most = min(most, search.pulse / FEWEST_STEPS)
     is_bounded, most = most < own, min(most, 0.9 * own)
@@ -106,7 +121,7 @@ def advised_step(
         good, bad = search.longest(min(estimate, most), most)
         if good and good.is_coarse and not (bad or is_bounded):
             bad = search.attempt(own)
-            good = good if bad and bad.error > AIM else None
+            good = good if bad and bad.error > 1 else None
     except MpirdError:
         return fallback
     if not good:
@@ -114,7 +129,7 @@ def advised_step(
         return None if bad and bad.step <= estimate else fallback
     step = good.step
     if good.is_coarse:
-        step = min(step * (_MARGIN if bad and bad.error > 1 else 1), search.pulse / ADVISED_STEPS)
+        step = min(step * (_MARGIN if bad and bad.error > _WILD else 1), search.pulse / ADVISED_STEPS)
     return step if good.is_whole else fallback and min(step, fallback)
 
 

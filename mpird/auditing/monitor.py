@@ -60,9 +60,14 @@ class Monitor:
     """
 
     def __init__(
-        self, solver: FixedSolver, report: Callable[[Fault], None], confirm: Callable[[], bool] = lambda: False
+        self,
+        solver: FixedSolver,
+        report: Callable[[Fault], None],
+        confirm: Callable[[], bool] = lambda: False,
+        gross: float = _GROSS,
     ) -> None:
         self._solver, self._report, self._confirm, self._plan = solver, report, confirm, solver.plan
+        self._gross = gross
         system = solver.plan.system
         slopes = [entry for row in jacobian([one.reaction for one in system.species], system.names) for entry in row]
         graphs = [*(one.reaction for one in system.species), *slopes]
@@ -250,14 +255,14 @@ class Monitor:
         error, lasting, projected, rounding = solver.communicator.allreduce(np.append(own, motion.rounding), np.maximum)
         if crossed := crossed_pole(plan, self._start, (self._lowest, self._highest)):
             return Fault(crossed, plan.step / 4, is_sure=False)
-        if rounding > _GROSS:
+        if rounding > self._gross:
             return Fault(
                 'the steps are too small for single precision to add them up. Use scheme.precision = "double".'
             )
-        if not error > _GROSS:
+        if not error > self._gross:
             return None
         if (
-            lasting <= _GROSS
+            lasting <= self._gross
             and not plan.system.noise_keys
             and solver.clock.steps < _EARLY
             and solver.time < plan.end / 3
