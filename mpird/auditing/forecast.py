@@ -5,6 +5,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 from mpird.auditing.mending import advised_step
+from mpird.auditing.monitor import Monitor
 from mpird.auditing.pulses import ADVISED_STEPS, FEWEST_STEPS, REFERENCE_STEPS, Pulse, shortest_pulse
 from mpird.auditing.trial import RUN_BUDGET, Fault, Trial, reduced, work_of
 from mpird.methods.advice import mend
@@ -47,13 +48,17 @@ def _pulse_fault(plan: Plan, pulse: Pulse) -> Fault:
     )
 
 
-def coarse_trial(plan: Plan, times: Sequence[float], budget: float) -> str | None:
-    """The warning, if any, from trying the same step on a lattice that is coarse enough to fit the budget."""
+def coarse_trial(plan: Plan, times: Sequence[float], budget: float, is_long: bool = False) -> str | None:
+    """The warning, if any, from trying the same step on a lattice that is coarse enough to fit the budget.
+
+    If the run `is_long`, a pattern that has only moved is forgiven, unless a monitor would warn of it.
+    """
     if plan.system.noise_keys or not (small := reduced(plan, max(budget, RUN_BUDGET))):
         return None
-    if not (fault := Trial(small, times, math.inf).fault()):
+    is_coarser = small.lattice != plan.lattice
+    if not (fault := Trial(small, times, math.inf).fault(Monitor if is_long and is_coarser else None)):
         return None
-    return "on a coarser lattice, " * (small.lattice != plan.lattice) + with_mend(fault, plan, times, budget)
+    return "on a coarser lattice, " * is_coarser + with_mend(fault, plan, times, budget)
 
 
 def forecast(plan: Plan, times: Sequence[float], budget: float, is_monitored: bool) -> Forecast:
@@ -75,6 +80,6 @@ def forecast(plan: Plan, times: Sequence[float], budget: float, is_monitored: bo
     is_found = plan.config.scheme.kinetics == "implicit" and pulse.key.endswith((".reaction", ".rate"))
     if pulse.length < (1.5 if is_found else FEWEST_STEPS) * min(plan.step, plan.end):
         return Forecast(with_mend(_pulse_fault(plan, pulse), plan, times, budget))
-    is_tried = not is_monitored or plan.end < _FEWEST_MONITORED * plan.step
-    warning = coarse_trial(plan, times, budget) if is_tried else None
+    is_long = plan.end >= _FEWEST_MONITORED * plan.step
+    warning = None if is_long and is_monitored else coarse_trial(plan, times, budget, is_long)
     return Forecast(warning, is_final=bool(warning))

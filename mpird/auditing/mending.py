@@ -125,8 +125,9 @@ def advised_step(
     except MpirdError:
         return fallback
     if not good:
-        # What has been seen to fail is never advised.
-        return None if bad and bad.step <= estimate else fallback
+        # What has been seen to fail is never advised. A coarser copy may differ from itself at any step, by chaos.
+        has_failed = bad and bad.step <= estimate and (bad.error == math.inf or not bad.is_coarse)
+        return None if has_failed else fallback
     step = good.step
     if good.is_coarse:
         step = min(step * (_MARGIN if bad and bad.error > _WILD else 1), search.pulse / ADVISED_STEPS)

@@ -22,6 +22,8 @@ from mpird.stepping.fixed import FixedSolver, Observer
 # In the units of `work_of`. A run may spend about a twentieth of a second on a trial, and `check` a second.
 RUN_BUDGET, CHECK_BUDGET = 2e7, 4e8
 GROSS = 0.05
+# The same for the values of a pattern, wherever they lie.
+_GROSS_IN_KIND = 0.1
 _MOST_TIMES = 8
 # After so many steps, rough data have become smooth.
 _STEPS_TO_SMOOTH = 200
@@ -149,41 +151,55 @@ class Trial:
         start, throughout = ((part.min(axis=(0, 2)), part.max(axis=(0, 2))) for part in (found[:1], found))
         return crossed_pole(self._plan, start, throughout)
 
-    def _compared(self, own: np.ndarray, allowed: float) -> _Difference:
+    def _compared(self, own: np.ndarray, finer: np.ndarray, allowed: float) -> _Difference:
         """The error of the run with the plan's step. Diffusion's part is taken off if that makes it `allowed`."""
-        error = self._error(own, self._solved(self._finer_step), self._step / self._finer_step)
+        error = self._error(own, finer, self._step / self._finer_step)
         if error.share > allowed and error.share - self._from_diffusion(error.time) <= allowed:
             return _Difference(allowed / 2, error.species, error.time)
         return error
 
+    def _watched(self, plan: Plan, watcher: Watcher | None) -> tuple[np.ndarray, bool]:
+        """The solutions, and whether the watcher objected."""
+        faults: list[Fault] = []
+        return solutions(plan, self._times, watcher and (lambda solver: watcher(solver, faults.append))), bool(faults)
+
     def share_off(self, allowed: float, watcher: Watcher | None) -> float:
         """The error with the plan's step. It is infinite if a run fails, and not `allowed` if the watcher objects."""
-        faults: list[Fault] = []
         try:
-            own = solutions(self._plan, self._times, watcher and (lambda solver: watcher(solver, faults.append)))
-            error = math.inf if self._crossed(own) else self._compared(own, allowed).share
+            own, objects = self._watched(self._plan, watcher)
+            if self._crossed(own):
+                return math.inf
+            return max(self._compared(own, self._solved(self._finer_step), allowed).share, 1.5 * allowed * objects)
         except RunError:
             return math.inf
-        return max(error, 1.5 * allowed * bool(faults))
 
-    def fault(self) -> Fault | None:
-        """Solve with the step and with a shorter one, and say if they differ grossly."""
+    def fault(self, watcher: Watcher | None = None) -> Fault | None:
+        """Solve with the step and with a shorter one, and say if they differ grossly.
+
+        In a long run on a coarse copy, any small change moves a spot or a front by a cell, which says nothing of the
+        true lattice. So with a `watcher`, either it must object too, or the values must still differ once sorted.
+        """
         plan, step, finer_step = self._plan, self._step, self._finer_step
         try:
-            own = solutions(restepped(plan, plan.step, {"scheme.precision": plan.config.scheme.precision}), self._times)
+            own, objects = self._watched(
+                restepped(plan, plan.step, {"scheme.precision": plan.config.scheme.precision}), watcher
+            )
         except RunError:
             # The run itself will say so, with the time and the place.
             return None
         if crossed := self._crossed(own):
             return Fault(crossed, step / 4, is_sure=False)
         try:
-            error = self._compared(own, GROSS)
+            finer = self._solved(finer_step)
+            error = self._compared(own, finer, GROSS)
         except RunError as failure:
             return Fault(f"Δt = {plan.step:.3g} hides a failure. With a shorter step, {failure}")
         if error.share <= GROSS:
             return None
+        if watcher and not objects and self._error(np.sort(own), np.sort(finer), 2).share <= _GROSS_IN_KIND:
+            return None
         size = f"{error.species} is {how_far(error.share)} off at t = {error.time:.6g}"
-        if plan.dtype == np.float32 and self._error(self._solved(plan.step), self._solved(finer_step), 2).share < GROSS:
+        if plan.dtype == np.float32 and self._error(self._solved(plan.step), finer, 2).share < GROSS:
             return Fault(
                 f"{size}, as its steps are too small for single precision to add them up. "
                 'Use scheme.precision = "double".'
