@@ -129,6 +129,18 @@ def test_a_fault_on_one_rank_is_raised_on_all(world, species, error, words):
         mpird.Simulation(brusselator([80], species={"u": species}), world).advance()
 
 
+def test_a_crawl_is_named_alike_on_any_ranks(world, monkeypatch):
+    monkeypatch.setattr("mpird.stepping.crawl._STRETCH", 100)
+    monkeypatch.setattr("mpird.stepping.crawl._MOST_STRETCHES", 2)
+    config = brusselator([80], species={"u": {"reaction": "1 - 50*(u > 0)*(ix > 60)"}}, scheme={"method": "adaptive"})
+    messages = []
+    for communicator in (Alone(), world):
+        with pytest.raises(mpird.RunError, match="u is stuck at a switch") as caught:
+            mpird.Simulation(config | {"time": {"end": 1000}}, communicator).advance()
+        messages.append(str(caught.value))
+    assert messages[0] == messages[1]
+
+
 @pytest.mark.parametrize("name", ["euler", "product N=3 periodic", "medium"])
 def test_kernels_tied_to_their_strides(tuned, world, monkeypatch, name):
     config = brusselator(SHAPES[3], **feature_cases(3)[name])

@@ -2,6 +2,7 @@ import json
 
 import numpy as np
 import pytest
+from scipy.special import ive
 
 import mpird
 from mpird.cli.main import main
@@ -308,3 +309,22 @@ def test_a_step_that_is_too_long_shows_in_the_shift_and_its_advice_works(tmp_pat
     assert k["limited_by"] == "time" and any("too long" in text for text in result["warnings"])
     for way in (way for text in result["warnings"] for way in advice_in(text)):
         assert column(fit(mpird.load(config, way), overwrite=True)) == pytest.approx([0.4], rel=0.02)
+
+
+def test_an_edge_that_cuts_a_cell_is_named_and_the_advised_lattice_mends_it(tmp_path):
+    """The data are Soumpasis's recovery of a bleached disc, for D = 0.2."""
+    times = np.arange(1, 21) * 0.5
+    rows = np.c_[times, ive(0, 2.5 / times) + ive(1, 2.5 / times)]
+    np.savetxt(tmp_path / "curve.csv", rows, delimiter=",", header="t,u", comments="")
+    config = {
+        "parameters": {"D": 0.3},
+        "species": {"u": {"diffusion": "D", "initial": "x > 1"}},
+        "lattice": {"shape": [68], "size": [8], "symmetry": "cylindrical"},
+        "output": {"directory": tmp_path / "run"},
+        "fit": {"parameters": {"D": [0.01, 10]}, "data": [{"file": tmp_path / "curve.csv", "region": "x < 1"}]},
+    }
+    result = fit(config)
+    (warning,) = result["warnings"]
+    assert "species.u.initial cuts a cell. Use lattice.shape = [72]" in warning and "strang" not in warning
+    assert column(result) != pytest.approx([0.2], rel=0.1)
+    assert column(fit(mpird.load(config, {"lattice.shape": [72]}), overwrite=True)) == pytest.approx([0.2], rel=0.01)
