@@ -14,7 +14,8 @@ from mpird.stepping.factory import make_solver
 from mpird.stepping.health import risks_of
 from mpird.stepping.solver import Solver
 
-_MOST_STAGES = 20_000
+# At this tolerance, about half of these stages follow a true blow-up to its end.
+_ROUGH, _MOST_STAGES = 2e-3, 25_000
 # A model that is itself at fault fails with any step, though not at the very same time.
 _LATER = 1.5
 
@@ -29,7 +30,12 @@ def _fails(plan: Plan, time: float) -> bool:
 
 def _adaptive_survives(plan: Plan) -> bool | None:
     """None if that would take too long to find out."""
-    adaptive = make_plan(load(plan.config, {"scheme.method": "adaptive", "scheme.kinetics": None, "time.step": None}))
+    adaptive = make_plan(
+        load(
+            plan.config,
+            {"scheme.method": "adaptive", "scheme.kinetics": None, "time.step": None, "scheme.tolerance": _ROUGH},
+        )
+    )
     with make_solver(adaptive, Alone()) as solver:
         solver.initialise()
         try:

@@ -32,11 +32,13 @@ def _can_err(plan: Plan) -> bool:
     return plan.is_calibrated and bool(has_input or plan.dtype.itemsize == 4)
 
 
-def with_mend(fault: Fault, plan: Plan, times: Sequence[float], budget: float) -> str:
+def with_mend(fault: Fault, plan: Plan, times: Sequence[float], budget: float, leeway: float = 1.0) -> str:
     """The warning for a fault, in a run that has this budget for a trial."""
     if fault.estimate is None:
         return fault.text
-    step = advised_step(plan, times, fault.estimate, is_sure=fault.is_sure, budget=min(budget, RUN_BUDGET))
+    step = advised_step(
+        plan, times, fault.estimate, is_sure=fault.is_sure, budget=min(budget, RUN_BUDGET), leeway=leeway
+    )
     return f"{fault.text} {mend(plan, step)}"
 
 
@@ -48,7 +50,9 @@ def _pulse_fault(plan: Plan, pulse: Pulse) -> Fault:
     )
 
 
-def coarse_trial(plan: Plan, times: Sequence[float], budget: float, is_long: bool = False) -> str | None:
+def coarse_trial(
+    plan: Plan, times: Sequence[float], budget: float, is_long: bool = False, leeway: float = 1.0
+) -> str | None:
     """The warning, if any, from trying the same step on a lattice that is coarse enough to fit the budget.
 
     If the run `is_long`, a pattern that has only moved is forgiven, unless a monitor would warn of it.
@@ -58,14 +62,15 @@ def coarse_trial(plan: Plan, times: Sequence[float], budget: float, is_long: boo
     is_coarser = small.lattice != plan.lattice
     if not (fault := Trial(small, times, math.inf).fault(Monitor if is_long and is_coarser else None)):
         return None
-    return "on a coarser lattice, " * is_coarser + with_mend(fault, plan, times, budget)
+    return "on a coarser lattice, " * is_coarser + with_mend(fault, plan, times, budget, leeway)
 
 
-def forecast(plan: Plan, times: Sequence[float], budget: float, is_monitored: bool) -> Forecast:
+def forecast(plan: Plan, times: Sequence[float], budget: float, is_monitored: bool, leeway: float = 1.0) -> Forecast:
     """Judge a fixed step before the run. `times` are those at which the solution matters, besides the end.
 
     A problem that fits the budget is solved whole, twice. A larger one is only checked for pulses that fall between its
-    steps, and is tried on a coarser lattice unless a monitor will watch it.
+    steps, and is tried on a coarser lattice unless a monitor will watch it. `leeway` scales the error that an advised
+    step may have.
     """
     if not _can_err(plan):
         return Forecast()
@@ -75,11 +80,11 @@ def forecast(plan: Plan, times: Sequence[float], budget: float, is_monitored: bo
     longest = pulse.length / REFERENCE_STEPS
     if not plan.system.noise_keys and work_of(plan, min(plan.step, 2 * longest)) <= budget:
         fault = Trial(plan, times, longest).fault()
-        return Forecast(with_mend(fault, plan, times, budget) if fault else None)
+        return Forecast(with_mend(fault, plan, times, budget, leeway) if fault else None)
     # Implicit kinetics find a jump within their step, as long as the step's two ends differ.
     is_found = plan.config.scheme.kinetics == "implicit" and pulse.key.endswith((".reaction", ".rate"))
     if pulse.length < (1.5 if is_found else FEWEST_STEPS) * min(plan.step, plan.end):
-        return Forecast(with_mend(_pulse_fault(plan, pulse), plan, times, budget))
+        return Forecast(with_mend(_pulse_fault(plan, pulse), plan, times, budget, leeway))
     is_long = plan.end >= _FEWEST_MONITORED * plan.step
-    warning = None if is_long and is_monitored else coarse_trial(plan, times, budget, is_long)
+    warning = None if is_long and is_monitored else coarse_trial(plan, times, budget, is_long, leeway)
     return Forecast(warning, is_final=bool(warning))

@@ -37,8 +37,8 @@ class _Try(NamedTuple):
 
 
 class _Search:
-    def __init__(self, plan: Plan, times: Sequence[float], budget: float) -> None:
-        self._plan, self._times, self._budget, self._spent = plan, times, budget, 0.0
+    def __init__(self, plan: Plan, times: Sequence[float], budget: float, leeway: float) -> None:
+        self._plan, self._times, self._budget, self._leeway, self._spent = plan, times, budget, leeway, 0.0
         self.pulse = shortest_pulse(plan).length
         self._order = min(getattr(make_method(plan), "time_order", 1), 2)
 
@@ -60,7 +60,7 @@ class _Search:
         if small.end < plan.end and work_of(longer := restepped(small, small.step, {"time.end": plan.end})) <= _ONE_TRY:
             small = longer
         watch = functools.partial(Monitor, gross=_STRICT) if self.is_monitored(step) else None
-        aim = _MONITORED_AIM if watch else _AIM
+        aim = self._leeway * (_MONITORED_AIM if watch else _AIM)
         error = Trial(restepped(small, step), self._times, finer).share_off(aim, watch)
         # A run that fails mostly does so early, and needs no second one.
         self._spent += work_of(small) * (1 if math.isfinite(error) else 0.2)
@@ -103,17 +103,18 @@ def advised_step(
     most: float = math.inf,
     is_sure: bool = True,
     budget: float = RUN_BUDGET,
+    leeway: float = 1.0,
 ) -> float | None:
     """A step up to `most` that brings the error at the `times` and the end down to about 2%. It takes one process.
 
     The search starts from an `estimate`. That is also the answer where no trial can tell, provided that it `is_sure`
     enough to be advised untried. A coarser copy can tell only if it shows the fault at some step. `budget` is what the
-    advised run will have for a trial of its own.
+    advised run will have for a trial of its own, and `leeway` scales the error that is allowed.
     """
     fallback = estimate if is_sure else None
     if plan.system.noise_keys or not plan.end:
         return fallback
-    search, own = _Search(plan, times, budget), min(plan.step, plan.end)
+    search, own = _Search(plan, times, budget, leeway), min(plan.step, plan.end)
     if search.is_monitored(own):
         most = min(most, search.pulse / FEWEST_STEPS)
     is_bounded, most = most < own, min(most, 0.9 * own)

@@ -14,6 +14,7 @@ from mpird.auditing.failures import explained
 from mpird.config.loading import to_text
 from mpird.config.values import seconds
 from mpird.errors import MpirdError, NotFiniteError
+from mpird.model.gates import gates_of
 from mpird.model.sampling import sample
 from mpird.parallel.agreement import first_of, largest_of, on_root
 from mpird.running.batches import BatchSize
@@ -29,6 +30,8 @@ from mpird.version import __version__
 
 # A failure is pinned down by running again if that takes no longer than this.
 _REPLAY_SECONDS = 3.0
+# The fitted rates of published gates take them below zero by less than this share of their peak.
+_GATE_SLACK = 1e-6
 
 
 @dataclasses.dataclass
@@ -158,6 +161,8 @@ class Job:
         for name, high, deep in zip(self.solver.watch.lowest, highest, deepest, strict=True):
             self._lowest[name] = 0.0 - float(deep)
             if deep > rounding * high and name not in self._warned:
+                if deep < _GATE_SLACK * high and name in gates_of(plan.system):
+                    continue
                 self._warned.add(name)
                 if not self._starts_negative(name):
                     self.reporter.warn(

@@ -15,7 +15,7 @@ import numpy as np
 
 from mpird.errors import RunError
 from mpird.expressions.evaluate import symbols_needed
-from mpird.expressions.graph import Node, symbols, walk
+from mpird.expressions.graph import JUMPS, Node, symbols, walk
 from mpird.lattice.geometry import Block
 from mpird.methods.advice import rounded_down
 from mpird.methods.control import NOTHING, Standing
@@ -35,6 +35,7 @@ _WATCHED, _CROSSINGS = 128, 12
 _JUMP, _STUCK = 1e-3, 0.02
 # A species below this share of its peak has run out.
 _SPENT = 1e-6
+_COMPARISONS = ("less", "less_equal")
 # These can be as steep as a jump where their argument changes sign.
 _STEEP = ("tanh", "erf", "erfc", "atan", "abs", "sqrt", "power")
 # Implicit kinetics cross a switch in this many sub-steps to a step.
@@ -50,7 +51,7 @@ class _Switch(NamedTuple):
 
 
 def _side(node: Node) -> Node | None:
-    if node.operation in ("less", "less_equal", "floor", "ceil"):
+    if node.operation in (*_COMPARISONS, "floor", "ceil"):
         return node
     if node.operation in ("minimum", "maximum"):
         return node.operands[0] < node.operands[1]
@@ -61,10 +62,13 @@ def _switches(name: str, system: System, axes: Sequence[str]) -> list[_Switch]:
     """Those in a species' reaction, and in the laws of walls and membranes that use it, which the species can throw."""
     scope, found = system.scope, []
     known = {*system.names, *scope.constants, *scope.rasters, *axes, *(f"i{axis}" for axis in axes), "t"}
+    # A root is guarded by a comparison that the user never wrote.
+    guards = {node for species in system.species for _, guard in species.roots for node in walk([guard])}
+    guards -= {node for species in system.species for argument, _ in species.roots for node in walk([argument])}
     laws = {wall.key: wall.amount for wall in system.walls} | {f"{one.key}.flux": one.flux for one in system.membranes}
     laws = {key: law for key, law in laws.items() if name in symbols(law) and symbols_needed((law,)) <= known}
     for key, rate in ({f"species.{name}.reaction": system.named(name).reaction} | laws).items():
-        sides = ((node, _side(node)) for node in walk([rate]))
+        sides = ((node, _side(node)) for node in walk([rate]) if node not in guards)
         found += [_Switch(key, rate, node, side) for node, side in sides if side and symbols(side) & {*system.names}]
     return found
 
@@ -104,24 +108,32 @@ class _Tally:
         return (self.switches[switch], place(lattice, lattice.whole, cell)) if -count >= _CROSSINGS else None
 
 
-def _ramp(switch: _Switch, name: str, span: float) -> str:
-    """How to spread a switch over a thousandth of the species' range, which the stiff stages can then rest on."""
-    width, node = f"{rounded_down(span / 1000):g}", switch.node
-    if node.operation not in ("less", "less_equal"):
-        return f"spread the switch over about {width} in {name}"
-    low, high = (f"{one.detail:g}" if one.operation == "constant" else one.detail for one in node.operands)
-    if name in (low, high) and not any(one.operands for one in node.operands):
-        gap = high if low == "0" else f"({high} - {low})"
-        return f"make the switch a ramp: for `{high} > {low}`, write `min(1, max(0, {gap}/{width}))`"
-    return "make the switch a ramp: for `a > b`, write `min(1, max(0, (a - b)/w))`, with w a thousandth of a's range"
+def _ramp(node: Node, name: str, width: float) -> str:
+    """How to spread a jump over some width in the species, which the stiff stages can then rest on."""
+    if node.operation in _COMPARISONS and not any(one.operands for one in node.operands):
+        low, high = (f"{one.detail:.12g}" if one.operation == "constant" else one.detail for one in node.operands)
+        if name in (low, high):
+            sign, gap = "=" * (node.operation == "less_equal"), high if low == "0" else f"({high} - {low})"
+            old = f"{high} >{sign} {low}" if name == high else f"{low} <{sign} {high}"
+            return f"for `{old}`, write `min(1, max(0, {gap}/{width:g}))`"
+    return "for `a > b`, write `min(1, max(0, (a - b)/w))`, with w a thousandth of a's range"
 
 
-def _use_implicit(plan: Plan, span: float, rate: float) -> str:
-    """Where nothing moves, the step is that in whose sub-steps the rate moves the species by 1% of its range."""
+def _mend(plan: Plan, node: Node, name: str, span: float, rate: float) -> str:
+    """Implicit kinetics step over a true jump, but crawl like `adaptive` on a function that is only very steep.
+
+    Where nothing moves they need a step: that in whose sub-steps the rate moves the species by 1% of its range.
+    """
+    width = rounded_down(span / 1000)
+    if node.operation not in JUMPS:
+        return f"Spread the switch over about {width:g} in {name}, as in `{name}/(abs({name}) + {width:g})`."
     step = " and no time.step" * (plan.config.time.step is not None)
     if not any(species.moves for species in plan.system.species):
         step = f" and time.step = {rounded_down(min(0.01 * span * _SUB_STEPS / rate, plan.end or math.inf)):g}"
-    return f'Use scheme.method = "euler" with scheme.kinetics = "implicit"{step}'
+    return (
+        f'Use scheme.method = "euler" with scheme.kinetics = "implicit"{step}, or make the switch a ramp: '
+        f"{_ramp(node, name, width)}."
+    )
 
 
 class CrawlCheck:
@@ -184,6 +196,5 @@ class CrawlCheck:
         span = max(high - low, _STUCK * max(high, -low), NOTHING)
         return RunError(
             f"{name} is stuck at a switch in {switch.key} at t = {standing.time:.6g}{spot}. The rate jumps there and "
-            f"drives it back from either side, so {effect}. {_use_implicit(self._plan, span, rate)}, or "
-            f"{_ramp(switch, name, span)}."
+            f"drives it back from either side, so {effect}. {_mend(self._plan, switch.node, name, span, rate)}"
         )

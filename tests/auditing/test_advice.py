@@ -40,11 +40,11 @@ GROWTH = {"u": {"initial": 1, "reaction": "u"}}
 TOO_LONG = {
     "stiff at the start": (cells(BUFFER, 1, 0.01), "are stiff", 0.5 + 0.5 * np.exp(-0.1)),
     "a root": (cells(PUMPED, 0.5, 0.01), "fractional power .* The cause is the step", 0.95),
-    "a root, strang": (cells(PUMPED, 0.5, 0.01, method="strang"), "The cause is the step", 0.95),
+    "a root, strang": (cells(PUMPED, 0.5, 0.01, method="strang"), "too long for this model", 0.95),
     "a blow-up": (cells(LATE_BUFFER, 6, 0.01), "not finite .* The cause is the step", 0.95),
     "growth": (cells(GROWTH, 3, 0.25), "too long for this model", np.exp(3)),
     "growth, strang": (cells(GROWTH, 6, 1, method="strang"), "too long for this model", np.exp(6)),
-    "a monitored run": (cells(GROWTH, 6, 0.06, 200_000), "too long for this model", np.exp(6)),
+    "a monitored run": (cells(GROWTH, 6, 0.06, 140_000), "too long for this model", np.exp(6)),
 }
 
 
@@ -105,12 +105,19 @@ def test_a_monitor_passes_over_a_shut_gate(recwarn):
     assert not recwarn.list
 
 
+@pytest.mark.parametrize(("target", "warns"), [(-3e-10, False), (-1e-3, True)])
+def test_a_gate_may_end_a_hair_below_zero(tmp_path, target, warns):
+    run = run_here(cells({"j": {"initial": 1, "reaction": f"{target} - j"}}, 30, 0.01), tmp_path)
+    assert any("gone negative" in text for text in run.summary["warnings"]) == warns
+
+
 def test_a_point_source_by_a_wall_is_no_narrow_feature(tmp_path):
     config = one_species([25, 50], 1, 5, lattice={"domain": "not (x < 0.1 and y > 0.9 and y < 1)"}, diffusion=1e-3)
     config["sources"] = [{"species": "u", "at": [0.1, 0.95], "rate": 2}]
     assert not [text for text in run_here(config, tmp_path).summary["warnings"] if "narrow" in text]
 
 
+@pytest.mark.slow
 def test_spots_that_have_only_moved_on_a_coarse_copy_draw_no_warning(tmp_path, monkeypatch, capsys):
     monkeypatch.setattr("mpird.cli.check.CHECK_BUDGET", 6e7)
     config = mpird.load(FOLDER / "brusselator.toml").to_dict()

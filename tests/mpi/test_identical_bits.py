@@ -5,6 +5,7 @@ import mpird
 from mpird.kernels.library import Library
 from mpird.kernels.tiling import Pieces, Tiling
 from mpird.parallel.agreement import on_root
+from mpird.parallel.world import Alone
 from tests.generated import drawn
 from tests.support import brusselator, feature_cases, merged, random_shape, solve
 

@@ -43,6 +43,8 @@ from mpird.studies.fitting.unknowns import Unknowns, read_unknowns
 
 _RESULTS = ("fit.json", "fit.png", "fit-residuals.csv", "fitted.toml")
 _STOP = "stop"
+# A step is tried at values that its own error has shifted, so it is held to a smaller error than a run's.
+_LEEWAY = 0.6
 
 
 def fit(
@@ -139,7 +141,7 @@ def _step_warnings(experiments: Sequence[Experiment], plans: Sequence[Plan]) -> 
     """The first, if any, that the best values' step is too long."""
     for experiment, plan in zip(experiments, plans, strict=True):
         times = np.unique(experiment.points.times) - experiment.start
-        if warning := forecast(plan, times.tolist(), 5 * RUN_BUDGET, is_monitored=False).warning:
+        if warning := forecast(plan, times.tolist(), 5 * RUN_BUDGET, is_monitored=False, leeway=_LEEWAY).warning:
             return [warning]
     return []
 
