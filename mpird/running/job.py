@@ -10,13 +10,15 @@ from typing import Any
 
 import numpy as np
 
+from mpird.auditing.failures import explained
 from mpird.config.loading import to_text
 from mpird.config.values import seconds
 from mpird.errors import MpirdError, NotFiniteError
+from mpird.model.gates import gates_of
 from mpird.model.sampling import sample
 from mpird.parallel.agreement import first_of, largest_of, on_root
 from mpird.running.batches import BatchSize
-from mpird.running.outputs import Outputs
+from mpird.running.outputs import Outputs, plan_outputs
 from mpird.running.report import Reporter, clock_words
 from mpird.running.resuming import state_arrays
 from mpird.running.settings import Settings
@@ -28,6 +30,8 @@ from mpird.version import __version__
 
 # A failure is pinned down by running again if that takes no longer than this.
 _REPLAY_SECONDS = 3.0
+# The fitted rates of published gates take them below zero by less than this share of their peak.
+_GATE_SLACK = 1e-6
 
 
 @dataclasses.dataclass
@@ -64,7 +68,8 @@ class Job:
             self._checkpoint(with_maps=bool(reason))
         except MpirdError as error:
             self.reporter.end_progress()
-            failure = self._pinpointed(error)
+            times = plan_outputs(self._plan).frames.spread_over(self._plan.end)
+            failure = explained(self._pinpointed(error), self.solver, times)
             self.reporter.log(f"failed: {failure}")
             with contextlib.suppress(MpirdError):
                 self._write_summary("failed", error=str(failure))
@@ -156,11 +161,14 @@ class Job:
         for name, high, deep in zip(self.solver.watch.lowest, highest, deepest, strict=True):
             self._lowest[name] = 0.0 - float(deep)
             if deep > rounding * high and name not in self._warned:
+                if deep < _GATE_SLACK * high and name in gates_of(plan.system):
+                    continue
                 self._warned.add(name)
                 if not self._starts_negative(name):
                     self.reporter.warn(
                         f"{name} has gone negative, to {-deep:.3g}, by t = {self._reached[0]:.6g}. It is not clipped. "
-                        "If it is a concentration, check the kinetics, smooth sharp edges, or use a finer spacing."
+                        f"If it is a concentration, {'shorten the step, ' * is_exact}check the kinetics, smooth sharp "
+                        "edges, or use a finer spacing."
                     )
 
     def _starts_negative(self, name: str) -> bool:
