@@ -63,7 +63,7 @@ def _message(failure: SymptomError, plan: Plan, times: Sequence[float]) -> str:
     if is_by_step is False and not is_root:
         return (
             f"{failure.symptom} Shorter steps fail too, so check the rates. Likely cause: a solution that truly blows "
-            f"up.{risks_of(plan.system.named(failure.species), plan.system.scope)}"
+            f"up.{risks_of(plan.system.named(failure.species), plan.system)}"
         )
     if not is_by_step:
         doubt = f" Or Δt = {plan.step:.3g} is too long. {use_adaptive(plan)}, or a smaller time.step."

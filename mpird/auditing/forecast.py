@@ -57,7 +57,7 @@ def coarse_trial(
 
     If the run `is_long`, a pattern that has only moved is forgiven, unless a monitor would warn of it.
     """
-    if plan.system.noise_keys or not (small := reduced(plan, max(budget, RUN_BUDGET))):
+    if plan.system.draws_at_each_step or not (small := reduced(plan, max(budget, RUN_BUDGET))):
         return None
     is_coarser = small.lattice != plan.lattice
     if not (fault := Trial(small, times, math.inf).fault(Monitor if is_long and is_coarser else None)):
@@ -78,7 +78,7 @@ def forecast(plan: Plan, times: Sequence[float], budget: float, is_monitored: bo
         return Forecast(is_final=False)
     pulse = shortest_pulse(plan)
     longest = pulse.length / REFERENCE_STEPS
-    if not plan.system.noise_keys and work_of(plan, min(plan.step, 2 * longest)) <= budget:
+    if not plan.system.draws_at_each_step and work_of(plan, min(plan.step, 2 * longest)) <= budget:
         fault = Trial(plan, times, longest).fault()
         return Forecast(with_mend(fault, plan, times, budget, leeway) if fault else None)
     # Implicit kinetics find a jump within their step, as long as the step's two ends differ.

@@ -20,6 +20,7 @@ def file_warnings(plan: Plan) -> list[str]:
     for key, raster in scope.rasters.items():
         warnings += [*raster.warnings, *scale_warnings(raster, plan.lattice, key)]
     for key, curve in scope.curves.items():
+        warnings += curve.warnings
         first, last = curve.times[[0, -1]]
         if first > 0.01 * plan.end or last < 0.99 * plan.end:
             warnings.append(

@@ -112,7 +112,7 @@ def advised_step(
     advised run will have for a trial of its own, and `leeway` scales the error that is allowed.
     """
     fallback = estimate if is_sure else None
-    if plan.system.noise_keys or not plan.end:
+    if plan.system.draws_at_each_step or not plan.end:
         return fallback
     search, own = _Search(plan, times, budget, leeway), min(plan.step, plan.end)
     if search.is_monitored(own):

@@ -139,7 +139,9 @@ def described(raster: Raster, lattice: Lattice) -> str:
         number, points = lattice.axes.index(axis), raster.positions.get(axis)
         start = lattice.origin[number]
         ends = (start, start + lattice.shape[number] * lattice.spacings[number]) if points is None else points[[0, -1]]
-        extents.append(f"{count} along {axis} from {ends[0]:.6g} to {ends[1]:.6g}")
+        extents.append(f"{count} along " * (not raster.mesh) + f"{axis} from {ends[0]:.6g} to {ends[1]:.6g}")
+    if raster.mesh:
+        return "; ".join([", ".join(extents), *raster.remarks])
     lowest, highest, gaps, whole = math.inf, -math.inf, 0, Block((0,) * len(raster.shape), raster.shape)
     for _, slab in zip(range(_MOST_SCANNED >> 22), whole.slabs(1 << 22), strict=False):
         values = raster.read(slab.slices)

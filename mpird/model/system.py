@@ -164,6 +164,12 @@ class System:
         """The stimuli that have `when`."""
         return [one for one in self.stimuli if one.when is not None]
 
+    @property
+    def draws_at_each_step(self) -> bool:
+        """Whether another Δt would get other random numbers, so that the two runs could not be compared."""
+        nodes = walk(graph for one in self.triggered for graph in (one.region, one.amount))
+        return bool(self.noise_keys) or any(n.operation == "random" and n.detail in self.fresh_streams for n in nodes)
+
     @functools.cached_property
     def _agenda(self) -> Agenda:
         return Agenda([one.times for one in self.stimuli])
@@ -286,5 +292,5 @@ def build_system(config: schema.Config) -> System:
         maps=read_maps(config, scope),
         values=read_values(config, membranes, scope),
         notes=tuple(notes),
-        warnings=(*_unused_parameters(config), *(text for curve in scope.curves.values() for text in curve.warnings)),
+        warnings=tuple(_unused_parameters(config)),
     )

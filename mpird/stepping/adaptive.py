@@ -243,7 +243,7 @@ class AdaptiveSolver(Solver):
         return NotFiniteError(
             f"{species.name} is not finite just after t = {self.time:.9g}, around {spot}: no step is short enough to "
             "meet scheme.tolerance. Likely cause: a solution that truly blows up."
-            + risks_of(species, self.plan.system.scope)
+            + risks_of(species, self.plan.system)
         )
 
     def _mark_maps(self, attempt: _Attempt, until: float) -> None:

@@ -12,8 +12,7 @@ from mpird.lattice.layout import Fields
 from mpird.methods.advice import use_adaptive
 from mpird.methods.method import Method
 from mpird.model.sampling import SLAB_CELLS, place
-from mpird.model.scope import Scope
-from mpird.model.system import Species
+from mpird.model.system import Species, System
 from mpird.parallel.agreement import any_of
 from mpird.parallel.world import Communicator
 from mpird.space.step_limit import ill_posed, least_diffusions
@@ -24,11 +23,14 @@ _RISKY = {"divide": "a division by zero", "log": "the log of a value ≤ 0"}
 _WORK_BETWEEN_ROOT_CHECKS = 4096
 
 
-def risks_of(species: Species, scope: Scope) -> str:
-    """A sentence on what else could make its rate not finite, if anything."""
+def risks_of(species: Species, system: System) -> str:
+    """A sentence or two on what else could make it not finite, if anything."""
     risky = (node for node in walk([species.reaction]) if node.operation in _RISKY)
-    risks = sorted({_RISKY[node.operation] for node in risky if not scope.is_constant(node.operands[-1])})
-    return f" Or species.{species.name}.reaction meets {' or '.join(risks)}." if risks else ""
+    risks = sorted({_RISKY[node.operation] for node in risky if not system.scope.is_constant(node.operands[-1])})
+    text = f" Or species.{species.name}.reaction meets {' or '.join(risks)}." if risks else ""
+    if keys := [one.key for one in system.triggered if one.species == species.name]:
+        text += f" Or {' or '.join(keys)} gives no number, or stimuli set each other off without end."
+    return text
 
 
 def _earlier(one: tuple | None, other: tuple | None) -> tuple | None:
@@ -86,7 +88,7 @@ class Watch:
                 mend = f'{use_adaptive(plan)}, or scheme.kinetics = "implicit", or a smaller time.step'
             raise SymptomError(
                 f"{name} is not finite (NaN or infinite) at t = {self.failed_by:.6g}, around {spot}.",
-                f"Likely cause: {cause}. {mend}.{risks_of(plan.system.named(name), plan.system.scope)}",
+                f"Likely cause: {cause}. {mend}.{risks_of(plan.system.named(name), plan.system)}",
                 self.failed_by,
                 name,
             )
