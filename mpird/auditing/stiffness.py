@@ -11,7 +11,7 @@ from mpird.lattice.geometry import Block
 from mpird.methods.advice import mend
 from mpird.methods.fixed import FixedStep
 from mpird.methods.method import Method
-from mpird.model.gates import gates_of
+from mpird.model.gates import roles_of
 from mpird.model.sampling import SLAB_CELLS, sample
 from mpird.parallel.world import Communicator
 
@@ -43,8 +43,8 @@ def stiffness_warning(
     plan, system = method.plan, method.plan.system
     if not isinstance(method, FixedStep) or method.is_implicit:
         return None
-    gates = gates_of(system) if plan.config.scheme.kinetics == "rush-larsen" else []
-    explicit = {species.name: species.reaction for species in system.species if species.name not in gates}
+    names = roles_of(system, plan.step).explicit if plan.config.scheme.kinetics == "rush-larsen" else system.names
+    explicit = {species.name: species.reaction for species in system.species if species.name in names}
     entries = [entry for row in jacobian(list(explicit.values()), list(explicit)) for entry in row]
     if all(entry is ZERO for entry in entries):
         return None

@@ -12,10 +12,9 @@ from mpird.expressions.graph import ZERO, Node, larger, smaller, symbols, where
 from mpird.methods.kinetics.midpoint import midpoint
 from mpird.methods.kinetics.rates import Vector
 from mpird.methods.kinetics.rosenbrock import TOLERANCE, rosenbrock
-from mpird.methods.kinetics.rush_larsen import RushLarsen
+from mpird.methods.kinetics.rush_larsen import RushLarsen, described
 from mpird.methods.method import Leg, Method
 from mpird.methods.triggers import Triggers
-from mpird.model.gates import gates_of
 from mpird.model.system import System
 from mpird.space.cells import Stage, keep, kept, peak, previous
 from mpird.space.numbers import END_OFFSET, FLUX_OFFSET, START, VALUE_OFFSET, Numbers, number
@@ -177,7 +176,7 @@ class FixedStep(Method):
         if self.is_implicit:
             return rosenbrock(self.kinetics, values, TIME, SPAN, self.space.inside)
         if self.plan.config.scheme.kinetics == "rush-larsen":
-            step = RushLarsen(self.kinetics, self.plan.system, self.plan.dtype.itemsize == 8)
+            step = RushLarsen(self.kinetics, self.plan.system, self.plan.step, self.plan.dtype.itemsize == 8)
             return (step.second_order if self.time_order > 1 or self.drifts else step.first_order)(values, TIME, SPAN)
         return midpoint(self.kinetics, values, TIME, SPAN)
 
@@ -203,10 +202,10 @@ class FixedStep(Method):
         plan, scheme, calibrated = self.plan, self.plan.config.scheme, calibrated_gamma(self.plan.N)
         beside = "(γ_N)" if plan.gamma == calibrated else f"(γ_N is {float(calibrated):.6g})"
         choices = (scheme.method, scheme.stencil, f"N = {plan.N}", f"{scheme.kinetics} kinetics", scheme.precision)
-        gates = {"gates": ", ".join(gates_of(plan.system)) or "none"} if scheme.kinetics == "rush-larsen" else {}
+        roles = described(plan.system, plan.step) if scheme.kinetics == "rush-larsen" else {}
         return {
             "scheme": ", ".join(map(str, choices)),
-            **gates,
+            **roles,
             "Δt (dt)": f"{plan.step:.9g}: {math.floor(plan.end / plan.step + 1e-9)} steps to t = {plan.end:.9g}",
             "γ (gamma)": f"{float(plan.gamma):.9g} {beside}",
         }

@@ -1,54 +1,121 @@
-"""Finding the gates: the species whose rate is linear in themselves, f = A − B u."""
+"""Sorting the species for Rush and Larsen's step: gates, groups that pass matter to each other, and the rest.
 
-import functools
+A gate's rate is linear in itself, f = A − B u, and it passes nothing to another species. If it did, stepping the two in
+different ways would not keep their sum.
+"""
+
+import itertools
 import math
-from collections import Counter, defaultdict
-from collections.abc import Iterator
+import weakref
+from collections.abc import Iterable, Mapping, Sequence
+from typing import NamedTuple
 
-from mpird.expressions.derivative import derivatives
-from mpird.expressions.graph import JUMPS, ZERO, Node, symbols, walk
-from mpird.model.products import factors, terms
+from mpird.expressions.derivative import gradients
+from mpird.expressions.graph import JUMPS, Node, symbols, walk
+from mpird.model.exchanges import Exchange, Exchanges
 from mpird.model.system import System
 
-# A product of factors, each with its power, in any order.
-Product = frozenset[tuple[tuple[Node, int], int]]
+# A constant rate is fast if it is more than this over the step. An explicit step is safe to four times as much.
+_FAST = 0.25
+
+Pair = tuple[str, str]
 
 
-def _is_linear(name: str, rate: Node) -> bool:
-    (slope,) = derivatives([rate], name)
+class Group(NamedTuple):
+    members: tuple[str, ...]
+    """The species that may be stiff, and are solved for together."""
+    followers: tuple[str, ...]
+    """Explicit species that take their terms at the same values of the members as those do, so that sums are kept."""
+    chains: tuple[tuple[str, ...], ...]
+    """Sets of members whose plain sum never changes."""
+
+
+class Roles(NamedTuple):
+    gates: tuple[str, ...]
+    groups: tuple[Group, ...]
+    explicit: tuple[str, ...]
+
+
+def _is_linear(name: str, rate: Node, slopes: Mapping[str, Node]) -> bool:
     jumps = (node for node in walk([rate]) if node.operation in JUMPS)
     deciding = (part for node in jumps for part in node.operands[: 1 if node.operation == "where" else 2])
-    return slope is not ZERO and name not in symbols(slope, *deciding)
+    return name in slopes and name not in symbols(slopes[name], *deciding)
 
 
-def _products(graph: Node, name: str, sign: float = 1.0, outer: tuple = ()) -> Iterator[tuple[float, Product]]:
-    """The terms that hold a species, multiplied out, each with its sign and without its plain numbers."""
-    for own_sign, term in (pair for pair in terms(graph) if name in symbols(pair[1])):
-        inner_sign, parts = factors(term)
-        numbers = math.prod(math.copysign(1, part.detail) for part, _ in parts if part.operation == "constant")
-        parts = [(part, power) for part, power in parts if part.operation != "constant"]
-        sums = [one for one in parts if one[0].operation in ("add", "subtract") and one[1] == 1]
-        whole_sign, sums = sign * own_sign * inner_sign * numbers, [one for one in sums if name in symbols(one[0])]
-        if len(sums) == 1:
-            yield from _products(sums[0][0], name, whole_sign, (*outer, *(one for one in parts if one != sums[0])))
-        else:
-            yield whole_sign, frozenset(Counter([*outer, *parts]).items())
+def _connected(names: Sequence[str], pairs: Iterable[Pair]) -> list[tuple[str, ...]]:
+    """The names in the sets that the pairs join, all in their first order. Pairs with other names join nothing."""
+    sets = {name: {name} for name in names}
+    for one, other in pairs:
+        if one in sets and other in sets and sets[one] is not sets[other]:
+            sets[one] |= sets[other]
+            sets |= dict.fromkeys(sets[other], sets[one])
+    return list(dict.fromkeys(tuple(name for name in names if name in own) for own in sets.values()))
 
 
-@functools.lru_cache(maxsize=4)
-def _gates(rates: tuple[tuple[str, Node], ...]) -> list[str]:
-    users = defaultdict(list)
-    for name, rate in rates:
-        for other in symbols(rate) - {name}:
-            users[other].append(rate)
+class _Sorting:
+    """What is known of a model's structure whatever the step is."""
 
-    def is_passed_on(name: str, rate: Node) -> bool:
-        gained = {product for graph in users[name] for product in _products(graph, name)}
-        return any((-sign, product) in gained for sign, product in _products(rate, name))
+    def __init__(self, system: System) -> None:
+        self._names, rates = system.names, [one.reaction for one in system.species]
+        slopes = dict(zip(self._names, gradients(rates, self._names), strict=True))
+        self._linear = {one.name for one in system.species if _is_linear(one.name, one.reaction, slopes[one.name])}
+        self._varying = {name for name in self._linear if not system.scope.is_constant(slopes[name][name])}
+        self._exchanges = Exchanges(system)
+        # Walls and domains change a rate in the cells beside them.
+        self._plain = {one.name for one in system.species if not one.moves and one.own_domain is None}
+        # With a state that is written as 1 less the others, its neighbours share no term, but still act as one system.
+        self._links = [*self._exchanges] + [
+            Exchange(one, other, True, False)
+            for one, other in itertools.permutations([name for name in self._names if name in self._linear], 2)
+            if other in slopes[one]
+            and one in slopes[other]
+            and {one, other}.isdisjoint(symbols(slopes[one][other], slopes[other][one]))
+        ]
 
-    return [name for name, rate in rates if _is_linear(name, rate) and not is_passed_on(name, rate)]
+    def _may_be_stiff(self, link: Exchange, fast: set[str]) -> bool:
+        """Whether a flux may be too fast for an explicit step.
+
+        A rate that varies has no known bound. It counts for a linear species, as in a chain or a buffer, and under mass
+        action. Currents, pumps and exchangers do not count, as they would make every heart cell pay for a Jacobian.
+        """
+        if link.giver in fast or link.giver in self._varying:
+            return True
+        is_buffered = not self._exchanges.buffered.isdisjoint(link[:2])
+        return link.giver not in self._linear and link.is_mass_action and not link.is_steady and not is_buffered
+
+    def roles(self, step: float) -> Roles:
+        fast = {name for name in self._names if self._exchanges.steady_loss(name) > _FAST / step}
+        stiff = [link[:2] for link in self._links if self._may_be_stiff(link, fast)]
+        members = {name for pair in stiff for name in pair} | (fast - self._linear)
+        # A species with a capacity is in no linear sum, so a slow flux to it need not be matched.
+        gates = self._linear - {link.giver for link in self._links if link.taker not in self._exchanges.buffered}
+        gates -= members
+        while takers := {link.taker for link in self._links if link.giver in members} & gates:
+            members, gates = members | takers, gates - takers
+        others = [name for name in self._names if name not in gates]
+        families = _connected(others, [*stiff, *self._exchanges.sharing(members)])
+        families = [family for family in families if not members.isdisjoint(family)]
+        explicit = [name for name in others if name not in members]
+        unattached = set(explicit).difference(*families)
+        groups = []
+        for family in families:
+            own = tuple(name for name in family if name in members)
+            sets = _connected(own, (link[:2] for link in self._links))
+            chains = tuple(one for one in sets if self._plain.issuperset(one) and self._exchanges.is_closed(one))
+            groups.append(Group(own, tuple(name for name in explicit if name in family or name in unattached), chains))
+        return Roles(tuple(name for name in self._names if name in gates), tuple(groups), tuple(explicit))
 
 
-def gates_of(system: System) -> list[str]:
-    """Left out is a species that turns into another, as stepping the two in different ways would not conserve them."""
-    return _gates(tuple((species.name, species.reaction) for species in system.species))
+_SORTINGS: "weakref.WeakKeyDictionary[object, dict[tuple[Node, ...], _Sorting]]" = weakref.WeakKeyDictionary()
+
+
+def roles_of(system: System, step: float = math.inf) -> Roles:
+    """How each species is stepped. Without a step, any rate counts as fast."""
+    known, rates = _SORTINGS.setdefault(system.scope, {}), tuple(one.reaction for one in system.species)
+    if rates not in known:
+        known[rates] = _Sorting(system)
+    return known[rates].roles(step)
+
+
+def gates_of(system: System, step: float = math.inf) -> list[str]:
+    return list(roles_of(system, step).gates)

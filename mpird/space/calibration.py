@@ -14,7 +14,7 @@ from mpird.expressions.graph import ZERO, Node, larger, substitute, total, where
 from mpird.expressions.linear import Factors
 from mpird.lattice.geometry import Lattice
 from mpird.model.files import examine_files
-from mpird.model.gates import gates_of
+from mpird.model.gates import roles_of
 from mpird.model.sampling import place, sample
 from mpird.model.sources import with_sources
 from mpird.model.system import Species, System
@@ -183,8 +183,8 @@ def _transport_step(
     if config.scheme.kinetics != "implicit" and _may_change(system):
         # D may be far smaller now than later, and then says nothing of the time scale.
         is_first_order = config.scheme.method == "euler" and not system.drifts
-        gates = gates_of(system) if config.scheme.kinetics == "rush-larsen" else []
-        slopes = (derivatives([one.reaction], one.name)[0] for one in system.species if one.name not in gates)
+        explicit = roles_of(system).explicit if config.scheme.kinetics == "rush-larsen" else system.names
+        slopes = (derivatives([one.reaction], one.name)[0] for one in system.species if one.name in explicit)
         rates += [Node("abs", slope) / (0.01 if is_first_order else 0.1) for slope in slopes if slope is not ZERO]
     rate, key = functools.reduce(larger, rates), system.transport_keys[0]
     first, at_first = _largest_of([rate, emptying], ZERO, key, system.inside, config, system, lattice, communicator)

@@ -1,13 +1,15 @@
 """Rush and Larsen's step. A gate relaxes exactly, with all else held still, and so is stable however fast it is.
 
-Other species take an explicit step. For second order, what is held still is taken from half way.
+Groups that pass matter to each other take a linearly implicit step, and other species an explicit one. For second
+order, what is held still is taken from half way.
 """
 
 from mpird.expressions.derivative import derivatives
 from mpird.expressions.graph import Node, replace, symbol, symbols, where
+from mpird.methods.kinetics.groups import implicit_changes
 from mpird.methods.kinetics.rates import Kinetics, Vector
 from mpird.methods.kinetics.strength_reduction import StrengthReduction
-from mpird.model.gates import gates_of
+from mpird.model.gates import roles_of
 from mpird.model.system import System
 
 _SPAN = symbol("span of the step")
@@ -35,18 +37,38 @@ def _relaxed(rate: Node, name: str, start: Node) -> Node:
     return start + rate * where(slope, Node("expm1", slope * _SPAN) / slope, _SPAN)
 
 
+def described(system: System, step: float) -> dict[str, str]:
+    """Which species are stepped how, as rows for `check`."""
+    roles = roles_of(system, step)
+    return {
+        "gates": ", ".join(roles.gates) or "none",
+        "implicit": "; ".join(", ".join(group.members) for group in roles.groups) or "none",
+        "explicit": ", ".join(roles.explicit) or "none",
+    }
+
+
 class RushLarsen:
-    def __init__(self, kinetics: Kinetics, system: System, is_double: bool) -> None:
+    def __init__(self, kinetics: Kinetics, system: System, step: float, is_double: bool) -> None:
         self._is_double = is_double
-        self._kinetics, self._gates, self._constants = kinetics, set(gates_of(system)), system.scope.constants
+        self._kinetics, self._roles, self._constants = kinetics, roles_of(system, step), system.scope.constants
+
+    def _slopes(self, starts: Vector) -> dict[str, Node]:
+        """Each species' rate, or what takes its place in a group."""
+        rates, first = (dict(zip(self._kinetics.names, own, strict=True)) for own in (self._kinetics.rates, starts))
+        slopes = dict(rates)
+        for group in self._roles.groups:
+            changes = implicit_changes(group, rates, first, _SPAN, self._constants)
+            slopes |= {name: changes[name] for name in group.members}
+            slopes |= {name: slopes[name] + changes[name] for name in group.followers}
+        return slopes
 
     def _step(self, values: Vector, held: Vector, time: Node, step: Node) -> Vector:
         """A step from `values`, with all coefficients taken at the values `held`."""
         names = self._kinetics.names
         starts = [symbol(name) if values is held else _start(name) for name in names]
         graphs = [
-            _relaxed(rate, name, start) if name in self._gates else start + _SPAN * rate
-            for name, rate, start in zip(names, self._kinetics.rates, starts, strict=True)
+            _relaxed(rate, name, start) if name in self._roles.gates else start + _SPAN * rate
+            for (name, rate), start in zip(self._slopes(starts).items(), starts, strict=True)
         ]
         given = {_SPAN: step, symbol("t"): time} | dict(
             zip([*starts, *map(symbol, names)], [*values, *held], strict=True)
