@@ -158,6 +158,11 @@ def gate(draft):
         draft.species["g"]["domain"] = draft.species["u"]["domain"]
     if draft.scheme["method"] != "adaptive":
         draft.scheme["kinetics"] = draft.pick("implicit", "rush-larsen")
+    if draft.scheme.get("kinetics") == "rush-larsen":
+        # A stiff chain of two states. It throws no dice, so that the other features are drawn as they were.
+        flux = "2e4*u*p - 3e4*q"
+        draft.species["p"] = draft.species["g"] | {"reaction": f"-({flux})"}
+        draft.species["q"] = draft.species["g"] | {"reaction": flux, "initial": "0"}
 
 
 @feature()

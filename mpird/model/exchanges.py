@@ -2,13 +2,13 @@
 
 import itertools
 import math
-from collections import defaultdict
+from collections import Counter, defaultdict
 from collections.abc import Iterable, Iterator, Mapping
 from typing import NamedTuple
 
 from mpird.expressions.evaluate import evaluate
 from mpird.expressions.graph import ONE, Node, replace, symbol, symbols, walk
-from mpird.model.expansion import Expansion, Product, Term
+from mpird.model.expansion import Expansion, Product, Term, negated
 from mpird.model.products import PRODUCTS, factors
 from mpird.model.system import System
 
@@ -27,6 +27,11 @@ def capacity(name: str, rate: Node, constants: Mapping[str, float]) -> Node | No
             if 1 <= empty < math.inf and math.isclose(full, 1):
                 return part
     return None
+
+
+def _in_exponents(product: Product) -> set[str]:
+    """Such a species is a potential that drives the flux, as in a Goldman current, and no partner in a reaction."""
+    return symbols(*(node for node in walk(factor for factor, _ in product) if node.operation == "exp"))
 
 
 class Exchange(NamedTuple):
@@ -53,8 +58,10 @@ class Exchanges:
         self._terms = dict(zip(rates, self._expansion.terms, strict=True))
         self._holders: dict[Product, dict[str, list[Term]]] = defaultdict(lambda: defaultdict(list))
         for name, terms in self._terms.items():
-            for term in (term for term in terms if term.product):
-                self._holders[term.product][name].append(term)
+            # Terms can cancel, as those of O do in O + (1 − C − O).
+            for term in (Counter(terms) - Counter(negated(term for term in terms if term.number))).elements():
+                if term.product:
+                    self._holders[term.product][name].append(term)
 
     def _alone(self, name: str, holder: str) -> list[Term]:
         """The terms of the holder's rate that are a species times something that holds none."""
@@ -64,10 +71,16 @@ class Exchanges:
         """Whether two rates that hold a product have it from one flux, and not by chance.
 
         Constants may differ, as volumes do. But nearly any two rates may have a term that is just a constant times a
-        species, so those constants must have something in common, unless there is a flux back as well.
+        species, so those constants must have something in common, unless there is a flux back as well. Nor
+        is the term g E O of a current g O (V − E) a flux from O to V.
         """
-        if len(product) > 1 or any(factor.operation != "symbol" or power != 1 for factor, power in product):
+        (factor, power), *more = product
+        if more or factor.operation != "symbol" or power != 1:
             return True
+        for name in {first, second} - {factor.detail}:
+            driven = self._holders.get(product | {(symbol(name), 1)}, {})
+            if name in driven and factor.detail not in driven and (first in driven) != (second in driven):
+                return False
         for one, other in itertools.product(self._holders[product][first], self._holders[product][second]):
             own, others = (term.constants | {factor for factor, _ in term.forcing} for term in (one, other))
             if own & others or all(part.operation == "constant" for part in own | others):
@@ -89,6 +102,7 @@ class Exchanges:
                 for taker in (name for name in holders if name != giver):
                     signs = {math.copysign(1, term.number) for term in (*holders[giver], *holders[taker])}
                     is_partner = any(factor is symbol(taker) for factor, _ in product)
+                    is_partner = is_partner and _in_exponents(product).isdisjoint((giver, taker))
                     if (len(signs) > 1 or is_partner) and self._is_one_flux(product, giver, taker):
                         yield Exchange(giver, taker, is_mass_action, is_steady)
 

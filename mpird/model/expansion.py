@@ -41,7 +41,7 @@ def _joined(one: Product, other: Product) -> Product:
     return frozenset(pair for pair in powers.items() if pair[1])
 
 
-def _negated(terms: Iterable[Term]) -> list[Term]:
+def negated(terms: Iterable[Term]) -> list[Term]:
     return [term._replace(number=-term.number) for term in terms]
 
 
@@ -78,9 +78,9 @@ class Expansion:
     def _expanded(self, node: Node, found: Mapping[Node, list[Term]]) -> list[Term]:
         first, last = found[node.operands[0]], found[node.operands[-1]]
         if node.operation == "negative":
-            return _negated(first)
+            return negated(first)
         if node.operation in ("add", "subtract"):
-            return first + (last if node.operation == "add" else _negated(last))
+            return first + (last if node.operation == "add" else negated(last))
         if node.operation == "divide":
             sign, parts = factors(node.operands[1])
             last = [_UNIT._replace(number=sign)]

@@ -34,6 +34,8 @@ class Roles(NamedTuple):
     gates: tuple[str, ...]
     groups: tuple[Group, ...]
     explicit: tuple[str, ...]
+    states: tuple[str, ...]
+    """The members that are a channel's states: their rates are set by species that they pass nothing to."""
 
 
 def _is_linear(name: str, rate: Node, slopes: Mapping[str, Node]) -> bool:
@@ -60,6 +62,7 @@ class _Sorting:
         slopes = dict(zip(self._names, gradients(rates, self._names), strict=True))
         self._linear = {one.name for one in system.species if _is_linear(one.name, one.reaction, slopes[one.name])}
         self._varying = {name for name in self._linear if not system.scope.is_constant(slopes[name][name])}
+        self._sinks = {name for name in self._names if name not in slopes[name]}
         self._exchanges = Exchanges(system)
         # Walls and domains change a rate in the cells beside them.
         self._plain = {one.name for one in system.species if not one.moves and one.own_domain is None}
@@ -71,6 +74,9 @@ class _Sorting:
             and one in slopes[other]
             and {one, other}.isdisjoint(symbols(slopes[one][other], slopes[other][one]))
         ]
+        drivers = {name: symbols(slopes[name][name]).intersection(self._names) for name in self._linear}
+        self._states = {name for name, own in drivers.items() if own}
+        self._states -= {link.giver for link in self._links if link.taker in drivers.get(link.giver, ())}
 
     def _may_be_stiff(self, link: Exchange, fast: set[str]) -> bool:
         """Whether a flux may be too fast for an explicit step.
@@ -86,11 +92,14 @@ class _Sorting:
     def roles(self, step: float) -> Roles:
         fast = {name for name in self._names if self._exchanges.steady_loss(name) > _FAST / step}
         stiff = [link[:2] for link in self._links if self._may_be_stiff(link, fast)]
-        members = {name for pair in stiff for name in pair} | (fast - self._linear)
+        pairs = {link[:2] for link in self._links}
+        members = {giver for giver, _ in stiff} | {taker for giver, taker in stiff if (taker, giver) in pairs}
+        members |= fast - self._linear
         # A species with a capacity is in no linear sum, so a slow flux to it need not be matched.
         gates = self._linear - {link.giver for link in self._links if link.taker not in self._exchanges.buffered}
         gates -= members
-        while takers := {link.taker for link in self._links if link.giver in members} & gates:
+        joining = gates | self._sinks
+        while takers := {link.taker for link in self._links if link.giver in members} & joining - members:
             members, gates = members | takers, gates - takers
         others = [name for name in self._names if name not in gates]
         families = _connected(others, [*stiff, *self._exchanges.sharing(members)])
@@ -103,7 +112,8 @@ class _Sorting:
             sets = _connected(own, (link[:2] for link in self._links))
             chains = tuple(one for one in sets if self._plain.issuperset(one) and self._exchanges.is_closed(one))
             groups.append(Group(own, tuple(name for name in explicit if name in family or name in unattached), chains))
-        return Roles(tuple(name for name in self._names if name in gates), tuple(groups), tuple(explicit))
+        states = tuple(name for name in others if name in members and name in self._states)
+        return Roles(tuple(name for name in self._names if name in gates), tuple(groups), tuple(explicit), states)
 
 
 _SORTINGS: "weakref.WeakKeyDictionary[object, dict[tuple[Node, ...], _Sorting]]" = weakref.WeakKeyDictionary()
@@ -117,5 +127,7 @@ def roles_of(system: System, step: float = math.inf) -> Roles:
     return known[rates].roles(step)
 
 
-def gates_of(system: System, step: float = math.inf) -> list[str]:
-    return list(roles_of(system, step).gates)
+def gates_of(system: System) -> list[str]:
+    """The gates, and the states of channels. They follow other species so steeply that a step is not judged by them."""
+    roles = roles_of(system)
+    return [name for name in system.names if name in roles.gates or name in roles.states]

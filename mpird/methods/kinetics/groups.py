@@ -51,19 +51,22 @@ def _second_order(matrix: Shifted, starts: Vector, first: Vector, step: Node) ->
     third = matrix.solve(second)
     added = [one - other for one, other in zip(second, third, strict=True)]
     ends = moved(starts, step, first)
-    taken = largest(where(end, part / end, 0) * (step * (-0.5 / _MOST_TAKEN)) for part, end in zip(added, ends, strict=True))
+    taken = largest(
+        where(end, part / end, 0) * (step * (-0.5 / _MOST_TAKEN)) for part, end in zip(added, ends, strict=True)
+    )
     share = 0.5 / larger(taken, 1)
     return moved(first, share, added), moved(first, -share, third)
 
 
-def _balanced(slopes: dict[str, Node], starts: Mapping[str, Node], chain: Sequence[str]) -> dict[str, Node]:
-    """A chain's slopes with their sum taken off, from each state in proportion to its size.
+def _balanced(slopes: dict[str, Node], starts: Mapping[str, Node], step: Node, chain: Sequence[str]) -> dict[str, Node]:
+    """A chain's slopes with their sum taken off, from each state in proportion to its new size.
 
     That sum is the rounding of fluxes that are far larger than the states, and would add up in single precision.
     """
-    whole = total(size(starts[name]) for name in chain)
+    sizes = {name: size(starts[name] + step * slopes[name]) for name in chain}
+    whole = total(sizes.values())
     excess = where(whole, total(slopes[name] for name in chain) / whole, 0)
-    return {name: slopes[name] - excess * size(starts[name]) for name in chain}
+    return {name: slopes[name] - excess * sizes[name] for name in chain}
 
 
 def implicit_changes(
@@ -86,9 +89,9 @@ def implicit_changes(
         slopes, seen = _second_order(matrix, first, slopes, step)
     solved = dict(zip(members, slopes, strict=True))
     for chain in group.chains:
-        solved |= _balanced(solved, starts, chain)
+        solved |= _balanced(solved, starts, step, chain)
     growth = largest(_LEAST_PIVOT - pivot for pivot in matrix.pivots if pivot is not ONE)
-    solved[members[0]] = where(growth > 0, math.nan, solved[members[0]])
+    solved = {name: where(growth > 0, math.nan, slope) for name, slope in solved.items()}
     added = _product(rows[count:], moved(back, step, seen))
     # A derivative may be infinite where its rate is not, so an explicit step does not just multiply it by 0.
     return {name: where(weight, solved[name], rates[name]) for name in members} | {
