@@ -74,9 +74,13 @@ class _Sorting:
             and one in slopes[other]
             and {one, other}.isdisjoint(symbols(slopes[one][other], slopes[other][one]))
         ]
+        self._states = self._channel_states(slopes)
+
+    def _channel_states(self, slopes: Mapping[str, Mapping[str, Node]]) -> set[str]:
         drivers = {name: symbols(slopes[name][name]).intersection(self._names) for name in self._linear}
-        self._states = {name for name, own in drivers.items() if own}
-        self._states -= {link.giver for link in self._links if link.taker in drivers.get(link.giver, ())}
+        binding = {link.giver for link in self._links if link.taker in drivers.get(link.giver, ())}
+        sets = _connected([name for name in drivers if name not in binding], (link[:2] for link in self._links))
+        return {name for own in sets if any(drivers[one] for one in own) for name in own}
 
     def _may_be_stiff(self, link: Exchange, fast: set[str]) -> bool:
         """Whether a flux may be too fast for an explicit step.

@@ -75,7 +75,7 @@ def implicit_changes(
     """The slope that each member takes over the step, and what each follower adds to its own rate.
 
     The rates are at the species' plain symbols. If the `starts` differ from those, they are taken for values from half
-    way, and the step is of second order. Where the group grows too fast for the step, it becomes NaN, and the run stops.
+    way, and the step is of second order. A group that grows too fast for the step becomes NaN, which stops the run.
     """
     members, count = group.members, len(group.members)
     rows = _slopes({name: rates[name] for name in (*members, *group.followers)}, members, constants)
