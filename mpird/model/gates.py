@@ -96,7 +96,8 @@ class _Sorting:
     def roles(self, step: float) -> Roles:
         fast = {name for name in self._names if self._exchanges.steady_loss(name) > _FAST / step}
         stiff = [link[:2] for link in self._links if self._may_be_stiff(link, fast)]
-        pairs = {link[:2] for link in self._links}
+        # A taker is solved for too if it acts back on the flux, other than as the potential that drives a current.
+        pairs = {link[:2] for link in self._links if link.is_mass_action or link.taker in self._linear}
         members = {giver for giver, _ in stiff} | {taker for giver, taker in stiff if (taker, giver) in pairs}
         members |= fast - self._linear
         # A species with a capacity is in no linear sum, so a slow flux to it need not be matched.
