@@ -5,7 +5,6 @@ from collections.abc import Iterator
 from mpird.expressions.graph import symbols
 from mpird.model.system import System
 
-
 _MEND = "Run `mpird verify` to see the error, and refine if it is too large."
 
 

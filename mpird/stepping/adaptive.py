@@ -242,8 +242,7 @@ class AdaptiveSolver(Solver):
         spot = self.communicator.allreduce(worst, op=lambda one, other: other if other[0] > one[0] else one)[1]
         return NotFiniteError(
             f"{species.name} is not finite just after t = {self.time:.9g}, around {spot}: no step is short enough to "
-            "meet scheme.tolerance. Likely cause: a solution that truly blows up."
-            + risks_of(species, self.plan.system)
+            "meet scheme.tolerance. Likely cause: a solution that truly blows up." + risks_of(species, self.plan.system)
         )
 
     def _mark_maps(self, attempt: _Attempt, until: float) -> None:
