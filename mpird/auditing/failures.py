@@ -3,19 +3,18 @@
 from collections.abc import Sequence
 
 from mpird.auditing.mending import advised_step
-from mpird.auditing.trial import RUN_BUDGET, reduced, restepped, solutions, work_of
-from mpird.config.loading import load
+from mpird.auditing.trial import RUN_BUDGET, as_adaptive, reduced, restepped, solutions, work_of
 from mpird.errors import MpirdError, NotFiniteError, RootError, SymptomError
 from mpird.methods.advice import mend, use_adaptive
-from mpird.methods.plan import Plan, make_plan
+from mpird.methods.plan import Plan
 from mpird.parallel.agreement import on_root
 from mpird.parallel.world import Alone
 from mpird.stepping.factory import make_solver
 from mpird.stepping.health import risks_of
 from mpird.stepping.solver import Solver
 
-# At this tolerance, about half of these stages follow a true blow-up to its end.
-_ROUGH, _MOST_STAGES = 2e-3, 25_000
+# About half of these stages follow a true blow-up to its end.
+_MOST_STAGES = 25_000
 # A model that is itself at fault fails with any step, though not at the very same time.
 _LATER = 1.5
 
@@ -30,13 +29,7 @@ def _fails(plan: Plan, time: float) -> bool:
 
 def _adaptive_survives(plan: Plan) -> bool | None:
     """None if that would take too long to find out."""
-    adaptive = make_plan(
-        load(
-            plan.config,
-            {"scheme.method": "adaptive", "scheme.kinetics": None, "time.step": None, "scheme.tolerance": _ROUGH},
-        )
-    )
-    with make_solver(adaptive, Alone()) as solver:
+    with make_solver(as_adaptive(plan), Alone()) as solver:
         solver.initialise()
         try:
             if not solver.approach(plan.end, _MOST_STAGES):

@@ -4,6 +4,7 @@ import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 
+from mpird.auditing.competition import competition_fault
 from mpird.auditing.mending import advised_step
 from mpird.auditing.monitor import Monitor
 from mpird.auditing.pulses import ADVISED_STEPS, FEWEST_STEPS, REFERENCE_STEPS, Pulse, shortest_pulse
@@ -28,7 +29,7 @@ def _can_err(plan: Plan) -> bool:
     It cannot for diffusion alone in doubles: there the error in time is what cancels the error in space.
     """
     system = plan.system
-    has_input = system.reacts or system.walls or system.holds
+    has_input = system.reacts or system.walls or system.holds or system.triggered
     return plan.is_calibrated and bool(has_input or plan.dtype.itemsize == 4)
 
 
@@ -76,6 +77,8 @@ def forecast(plan: Plan, times: Sequence[float], budget: float, is_monitored: bo
         return Forecast()
     if not plan.end:
         return Forecast(is_final=False)
+    if fault := competition_fault(plan):
+        return Forecast(fault.text)
     pulse = shortest_pulse(plan)
     longest = pulse.length / REFERENCE_STEPS
     if not plan.system.draws_at_each_step and work_of(plan, min(plan.step, 2 * longest)) <= budget:

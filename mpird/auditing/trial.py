@@ -2,7 +2,7 @@
 
 import contextlib
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -21,10 +21,10 @@ from mpird.stepping.fixed import FixedSolver, Observer
 
 # In the units of `work_of`. A run may spend about a twentieth of a second on a trial, and `check` a second.
 RUN_BUDGET, CHECK_BUDGET = 2e7, 4e8
-GROSS = 0.05
+GROSS, _ROUGH = 0.05, 2e-3
 # The same for the values of a pattern, wherever they lie.
 _GROSS_IN_KIND = 0.1
-_MOST_TIMES = 8
+_MOST_TIMES, _MOST_DOSES = 8, 3
 # After so many steps, rough data have become smooth.
 _STEPS_TO_SMOOTH = 200
 # A step costs about this many updates whatever the lattice, and a stimulus this many.
@@ -48,6 +48,12 @@ def restepped(plan: Plan, step: float, more: dict[str, Any] | None = None) -> Pl
     changes = {"lattice.spacing": plan.lattice.spacing_key(), "lattice.process_grid": None, "scheme.gamma": None}
     changes |= {"time.step": step, "time.end": plan.end, "time.until": None, "maps": None}
     return make_plan(load(plan.config, {**changes, "scheme.precision": "double", **(more or {})}))
+
+
+def as_adaptive(plan: Plan) -> Plan:
+    """The same problem for `adaptive`, at a tolerance that is only fit to show gross errors."""
+    changes = {"scheme.method": "adaptive", "scheme.kinetics": None, "time.step": None, "scheme.tolerance": _ROUGH}
+    return make_plan(load(plan.config, changes))
 
 
 def how_far(error: float) -> str:
@@ -75,8 +81,19 @@ class _Difference:
     time: float
 
 
-def solutions(plan: Plan, times: Sequence[float], watch: Callable[[FixedSolver], Observer] | None = None) -> np.ndarray:
-    """Solve a plan on this process. The result has the axes (time, species, cell), and starts with t = 0."""
+def solutions(
+    plan: Plan, times: Sequence[float], watch: Callable[[FixedSolver], Observer] | None = None, most_work: int = 0
+) -> np.ndarray:
+    """Solve a plan on this process. The result has the axes (time, species, cell), and starts with t = 0.
+
+    With `most_work`, it raises if the way from one time to the next takes more stages than that.
+    """
+
+    def at(time: float) -> Iterable[np.ndarray]:
+        if most_work and not solver.approach(time, most_work):
+            raise RunError("the trial takes too long")
+        return solver.solve(time).values()
+
     with make_solver(plan, Alone()) as solver:
         solver.initialise()
         if watch and isinstance(solver, FixedSolver):
@@ -87,7 +104,7 @@ def solutions(plan: Plan, times: Sequence[float], watch: Callable[[FixedSolver],
         )
         cells = [np.flatnonzero(own) for own in shown]
         cells = [np.resize(own, max(map(len, cells))) for own in cells]
-        fields = (zip(solver.solve(time).values(), cells, strict=True) for time in (0.0, *times))
+        fields = (zip(at(time), cells, strict=True) for time in (0.0, *times))
         return np.array([[field.flat[own] for field, own in pairs] for pairs in fields], float)
 
 
@@ -120,7 +137,11 @@ class Trial:
         self._judged = [wanted[n] for n in np.unique(np.linspace(0, len(wanted) - 1, _MOST_TIMES).astype(int))]
         # Early times are only looked at, for the size of a species that soon dies out.
         early = (plan.end / 8**n for n in range(1, 6) if plan.end / 8**n > plan.step / 64)
-        self._times = sorted({*self._judged, *early})
+        # So are the first few stimuli, for one that dies out after each.
+        doses = [0.0]
+        while len(doses) <= _MOST_DOSES and doses[-1] < plan.end:
+            doses.append(plan.system.next_stimulus(doses[-1]))
+        self._times = sorted({*self._judged, *early, *(time for time in doses if 0 < time < plan.end)})
         self._plan, self._step = plan, min(plan.step, plan.end)
         self._finer_step = min(self._step / 2, longest)
         self._order: int = getattr(make_method(plan), "time_order", 1)

@@ -168,7 +168,9 @@ def _evident_marks(cells: Iterable[Any]) -> set[str]:
 
 def _text_rows(text: str, delimiter: str) -> Iterator[Row]:
     lines = io.StringIO(text)
-    spaced = (" ".join(line.split()) + "\n" for line in lines) if delimiter == " " else lines
+    # A header may stand behind a comment's mark, as NumPy writes it, and that mark is no title.
+    tidied = (re.sub(r"^# (?=\S)", "#\u00a0", " ".join(line.split())) + "\n" for line in lines)
+    spaced = tidied if delimiter == " " else lines
     reader, line, row = csv.reader(spaced, delimiter=delimiter, skipinitialspace=True), 1, []
     with contextlib.suppress(csv.Error):
         for row in reader:
@@ -181,7 +183,8 @@ def _text_rows(text: str, delimiter: str) -> Iterator[Row]:
 
 def _text_layouts(path: Path, label: str) -> Iterable[tuple[str, Iterator[Row]]]:
     try:
-        text = decode(path.read_bytes())
+        # DOS ends a file with Ctrl-Z.
+        text = decode(path.read_bytes()).rstrip("\x1a")
     except UnicodeDecodeError:
         raise InputError(f"{label}: is not a text table. Save it as CSV in UTF-8, or as .xlsx.") from None
     return [(delimiter, _text_rows(text, delimiter)) for delimiter in ("\t", ";", ",", "|", " ")]
@@ -214,7 +217,7 @@ def _is_comment(row: list[Any], header: list[str]) -> bool:
     """A line that starts with # and a space, or lacks the cells of a row: not well #2, or #DIV/0!."""
     first = str(row[0]).lstrip()
     return first.startswith("#") and (
-        first[1:2] == " " or sum(bool(str(cell).strip()) for cell in row) < min(2, len(header))
+        first[1:2].isspace() or sum(bool(str(cell).strip()) for cell in row) < min(2, len(header))
     )
 
 
@@ -314,7 +317,7 @@ def read_table(options: TableOptions, key: str, wanted: Sequence[str], bare: Seq
     if is_workbook and len(rivals) > 1:
         raise InputError(f'{label}: the sheets {", ".join(rivals)} all fit. Choose one with sheet = "{layout}".')
     header_line, titles = next(entries)
-    header, lines, rows = [str(title).strip().lstrip("# ") for title in titles], [], []
+    header, lines, rows = [str(title).strip().lstrip("# \u00a0") for title in titles], [], []
     written = ["" if title is _CORNER else title for title in titles]
     for line, row in entries:
         if row[0] is _UNCLOSED:
@@ -322,10 +325,10 @@ def read_table(options: TableOptions, key: str, wanted: Sequence[str], bare: Seq
         if row == written or _is_comment(row, header):
             continue
         if len(row) != len(header) and not is_workbook and (layout == " " or "".join(row[len(header) :]).strip()):
-            raise InputError(
-                f"{label}, line {line}: has {len(row)} cells, and the header {len(header)}. If commas are both "
-                "decimal marks and delimiters, save the table with semicolons or tabs."
-            )
+            mend = "Give each column a title of one word, and leave out any row names (row.names = FALSE in R)"
+            if layout == ",":
+                mend = "If commas are both decimal marks and delimiters, save the table with semicolons or tabs"
+            raise InputError(f"{label}, line {line}: has {len(row)} cells, and the header {len(header)}. {mend}.")
         lines.append(line)
         rows.append(row)
     if rows and _is_units(rows[0]):

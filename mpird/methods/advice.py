@@ -4,6 +4,9 @@ import math
 
 from mpird.methods.plan import Plan
 
+# A step that would have to be taken more often than this is no mend.
+_MOST_STEPS = 1e10
+
 
 def _changes(plan: Plan) -> str:
     """The other keys that must be set or removed with a new step, as they were tied to the old one."""
@@ -30,7 +33,8 @@ def rounded_down(step: float) -> float:
 
 def mend(plan: Plan, step: float | None) -> str:
     """A sentence that names `adaptive`, and a shorter step if one is known to do."""
-    shorter = step and f"time.step = {rounded_down(step):g}{_changes(plan)}"
+    is_affordable = step and (plan.end < _MOST_STEPS * step or plan.system.noise_keys)
+    shorter = step and is_affordable and f"time.step = {rounded_down(step):g}{_changes(plan)}"
     if plan.system.noise_keys and shorter:
         return f"Use {shorter}."
     return f"{use_adaptive(plan)}, or {shorter}." if shorter else f"{use_adaptive(plan)}."

@@ -81,6 +81,10 @@ class Exchanges:
             driven = self._holders.get(product | {(symbol(name), 1)}, {})
             if name in driven and factor.detail not in driven and (first in driven) != (second in driven):
                 return False
+        # A loss that the others' gains add up to is passed on, whatever its constant is called.
+        numbers = [term.number for terms in self._holders[product].values() for term in terms if not term.forcing]
+        if numbers and abs(sum(numbers)) < 1e-9 * max(map(abs, numbers)):
+            return True
         for one, other in itertools.product(self._holders[product][first], self._holders[product][second]):
             own, others = (term.constants | {factor for factor, _ in term.forcing} for term in (one, other))
             if own & others or all(part.operation == "constant" for part in own | others):

@@ -225,7 +225,7 @@ class AdaptiveSolver(Solver):
                 raise RunError(
                     f"{key}.when: at t = {self.time:.9g}, it becomes true "
                     "again and again with no time between. Leave a gap between the level that switches it on and the "
-                    'one that switches it off, or use scheme.method = "strang" with a time.step.'
+                    "one that switches it off. If its jumps die out, as a ball's bounces do, end the run before that."
                 )
 
     def _failure(self, errors: list[Any]) -> NotFiniteError:

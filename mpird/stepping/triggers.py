@@ -1,6 +1,7 @@
 """Stimuli with `when`, outside the kernels: after a jump in the values or the time, and within `adaptive`'s steps."""
 
 import functools
+import itertools
 import math
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any, NamedTuple
@@ -11,7 +12,9 @@ from mpird.expressions.evaluate import evaluate
 from mpird.expressions.graph import ZERO, Node, largest_parts, replace, symbol, symbols
 from mpird.lattice.geometry import Block
 from mpird.methods.plan import Plan
+from mpird.model import switches
 from mpird.model.sampling import sample
+from mpird.parallel.agreement import any_of
 from mpird.parallel.world import Communicator
 
 Species = Mapping[str, np.ndarray]
@@ -19,9 +22,13 @@ Species = Mapping[str, np.ndarray]
 Cells = Any
 # Gives some species in some cells, at a share of the way through a step.
 Path = Callable[[Sequence[str], Cells, Any], Species]
-# A condition that holds for less than a step is seen only if it holds at one of so many points in it.
+# Gives the time at a share of the way.
+Clock = Callable[[Any], Any]
+# A species that passes a level and comes back within a step is seen only if it is past at one of so many points in it.
 _POINTS, _POINTS_IF_SMALL, _SMALL_LATTICE = 2, 8, 1 << 12
 _HALVINGS = 52
+# A cell's search between two such points passes at most this many marks.
+_MOST_MARKS = 1000
 
 
 class Crossing(NamedTuple):
@@ -48,77 +55,105 @@ class Conditions:
                 field[slab.within(block)] = values
         graphs = replace(graphs, dict(zip(parts, map(symbol, self._fixed), strict=True)))
         self._conditions, self._regions = graphs[: len(self._stimuli)], graphs[len(self._stimuli) :]
+        marks = (find(self._conditions, changing) for find in (switches.jumps, switches.swings, switches.corners))
+        self._marks = [*self._conditions, *dict.fromkeys(itertools.chain(*marks))]
+        """The conditions, and then whole numbers between whose changes the conditions' parts only rise or only fall."""
         self._watched = [name for name in system.names if name in symbols(*graphs)]
         self._live = [live(one.species) for one in self._stimuli]
 
-    def _hold(self, graphs: Sequence[Node], species: Species, time: Any, cells: Cells) -> np.ndarray:
+    def _values(self, graphs: Sequence[Node], species: Species, time: Any, cells: Cells) -> np.ndarray:
         shape = self._block.shape if cells is ... else cells[0].shape
         arrays = {name: field[cells] for name, field in self._fixed.items()} | {n: species[n] for n in self._watched}
         flat = {name: np.ascontiguousarray(values, float).ravel() for name, values in arrays.items()}
         found = evaluate(graphs, self._plan.system.scope.constants | flat | {"t": time})
-        result = np.empty((len(graphs), math.prod(shape)), bool)
+        result = np.empty((len(graphs), math.prod(shape)), np.float32)
         for row, values in zip(result, found, strict=True):
-            row[:] = values != 0
+            row[:] = np.nan_to_num(values) % (1 << 24)
         return result.reshape(len(graphs), *shape)
 
     def truths(self, species: Species, time: Any, cells: Cells = ...) -> np.ndarray:
-        return self._hold(self._conditions, species, time, cells)
+        return self._values(self._conditions, species, time, cells) != 0
+
+    def _allowed(self, species: Species, time: Any, cells: Cells) -> np.ndarray:
+        """Where each stimulus may act: within its region, and where its species lives."""
+        allowed = self._values(self._regions, species, time, cells) != 0
+        for row, live in zip(allowed, self._live, strict=True):
+            row &= True if live is None else live[cells] != 0
+        return allowed
 
     def acting(self, before: np.ndarray, now: np.ndarray, species: Species, time: float) -> np.ndarray:
-        """Where each stimulus acts: its condition has become true, within its region, and its species lives there."""
+        """Where each stimulus acts, as its condition has become true."""
         rising = now & ~before
-        if rising.any():
-            rising &= self._hold(self._regions, species, time, ...)
-            for row, live in zip(rising, self._live, strict=True):
-                row &= True if live is None else live != 0
-        return rising
+        return rising & self._allowed(species, time, ...) if rising.any() else rising
 
-    def _shares(self, path: Path, time_at: Callable[[Any], Any], rising: np.ndarray, span: tuple[float, float]) -> Any:
-        """For each entry of `rising`, the first share of the step at which its condition holds, by halving."""
-        numbers, *places = np.nonzero(rising)
-        cells, (low, high) = tuple(places), (np.full(len(numbers), end) for end in span)
-        for _ in range(_HALVINGS if len(numbers) else 0):
-            middle = 0.5 * (low + high)
-            truths = self.truths(path(self._watched, cells, middle), time_at(middle), cells)
-            holds = truths[numbers, np.arange(len(numbers))]
-            low, high = np.where(holds, low, middle), np.where(holds, middle, high)
-        return high
+    def _marks_at(self, path: Path, time_at: Clock, cells: Cells, share: Any) -> np.ndarray:
+        return self._values(self._marks, path(self._watched, cells, share), time_at(share), cells)
 
-    def _history(self, path: Path, time_at: Callable[[Any], Any]) -> np.ndarray:
-        """The truths at evenly spaced points of a step, along a new first axis."""
+    def _history(self, path: Path, time_at: Clock) -> np.ndarray:
+        """The marks at evenly spaced points of a step, along a new first axis."""
         if self._plan.lattice.whole.cells > _SMALL_LATTICE:
-            shares = np.linspace(0, 1, _POINTS + 1)
-            return np.array([self.truths(path(self._watched, ..., share), time_at(share)) for share in shares])
+            return np.array([self._marks_at(path, time_at, ..., share) for share in np.linspace(0, 1, _POINTS + 1)])
         # On a small lattice the time goes to Python's calls, so all points share them.
-        shares, cells = self._all_points
-        truths = self.truths(path(self._watched, cells, shares), time_at(shares), cells)
-        return truths.reshape(len(truths), -1, *self._block.shape).swapaxes(0, 1)
+        marks = self._marks_at(path, time_at, *self._all_points)
+        return marks.reshape(len(marks), -1, *self._block.shape).swapaxes(0, 1)
 
     @functools.cached_property
-    def _all_points(self) -> tuple[np.ndarray, Cells]:
+    def _all_points(self) -> tuple[Cells, np.ndarray]:
         points, *cells = np.indices((_POINTS_IF_SMALL + 1, *self._block.shape)).reshape(len(self._block.shape) + 1, -1)
-        return points / _POINTS_IF_SMALL, tuple(cells)
+        return tuple(cells), points / _POINTS_IF_SMALL
 
-    def first_crossing(self, path: Path, time_at: Callable[[Any], Any], communicator: Communicator) -> Crossing | None:
+    def _first_rises(self, path: Path, time_at: Clock, ends: np.ndarray, span: tuple[float, float]) -> np.ndarray:
+        """For each stimulus and cell, the share of the step at which it is the first to act there, or infinity.
+
+        `ends` has the marks at both ends of the `span`. A condition such as 40 < u < 41 may be false at both, so each
+        cell goes from one change of a mark to the next, which it finds by halving.
+        """
+        count, changed = len(self._stimuli), ends[0] != ends[1]
+        shares = np.full((count, *self._block.shape), math.inf)
+        # If one comparison has turned and a condition has fallen with it, nothing else has happened.
+        only_falls = (changed[count:].sum(axis=0) == 1) & (ends[1, :count] <= ends[0, :count]).all(axis=0)
+        cells: Cells = np.nonzero(changed.any(axis=0) & ~(only_falls & changed[:count].any(axis=0)))
+        low, start = np.full(len(cells[0]), span[0]), ends[0][:, *cells]
+        for _ in range(_MOST_MARKS):
+            if not len(low):
+                break
+            high = np.full(len(low), span[1])
+            for _ in range(_HALVINGS):
+                middle = 0.5 * (low + high)
+                differs = (self._marks_at(path, time_at, cells, middle) != start).any(axis=0)
+                low, high = np.where(differs, low, middle), np.where(differs, middle, high)
+            after = self._marks_at(path, time_at, cells, high)
+            allowed = self._allowed(path(self._watched, cells, high), time_at(high), cells)
+            rising = (after[:count] > start[:count]) & allowed
+            shares[:, *cells] = np.where(rising, high, math.inf)
+            goes_on = ~rising.any(axis=0) & (after != ends[1][:, *cells]).any(axis=0)
+            cells, low, start = tuple(own[goes_on] for own in cells), high[goes_on], after[:, goes_on]
+        return shares
+
+    def first_crossing(self, path: Path, time_at: Clock, communicator: Communicator) -> Crossing | None:
         """Where in a step the first stimulus acts, in any rank's cells. Collective.
 
         A stop for each cell of a front would be too many. So it is put off for those that follow within √tolerance / 2
         of the step, in which time the solution changes by about the tolerance.
         """
         history = self._history(path, time_at)
-        count, rises = len(history) - 1, history[1:] & ~history[:-1]
-        for point in (1 + np.flatnonzero(rises.reshape(count, -1).any(axis=1))).tolist():
-            species, time = path(self._watched, ..., point / count), time_at(point / count)
-            if (rising := self.acting(history[point - 1], history[point], species, time)).any():
+        count, changes = len(history) - 1, history[1:] != history[:-1]
+        for point in np.flatnonzero(changes.reshape(count, -1).any(axis=1)).tolist():
+            shares = self._first_rises(path, time_at, history[point : point + 2], (point / count, (point + 1) / count))
+            if shares.min() < math.inf:
                 break
         else:
-            point = count + 1
+            point = count
         first = communicator.allreduce(point, op=min)
-        if first > count:
+        if first == count:
             return None
-        rising = rising if point == first else np.zeros_like(history[0])
-        shares = self._shares(path, time_at, rising, ((first - 1) / count, first / count))
-        latest = communicator.allreduce(shares.min(initial=1.0), op=min) + 0.5 * math.sqrt(self._plan.tolerance)
-        share = communicator.allreduce(shares[shares <= latest].max(initial=0), op=max)
-        stimulus = communicator.allreduce(int(np.nonzero(rising)[0].max(initial=0)), op=max)
-        return Crossing(float(share), history[first - 1], stimulus)
+        before = history[first, : len(self._stimuli)] != 0
+        shares = shares if point == first else np.full(before.shape, math.inf)
+        earliest = communicator.allreduce(float(shares.min()), op=min)
+        latest = earliest + 0.5 * math.sqrt(self._plan.tolerance)
+        share = communicator.allreduce(float(shares[shares <= latest].max(initial=0)), op=max)
+        # A condition that has ceased again by then cannot wait.
+        has_ceased = (shares <= share) & ~self.truths(path(self._watched, ..., share), time_at(share))
+        share = earliest if any_of(communicator, bool(has_ceased.any())) else share
+        stimulus = communicator.allreduce(int(np.nonzero(shares <= share)[0].max(initial=0)), op=max)
+        return Crossing(share, before & (shares > share), stimulus)

@@ -183,3 +183,11 @@ def test_adaptive_lands_on_jumps_and_fixed_steps_warn_of_a_pulse_between_them(pa
     _, (warning,) = run_to_end(config, tmp_path / "run")
     for way in advice_in(warning):
         assert run_to_end(config, tmp_path / "run", way)[0][0] == pytest.approx(1, rel=0.1)
+
+
+@pytest.mark.parametrize("text", ["# t feed\n0 1.5\n# a remark\n2 3.5\n", "t,feed\r\n0,1.5\r\n2,3.5\r\n\x1a"])
+def test_a_header_behind_a_comment_mark_and_the_end_mark_of_dos(text, tmp_path):
+    (tmp_path / "feed.txt").write_text(text)
+    config = one_species([2], 1, 2, {"method": "adaptive"}, reaction="feed")
+    config["parameters"] = {"feed": {"file": tmp_path / "feed.txt"}}
+    assert simulate(config)["u"] == pytest.approx([5, 5])

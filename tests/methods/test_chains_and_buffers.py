@@ -14,7 +14,7 @@ from mpird.cli.main import main
 from mpird.methods.plan import make_plan
 from mpird.model.gates import roles_of
 from mpird.parallel.world import Alone
-from tests.support import fields, merged, orders, simulate
+from tests.support import fields, merged, orders, run_here, simulate
 
 METHODS = ["euler", "strang"]
 
@@ -248,3 +248,28 @@ def test_a_buffer_does_not_shorten_the_step_of_a_flow():
     config = merged(cell(*BUFFERS, 0.01, 1), species={"c": {"velocity": [1]}}, lattice={"shape": [9]})
     config["time"] = {"end": 1}
     assert make_plan(mpird.load(config)).step > 0.01
+
+
+def well_mixed(kinetics, parameters, **species):
+    return {
+        "parameters": parameters,
+        "species": {name: {"initial": start, "reaction": rate} for name, (start, rate) in species.items()},
+        "lattice": {"shape": [2], "spacing": 1},
+        "time": {"end": 0.5, "step": 0.01},
+        "scheme": {"kinetics": kinetics},
+    }
+
+
+def test_a_loss_that_the_gains_add_up_to_is_passed_on():
+    rates = {"whole": 1000, "first": 700, "second": 300}
+    config = well_mixed("rush-larsen", rates, a=(1, "-whole*a"), b=(0, "first*a"), c=(0, "second*a"))
+    assert [simulate(config)[name][0] for name in "bc"] == pytest.approx([0.7, 0.3])
+
+
+@pytest.mark.parametrize(("kinetics", "is_warned"), [("rush-larsen", True), ("implicit", False)])
+def test_fast_reactions_that_compete_are_right_or_named(kinetics, is_warned, tmp_path):
+    rates = {"a": (1, "-k*a*b - k*a*d/10"), "b": (0.5, "-k*a*b"), "d": (2, "-k*a*d/10")}
+    run = run_here(well_mixed(kinetics, {"k": 1e6}, **rates), tmp_path)
+    assert any('Use scheme.kinetics = "implicit"' in text for text in run.summary["warnings"]) == is_warned
+    # Dividing the two rates gives b/b₀ = (d/d₀)¹⁰.
+    assert is_warned or run["b"][-1][0] / 0.5 == pytest.approx((run["d"][-1][0] / 2) ** 10, rel=0.01)

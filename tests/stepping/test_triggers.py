@@ -98,6 +98,37 @@ def test_a_run_that_goes_on_has_the_same_bits(scheme, tmp_path):
     assert outputs(tmp_path / "parts") == outputs(tmp_path / "whole")
 
 
+@pytest.mark.parametrize("count", [4, pytest.param(4100, marks=pytest.mark.slow)])
+def test_adaptive_finds_windows_that_are_far_shorter_than_its_steps(count):
+    windows = {"40 < age < 40.001": 1, "abs(age - 70) < 1e-6": 1, "sin(age/5) > 0.999": 3, "mod(age, 30) > 29.9": 3}
+    species = {"age": {"reaction": 1, "initial": "0.5*(x > 0.8)"}} | {name: {"reaction": 0} for name in "abcd"}
+    stimuli = [{"species": name, "when": when, "add": 1} for name, when in zip("abcd", windows, strict=True)]
+    found = fields(simulate(cells(ADAPTIVE, species, *stimuli, end=100, count=count)))[1:]
+    np.testing.assert_array_equal(found, np.repeat([[*windows.values()]], count, axis=0).T)
+
+
+def test_a_fixed_step_that_misses_a_window_is_named(tmp_path):
+    config = cells(SCHEMES[0], {"u": {"reaction": 0}}, {"species": "u", "when": "0.2001 < t < 0.2005", "add": 1})
+    assert any("too long for stimuli[1].when" in text for text in run_here(config, tmp_path).summary["warnings"])
+
+
+def test_a_fit_of_the_level_needs_adaptive(tmp_path):
+    times = np.linspace(0.05, 1, 20)
+    # It grows at the rate 1, until it has reached the level 0.43.
+    np.savetxt(tmp_path / "u.txt", np.c_[times, 0 * times + 0.5, np.minimum(times, 0.43)], header="t x u")
+    species = {"u": {"reaction": "on"}, "on": {"reaction": 0, "initial": 1}}
+    more = {
+        "parameters": {"level": 0.6},
+        "fit": {"parameters": {"level": [0.1, 1]}, "data": [{"file": tmp_path / "u.txt"}]},
+    }
+    more["output"] = {"directory": tmp_path / "fit"}
+    stop = {"species": "on", "when": "u > level", "set": 0}
+    with pytest.raises(mpird.InputError, match="whole steps"):
+        mpird.fit(cells(SCHEMES[0], species, stop) | more)
+    found = mpird.fit(cells(ADAPTIVE, species, stop) | more)
+    assert found["parameters"]["level"]["value"] == pytest.approx(0.43, abs=1e-4)
+
+
 def test_a_run_is_not_steady_while_a_stimulus_waits_for_its_time(tmp_path):
     species = {"u": {"reaction": "9*(1 - u)"}, "n": {"reaction": 0}}
     config = cells(ADAPTIVE, species, {"species": "n", "when": "t > 50 and u > 0.5", "add": 1}, end=1000)

@@ -12,6 +12,7 @@ from mpird.config.schema import Config, DataSection, Source
 from mpird.errors import InputError
 from mpird.expressions.evaluate import evaluate
 from mpird.expressions.graph import ZERO, Node, symbol, symbols, walk
+from mpird.methods.advice import use_adaptive
 from mpird.methods.plan import Plan, make_plan
 from mpird.model.scope import INDICES, Scope
 from mpird.model.system import System
@@ -221,6 +222,13 @@ def _prepare(config: Config, section: DataSection, key: str, fitted: set[str]) -
     for species in plan.system.species:
         if species.noise is not ZERO:
             raise InputError(f"species.{species.name}.noise: cannot be combined with a fit. Fit the mean, without it.")
+    for one in plan.system.triggered if plan.is_calibrated else ():
+        used = symbols(one.when or ZERO)
+        if used & {*plan.system.names} or fitted & scope.parameters_behind(used):
+            raise InputError(
+                f"{one.key}.when: with a fixed step its moment moves in whole steps, which a fit cannot follow. "
+                f"{use_adaptive(plan)}."
+            )
     spacings = own.lattice.spacing if isinstance(own.lattice.spacing, list) else [own.lattice.spacing]
     geometry = [*spacings, *(own.lattice.size or ()), *(own.lattice.origin or ())]
     for name in fitted & scope.parameters_behind(

@@ -1,5 +1,6 @@
 """SBML's events as stimuli with `when`. A parameter that an event sets becomes a species that stays put."""
 
+import itertools
 from collections.abc import Callable
 from typing import Any
 
@@ -57,6 +58,34 @@ class EventReader:
         for (name, event), own in zip(events, values, strict=True):
             if own:
                 self._read_event(name, event, own)
+        self._check_order([(name, event, own) for (name, event), own in zip(events, values, strict=True)])
+
+    def _check_order(self, events: list[tuple[str, Any, dict[str, Term]]]) -> None:
+        """Events that take their values as they act should go in turn, but stimuli of one moment act together."""
+
+        def moment(event: Any) -> list[str]:
+            return [part.toSBML() for part in (event.getTrigger(), event.getDelay()) if part is not None]
+
+        late = [one for one in events if not one[1].getUseValuesFromTriggerTime()]
+        reads, changes = {}, {name: self._model.following(values) for name, _, values in late}
+        for name, _, values in late:
+            amounts = (_increment(target, value) or value for target, value in values.items())
+            reads[name] = {key for amount in amounts for key in keys_in(amount)}
+        pairs = [
+            (one, other)
+            for one, other in itertools.permutations(late, 2)
+            if reads[one[0]] & changes[other[0]] and reads[other[0]] & changes[one[0]]
+        ]
+        for one, other in pairs:
+            if moment(one[1]) == moment(other[1]):
+                raise InputError(
+                    f"the events `{one[0]}` and `{other[0]}` act at one moment, and each uses what the other sets. "
+                    "Join them into one event."
+                )
+        if names := ", ".join(dict.fromkeys(one[0] for one, _ in pairs)):
+            self._model.notes.append(
+                f"The events {names} use what each other sets. If two act at once, neither sees the other's change."
+            )
 
     def _assignments(self, name: str, event: Any) -> dict[str, Term]:
         values = {}
@@ -102,13 +131,17 @@ class EventReader:
             increment = _increment(target, value) if accumulates else None
             amount = value if increment is None else increment
             if isinstance(amount, Apply):
-                amount = self._named(f"{name}_{target.removesuffix(' (event)')}", value=amount)
+                amount = self._named(f"{name}_sets_{target.removesuffix(' (event)')}", value=amount)
             self._model.stimuli.append(Stimulus(target, when, amount, increment is not None))
             self._model.quantities[when].also_uses += keys_in(amount)
         return when
 
     def _read_event(self, name: str, event: Any, values: dict[str, Term]) -> None:
-        trigger = _lasting(self._term(event.getTrigger(), f"the trigger of `{name}`"))
+        trigger = self._term(event.getTrigger(), f"the trigger of `{name}`")
+        match trigger:
+            case Apply(operator="==", operands=(left, float(moment))) if left == TIME and moment > 0:
+                trigger = Apply(">=", TIME, moment) if not event.isSetDelay() else trigger
+        trigger = _lasting(trigger)
         is_early = event.getUseValuesFromTriggerTime()
         has_delay = event.isSetDelay() and event.getDelay().isSetMath()
         delay = self._term(event.getDelay(), f"the delay of `{name}`") if has_delay else 0.0

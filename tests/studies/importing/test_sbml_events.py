@@ -62,3 +62,5 @@ def test_a_delayed_event_that_is_set_off_while_it_waits_stops_the_run(imported):
 def test_what_events_cannot_do_is_refused_by_name(refusal):
     assert "priorities" in refusal(with_events(*(event("time > 1", priority=n, p=n) for n in "12")))
     assert "changing volume" in refusal(with_events(event("time > 1", cell="3")))
+    scalings = [event("time > 1", is_early=False, S=f"{factor}*S") for factor in (2, 3)]
+    assert "Join them" in refusal(with_events(*scalings))
