@@ -185,7 +185,7 @@ def feature_cases(dimension):
             "holds": [{"species": "v", "region": "x < 1 and t > 0.04", "value": "2 + t"}],
             "stimuli": [
                 {"species": "u", "region": "x > 1", "add": "0.1*random()", "times": 0.05},
-                {"species": "v", "when": "u > 1.25", "add": "0.1*random()"},
+                {"species": "v", "when": "t > 0.08 + 1e-5*u", "add": "0.1*random()"},
             ],
         },
         "adaptive stiff N=2": {

@@ -53,7 +53,8 @@ def _is_by_step(plan: Plan, time: float) -> bool | None:
 
 def _message(failure: SymptomError, plan: Plan, times: Sequence[float]) -> str:
     is_by_step, is_root = _is_by_step(plan, failure.time), isinstance(failure, RootError)
-    if is_by_step is False and not is_root:
+    # Implicit kinetics have shortened their own sub-steps, and say so.
+    if is_by_step is False and not is_root and plan.config.scheme.kinetics != "implicit":
         return (
             f"{failure.symptom} Shorter steps fail too, so check the rates. Likely cause: a solution that truly blows "
             f"up.{risks_of(plan.system.named(failure.species), plan.system)}"

@@ -16,6 +16,9 @@ NOTHING = 1e-50
 # The kinetics' fastest rate is only an estimate, and may rise during a step.
 _KINETIC_MARGIN = 1.2
 _MOST_POLE_APPROACH = 0.75
+# A step of s stages rounds a value by about s² times this share. If that counted as an error, a species that has
+# hardly moved would hold the step at one length for ever.
+_STAGE_ROUNDING = 4e-17
 # However many stages a step has, a flow that diffusion does not smooth is stable for only about a cell.
 _CELLS_CROSSED = 1.0
 
@@ -135,7 +138,9 @@ class Controller:
             scale = max(min(size, max(high + deep, FAINTEST_RIPPLE * peak)), _FAINTEST_REMNANT * peak, NOTHING)
             if not math.isfinite(error + found.highest[n] + found.deepest[n] + found.stiffness[n] + found.emptying):
                 shares.append(math.inf)
-            elif error <= 0 or (self._is_absent(standing, n) and step.length <= 2 * self._unchecked(standing)):
+            elif error <= _STAGE_ROUNDING * step.stages**2 * size or (
+                self._is_absent(standing, n) and step.length <= 2 * self._unchecked(standing)
+            ):
                 shares.append(0.0)
             else:
                 shares.append(error / self._allowed / scale)

@@ -202,3 +202,12 @@ def test_a_solution_that_blows_up_is_named_with_its_time_and_cell(reaction, word
 def test_what_it_cannot_take_is_refused_by_name(changes, words):
     with pytest.raises(mpird.InputError, match=words):
         simulate(merged(one_species([5], 1, 1, ADAPTIVE), **changes))
+
+
+def test_rounding_in_a_slow_species_does_not_hold_back_a_very_stiff_run():
+    species = {"slow": {"initial": 1e4, "reaction": "1e4 - 1e4*fast"}, "fast": {"reaction": "1e16*(2 - fast)"}}
+    config = {"species": species, "lattice": {"shape": [2], "spacing": 1}, "time": {"end": 0.5}}
+    with make_solver(make_plan(mpird.load(config | {"scheme": {"method": "adaptive"}})), Alone()) as solver:
+        solver.initialise()
+        assert solver.approach(0.5, 50_000)
+        assert solver.solve(0.5)["slow"] == pytest.approx([5e3, 5e3], rel=1e-6)
