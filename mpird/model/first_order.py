@@ -13,6 +13,16 @@ def first_order_warnings(system: System) -> Iterator[str]:
     yield from _membranes_at_fixed_sides(system)
 
 
+def order_notes(system: System) -> Iterator[str]:
+    """These approach second order only slowly, with errors that are no larger than usual."""
+    for membrane in system.membranes:
+        if any(system.named(name).transport.drifts for name in (membrane.giver, membrane.taker)):
+            yield f"If {membrane.key} is fast, the flow beside it can lower the order to about 1.6."
+    for one in system.species if system.scope.dimension == 3 else ():
+        if one.domain is not None and one.wall.kind == "value" and not isinstance(one.diffusion, float):
+            yield f"With a D that varies, {one.wall.key} can lower the order to about 1.6 on a coarse lattice."
+
+
 def _membranes_at_fixed_sides(system: System) -> Iterator[str]:
     """A tensor needs the slope along a wall, which the cell in the corner of two walls has to first order only."""
     for membrane in system.membranes:

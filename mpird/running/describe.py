@@ -7,6 +7,7 @@ from mpird.inputs.fit_to_lattice import described
 from mpird.methods.method import Method
 from mpird.methods.plan import Plan
 from mpird.model.boundaries import SIDES
+from mpird.model.first_order import order_notes
 from mpird.parallel.grid import ProcessGrid
 from mpird.running.outputs import OutputPlan
 from mpird.stepping.footprint import bytes_per_rank, in_words
@@ -65,4 +66,5 @@ def describe(method: Method, grid: ProcessGrid, outputs: OutputPlan) -> str:
         ),
     }
     lines = [f"{name:13}{text}" for name, text in rows.items()]
-    return "\n".join([*lines, *(f"{'note':13}{note}" for note in (*plan.system.notes, *outputs.notes))])
+    notes = (*plan.system.notes, *order_notes(plan.system), *outputs.notes)
+    return "\n".join([*lines, *(f"{'note':13}{note}" for note in notes)])

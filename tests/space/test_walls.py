@@ -7,6 +7,7 @@ from scipy import optimize, special
 
 import mpird
 from mpird.methods.plan import make_plan
+from mpird.model.first_order import order_notes
 from mpird.parallel.world import Alone
 from mpird.studies.verifying.verification import verify
 from tests.manufactured import Entry, Problem
@@ -310,3 +311,17 @@ def test_verify_does_not_mind_a_pole_within_an_obstacle():
     )
     result = verify(make_plan(mpird.load(config)), Alone(), 1, id)
     assert result.obstacle is None and result.species["u"].error < 0.1
+
+
+@pytest.mark.parametrize(
+    ("entry", "is_noted"),
+    [
+        (Entry("flow", "membrane", "periodic"), True),
+        (Entry("varying", "value", "ball"), True),
+        (Entry("scalar", "membrane", "ball"), False),
+    ],
+    ids=str,
+)
+def test_an_order_that_settles_slowly_is_noted(entry, is_noted):
+    system = make_plan(mpird.load(Problem(entry).config(8))).system
+    assert any("about 1.6" in note for note in order_notes(system)) == is_noted
