@@ -19,8 +19,10 @@ def order_notes(system: System) -> Iterator[str]:
         if any(system.named(name).transport.drifts for name in (membrane.giver, membrane.taker)):
             yield f"If {membrane.key} is fast, the flow beside it can lower the order to about 1.6."
     for one in system.species if system.scope.dimension == 3 else ():
-        if one.domain is not None and one.wall.kind == "value" and not isinstance(one.diffusion, float):
-            yield f"With a D that varies, {one.wall.key} can lower the order to about 1.6 on a coarse lattice."
+        has_membrane = any(one.name in (membrane.giver, membrane.taker) for membrane in system.membranes)
+        is_open = one.domain is not None and (one.wall.kind == "value" or has_membrane)
+        if is_open and (one.transport.is_changing or not isinstance(one.diffusion, float)):
+            yield f"As its D varies, {one.name} may have an order of about 1.6 at its curved walls on a coarse lattice."
 
 
 def _membranes_at_fixed_sides(system: System) -> Iterator[str]:

@@ -318,6 +318,7 @@ def test_verify_does_not_mind_a_pole_within_an_obstacle():
     [
         (Entry("flow", "membrane", "periodic"), True),
         (Entry("varying", "value", "ball"), True),
+        (Entry("nonlinear", "membrane", "ball"), True),
         (Entry("scalar", "membrane", "ball"), False),
     ],
     ids=str,
