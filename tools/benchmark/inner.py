@@ -24,8 +24,9 @@ from tools.benchmark.worker import Worker
 
 # The side of the lattice, the ranks, and a block of whole rows with as many cells. Alone, that shape is the fastest.
 JOBS = [(256, 64, (256, 32, 32)), (512, 64, (512, 64, 64)), (1024, 512, (1024, 64, 32)), (1024, 4096, (1024, 16, 16))]
-# In seconds, and in bytes a second for each rank: one network card of 200 Gbit/s, shared by about 64.
-LATENCY, BANDWIDTH = 2e-6, 4e8
+# In seconds, and in bytes a second for each rank. 64 ranks share a card of 200 Gbit/s, which carries an eighth of their
+# halos if a node holds 8 × 8 neighbouring blocks, and all of them at worst.
+LATENCY, BANDWIDTHS = 2e-6, (3.2e9, 4e8)
 
 
 def _inner_rank(side: int, ranks: int) -> Case:
@@ -70,19 +71,21 @@ def inner_settings(rounds: int) -> Iterator[str]:
         yield f"| {name} | {spread(own / 2)} | {spread(alone / 2)} | {spread(own / alone, '.2f')} |"
 
 
+def _weak_study(bandwidth: float) -> list[dict[str, str]]:
+    with tempfile.TemporaryDirectory() as folder:
+        config = Path(folder, "case.toml")
+        config.write_text(tomli_w.dumps(Case((128,) * 3).config() | {"time": {"steps": 640}}))
+        words = ["weak", config, "--ranks", 2, "--model", 8, 64, 512, 4096, "--output", folder]
+        words += ["--latency", LATENCY, "--bandwidth", bandwidth]
+        subprocess.run([sys.executable, "tools/scaling.py", *map(str, words)], check=True, stdout=subprocess.DEVNULL)
+        return list(csv.DictReader(Path(folder, "weak.csv").read_text().splitlines()))
+
+
 def projected(rounds: int) -> Iterator[str]:
     """A weak study of 128³ cells a rank. Two ranks are run, and the rest is `tools/scaling.py`'s model."""
-    efficiencies = []
-    for _ in range(-(-rounds // 3)):
-        with tempfile.TemporaryDirectory() as folder:
-            config = Path(folder, "case.toml")
-            config.write_text(tomli_w.dumps(Case((128,) * 3).config() | {"time": {"steps": 640}}))
-            words = ["weak", config, "--ranks", 2, "--model", 8, 64, 512, 4096, "--output", folder]
-            words += ["--latency", LATENCY, "--bandwidth", BANDWIDTH]
-            command = [sys.executable, "tools/scaling.py", *map(str, words)]
-            subprocess.run(command, check=True, stdout=subprocess.DEVNULL)
-            rows = list(csv.DictReader(Path(folder, "weak.csv").read_text().splitlines()))
-            efficiencies.append([float(row["efficiency"]) for row in rows])
-    yield "| ranks | source | a rank's rate, over that of two ranks |\n" + "| --- " * 3 + "|"
-    for row, own in zip(rows, np.transpose(efficiencies), strict=True):
-        yield f"| {row['ranks']} | {row['source']} | {spread(own, '.2f')} |"
+    studies = [[_weak_study(bandwidth) for bandwidth in BANDWIDTHS] for _ in range(-(-rounds // 3))]
+    shares = np.array([[[float(row["efficiency"]) for row in rows] for rows in both] for both in studies]).T
+    titles = " | ".join(f"at {bandwidth / 1e9:g} GB/s a rank" for bandwidth in BANDWIDTHS)
+    yield f"| ranks | source | {titles} |\n" + "| --- " * 4 + "|"
+    for row, own in zip(studies[0][0], shares, strict=True):
+        yield f"| {row['ranks']} | {row['source']} | {' | '.join(spread(one, '.2f') for one in own)} |"
