@@ -69,11 +69,14 @@ class Equations:
 
     def _fibres(self, u) -> list:
         tensor, axes, inflows = _tensor(self.case), range(self.grid.dim), []
-        entries = {pair: self._array(tensor[pair]) for pair in itertools.combinations_with_replacement(axes, 2)}
+        faces = [self._array(2 / (1 / tensor[a, a] + 1 / np.roll(tensor[a, a], -1, a))) for a in axes]
+        pairs = itertools.combinations(axes, 2)
+        leanings = {(a, b): self._array(tensor[a, b] / tensor[a, a] / tensor[b, b]) for a, b in pairs}
+        direct = [faces[a] * self._rise(u, a) for a in axes]
         for a in axes:
-            drive = sum(entries[min(a, b), max(a, b)] * (self._at(u, b) - self._at(u, b, -1)) for b in axes if b != a)
-            direct = (entries[a, a] + self._at(entries[a, a], a)) * self._rise(u, a)
-            inflows.append(0.5 * direct + 0.25 * (drive + self._at(drive, a)))
+            others = (b for b in axes if b != a)
+            drive = sum(leanings[min(a, b), max(a, b)] * (direct[b] + self._at(direct[b], b, -1)) for b in others)
+            inflows.append(direct[a] + 0.25 * faces[a] * (drive + self._at(drive, a)))
         return [u + self.case.step * (self._gain(inflows) / SPACING**2 + u * (1 - u))]
 
     def _carried(self, u, v, axis: int):
