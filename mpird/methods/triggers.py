@@ -2,7 +2,7 @@
 
 import math
 
-from mpird.expressions.graph import ONE, ZERO, Node, replace, smaller, substitute, symbols, total, walk, where
+from mpird.expressions.graph import ONE, ZERO, Node, replace, smaller, substitute, symbols, total, where
 from mpird.methods.kinetics.rates import Vector
 from mpird.model.changes import MOST_ROUNDS
 from mpird.model.switches import MARGIN
@@ -20,12 +20,14 @@ class Triggers:
     def __init__(self, system: System, space: Space) -> None:
         self._names, self._space, self._stimuli = system.names, space, system.triggered
         graphs = [graph for one in self._stimuli for graph in (one.when or ZERO, one.region, one.amount)]
-        fresh = (node for node in walk(graphs) if node.operation == "random" and node.detail in system.fresh_streams)
         # The static fields would freeze a random number, and they take nothing from within `inner`.
-        drawn = {node: Node("inner", *[smaller(draw(node.detail, 0), _BELOW_ONE)] * 2) for node in fresh}
+        drawn = {
+            node: Node("inner", *[smaller(draw(node.detail, 0), _BELOW_ONE)] * 2) for node in system.triggered_draws
+        }
         graphs = space.statics.for_kernel(replace(graphs, drawn))
         self._conditions, self._regions, self._amounts = graphs[0::3], graphs[1::3], graphs[2::3]
-        self.watched = [name for name in self._names if name in symbols(*self._conditions)]
+        used = symbols(*self._conditions)
+        self.watched = [name for name in self._names if name in used]
         """The species that the conditions use."""
 
     def _at(self, graphs: Vector, values: Vector, time: Node) -> Vector:

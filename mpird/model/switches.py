@@ -43,7 +43,7 @@ def forcing(graphs: Iterable[Node], system: System) -> list[Node]:
     return [part for part in parts if "t" in symbols(part)]
 
 
-def _of_time(parts: Sequence[Node], names: Iterable[str] = "t") -> list[Node]:
+def _depending_on(parts: Sequence[Node], names: Iterable[str] = "t") -> list[Node]:
     """The nodes that depend on t, or on other names."""
     timed = dict.fromkeys(map(symbol, names))
     for node in walk(parts):
@@ -54,7 +54,7 @@ def _of_time(parts: Sequence[Node], names: Iterable[str] = "t") -> list[Node]:
 
 def jumps(parts: Sequence[Node], names: Iterable[str] = "t") -> list[Node]:
     """The deciders of true discontinuities."""
-    nodes = _of_time(parts, names)
+    nodes = _depending_on(parts, names)
     tables = (node for node in nodes if node.operation == "pieces" and len(node.detail.jumps))
     passed = [Node("pieces", *node.operands, detail=node.detail.jumps_passed()) for node in tables]
     return [node for node in nodes if node.operation in _JUMPS] + passed
@@ -62,14 +62,14 @@ def jumps(parts: Sequence[Node], names: Iterable[str] = "t") -> list[Node]:
 
 def smooth_steps(parts: Sequence[Node]) -> list[Node]:
     """Deciders for the middle of each rise that is written like tanh."""
-    return [node.operands[0] < 0 for node in _of_time(parts) if node.operation in _SMOOTH_STEPS]
+    return [node.operands[0] < 0 for node in _depending_on(parts) if node.operation in _SMOOTH_STEPS]
 
 
 def swings(parts: Sequence[Node], names: Iterable[str] = "t") -> list[Node]:
     """Deciders for each quarter turn of a wave, and for the flanks of a pulse that is written with exp."""
     return [
         node.operands[0] < -1 if node.operation == "exp" else Node("floor", node.operands[0] / (math.pi / 2))
-        for node in _of_time(parts, names)
+        for node in _depending_on(parts, names)
         if node.operation in ("exp", "sin", "cos")
     ]
 
@@ -77,7 +77,7 @@ def swings(parts: Sequence[Node], names: Iterable[str] = "t") -> list[Node]:
 def corners(parts: Sequence[Node], names: Iterable[str] = "t") -> list[Node]:
     """Deciders for kinks, and for the tips of even functions, around which other pulses are built."""
     found = []
-    for node in _of_time(parts, names):
+    for node in _depending_on(parts, names):
         is_square = node.operation == "multiply" and node.operands[0] is node.operands[1]
         if node.operation in ("minimum", "maximum"):
             found.append(node.operands[0] < node.operands[1])

@@ -164,11 +164,16 @@ class System:
         """The stimuli that have `when`."""
         return [one for one in self.stimuli if one.when is not None]
 
+    @functools.cached_property
+    def triggered_draws(self) -> list[Node]:
+        """The random numbers that those stimuli draw anew each time."""
+        nodes = walk(graph for one in self.triggered for graph in (one.region, one.amount))
+        return [node for node in nodes if node.operation == "random" and node.detail in self.fresh_streams]
+
     @property
     def draws_at_each_step(self) -> bool:
         """Whether another Δt would get other random numbers, so that the two runs could not be compared."""
-        nodes = walk(graph for one in self.triggered for graph in (one.region, one.amount))
-        return bool(self.noise_keys) or any(n.operation == "random" and n.detail in self.fresh_streams for n in nodes)
+        return bool(self.noise_keys or self.triggered_draws)
 
     @functools.cached_property
     def _agenda(self) -> Agenda:

@@ -191,11 +191,12 @@ class AdaptiveSolver(Solver):
             if self.plan.system.triggered:
                 self._find_crossing(attempt)
             return
-        self._crawl.note_rejection(self._controller.errors(clock, step, found))
+        errors = self._controller.errors(clock, step, found)
+        self._crawl.note_rejection(errors)
         self.clock, self._to_repeat = self._controller.rejected(clock, step, error), []
         if self.clock.length < max(4e-16 * clock.elapsed, 1e-30 * clock.shortest):
-            self._crawl.refuse_jump(clock, self._controller.errors(clock, step, found), found.rates)
-            raise self._failure(self._controller.errors(clock, step, found))
+            self._crawl.refuse_jump(clock, errors, found.rates)
+            raise self._failure(errors)
         self._take_back()
 
     def _path(self, names: Sequence[str], cells: Cells, share: Any) -> dict[str, np.ndarray]:

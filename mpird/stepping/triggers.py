@@ -58,7 +58,8 @@ class Conditions:
         marks = (find(self._conditions, changing) for find in (switches.jumps, switches.swings, switches.corners))
         self._marks = [*self._conditions, *dict.fromkeys(itertools.chain(*marks))]
         """The conditions, and then whole numbers between whose changes the conditions' parts only rise or only fall."""
-        self._watched = [name for name in system.names if name in symbols(*graphs)]
+        used = symbols(*graphs)
+        self._watched = [name for name in system.names if name in used]
         self._live = [live(one.species) for one in self._stimuli]
 
     def _values(self, graphs: Sequence[Node], species: Species, time: Any, cells: Cells) -> np.ndarray:
