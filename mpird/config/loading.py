@@ -19,7 +19,7 @@ from mpird.errors import InputError
 LARGEST_CONFIG = 1 << 20
 CONFIG_HEADER = "# The effective config of an mpird run. It runs as it is.\n"
 MODELS = Path(__file__).parent.parent / "model" / "builtin"
-_EXAMPLES = {"species": "[species.u]", "lattice": "[lattice] with shape = [128, 128]", "time": "[time] with end = 10"}
+_EXAMPLES = {"species": "[species.u]", "lattice": "[lattice] with shape = [128, 128]"}
 _WANTED = {"dict_type": "a table", "model_type": "a table", "list_type": "a list", "string_type": "text in quotes"}
 
 ConfigLike = Config | Mapping[str, Any] | str | os.PathLike[str]
@@ -167,15 +167,15 @@ def _model_file(path: Path) -> dict[str, Any]:
 
 def _validate(table: dict[str, Any]) -> Config:
     try:
-        optional: dict[str, Any] = {"scheme": {}, "output": {}, "checkpoint": {}} | (
-            {"time": {}} if "fit" in table else {}
-        )
+        optional: dict[str, Any] = {"scheme": {}, "output": {}, "checkpoint": {}, "time": {}}
         config = Config(**(optional | table))
     except ValidationError as errors:
         raise InputError("\n".join(map(_describe, errors.errors()[:10]))) from None
     if not config.species:
         raise InputError("species: there is none. Add [species.u], or name a `model`.")
-    if config.time.end is None and config.time.steps is None and not config.fit:
+    if config.time.end is None and config.time.steps is None and not (config.fit or config.scheme.method == "steady"):
+        if "time" not in table:
+            raise InputError("time: is missing. Add [time] with end = 10.")
         raise InputError("time.end: is missing. Give `end`, or `steps`.")
     if config.checkpoint.every is not None:
         seconds(config.checkpoint.every, "checkpoint.every")

@@ -120,9 +120,13 @@ def _one_or_each(value: Any, _: Any) -> float | str | list[float | str]:
     )
 
 
+Diffusion = Annotated[float | str | Source | Tensor, WrapValidator(_diffusion)]
+
+
 class SpeciesSection(Section):
-    diffusion: Annotated[float | str | Source | Tensor, WrapValidator(_diffusion)] = 0.0
-    cross_diffusion: dict[str, Spatial] | None = None
+    capacity: Spatial | None = None
+    diffusion: Diffusion = 0.0
+    cross_diffusion: dict[str, Diffusion] | None = None
     velocity: Annotated[list[Spatial], Listed] | None = None
     domain: Spatial | None = None
     reaction: Formula = 0.0
@@ -207,7 +211,7 @@ class TimeSection(Section):
 
 
 class SchemeSection(Section):
-    method: Annotated[str, BeforeValidator(choose("euler", "strang", "lawson", "adaptive"))] = "euler"
+    method: Annotated[str, BeforeValidator(choose("euler", "strang", "lawson", "adaptive", "steady"))] = "euler"
     N: Count | None = None
     stencil: Annotated[str, BeforeValidator(choose("shells", "product", "classic"))] | None = None
     precision: Annotated[str, BeforeValidator(choose("double", "single"))] = "double"
