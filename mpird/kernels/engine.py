@@ -1,8 +1,9 @@
 """Running kernels on one block. The records that compiled code reads are filled here, and nowhere else."""
 
+import contextlib
 import functools
 import math
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from typing import Any, NamedTuple
 
@@ -135,6 +136,17 @@ class Engine:
         for worker in self._workers:
             worker.task["activity"], worker.task["words"] = activity.table.ctypes.data, activity.table.shape[2]
         self.schedule.keep_to(activity.low, activity.high)
+
+    @contextlib.contextmanager
+    def keeping(self, fields: Fields) -> Iterator[None]:
+        """Meanwhile, stages find their kept fields in these, and the usual ones stay as they are."""
+        for worker in self._workers:
+            worker.task["kept"] = fields.address
+        try:
+            yield
+        finally:
+            for worker in self._workers:
+                worker.task["kept"] = self.kept.address
 
     def _allocate_scratch(self, planes: int) -> None:
         layout = self.layout

@@ -106,6 +106,17 @@ class Layout:
         count = self.strides[0] * (self._room[0] + 2 * self.halos[0]) + 2 * self.guard
         return _round_up(count, _PAGE // self.dtype.itemsize) + 16 * self._line
 
+    @property
+    def places(self) -> np.ndarray:
+        """How far each cell lies from the first, with the cells in storage order."""
+        steps = (np.arange(count) * stride for count, stride in zip(self.size, self.strides, strict=True))
+        return functools.reduce(np.add.outer, steps).ravel()
+
+    def flat(self, cells: np.ndarray) -> np.ndarray:
+        """Some fields' `cells` as a row each, in which `places` finds them."""
+        length = 1 + sum((count - 1) * stride for count, stride in zip(self.size, self.strides, strict=True))
+        return np.lib.stride_tricks.as_strided(cells, (len(cells), length), (cells.strides[0], cells.itemsize))
+
     def bytes(self, fields: int) -> int:
         return fields * self.field_stride * self.dtype.itemsize
 

@@ -33,6 +33,14 @@ def largest_of(communicator: Communicator, values: np.ndarray) -> np.ndarray:
     return result
 
 
+def sum_of(communicator: Communicator, values: np.ndarray) -> None:
+    """Replace each entry by its sum over the ranks. Use it only where that is exact, as for integers. Collective."""
+    if communicator.size > 1:
+        from mpi4py import MPI
+
+        communicator.Allreduce(MPI.IN_PLACE, values, MPI.SUM)
+
+
 @contextmanager
 def together(communicator: Communicator) -> Iterator[None]:
     """Raise on every rank the first `MpirdError` or `OSError` that the body raised on any.

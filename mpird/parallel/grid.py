@@ -47,6 +47,15 @@ class ProcessGrid:
             tuple(each + (index < spare) for index, each, spare in parts),
         )
 
+    def owners(self, cells: Sequence[np.ndarray]) -> np.ndarray:
+        """The ranks that own some cells, which are given as an array of indices for each axis."""
+        places = []
+        for axis, (indices, count) in enumerate(zip(cells, self.counts, strict=True)):
+            each, spare = divmod(self.lattice.shape[axis], count)
+            even = np.maximum(indices // (each + 1), (indices - spare) // each)
+            places.append(np.searchsorted(self.cuts[axis], indices, "right") - 1 if self.cuts else even)
+        return np.ravel_multi_index(places, self.counts)
+
     @functools.cached_property
     def largest_shape(self) -> tuple[int, ...]:
         """Along each axis by itself."""

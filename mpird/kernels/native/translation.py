@@ -1,11 +1,12 @@
-"""Turning plain Python functions of integers into LLVM instructions.
+"""Turning plain Python functions of numbers into LLVM instructions.
 
-The driver, the halo exchange and the interpreter's outer loop are written as such functions. numba could compile them,
-but it takes three seconds to, and every first run would wait for that. They need so little of the language that
-translating them directly takes a tenth as long. What they may use:
+The driver, the halo exchange, the interpreter's outer loop and the multigrid's coarse levels are written as such
+functions. numba could compile them, but it takes seconds to, and every first run would wait for that. They need so
+little of the language that translating them directly takes a tenth as long. What they may use:
 
-- Variables hold 64-bit integers. Operators, `min`, `max`, `if`, `while`, `break`, `continue`, `return` and `for` over a
-  `range` with a constant step mean what they do in Python.
+- A variable holds a 64-bit integer or a double, as its first value does. A function returns an integer.
+- Operators, `min`, `max`, `abs` of a double, `if`, `while`, `break`, `continue`, `return` and `for` over a `range` with a
+  constant step mean what they do in Python. No product is fused into a sum.
 - `record_at` and `array_at` give a name to memory, which is then read and written by attribute and by index.
 - A call of another such function is replaced by its body, so there is no recursion.
 - A function marked `@intrinsic` emits instructions of its own.
@@ -22,10 +23,12 @@ from typing import Any
 import numpy as np
 from llvmlite import ir
 
-from mpird.kernels.native.building import INT64, variable
+from mpird.kernels.native.building import INT64, call, variable
 
 _INSTRUCTIONS = {ast.Add: "add", ast.Sub: "sub", ast.Mult: "mul", ast.LShift: "shl", ast.RShift: "ashr"}
 _INSTRUCTIONS |= {ast.BitAnd: "and_", ast.BitOr: "or_", ast.BitXor: "xor"}
+_REAL_INSTRUCTIONS = {ast.Add: "fadd", ast.Sub: "fsub", ast.Mult: "fmul", ast.Div: "fdiv"}
+DOUBLE = ir.DoubleType()
 _COMPARISONS = {ast.Eq: "==", ast.NotEq: "!=", ast.Lt: "<", ast.LtE: "<=", ast.Gt: ">", ast.GtE: ">="}
 
 
@@ -39,7 +42,7 @@ class Record:
 
 @dataclass(frozen=True)
 class Array:
-    """Memory that holds signed integers or records, one after another."""
+    """Memory that holds signed integers, doubles or records, one after another."""
 
     address: Any
     item: np.dtype
@@ -70,12 +73,23 @@ def address_of(_: ir.IRBuilder, memory: Record | Array) -> Any:
     return memory.address
 
 
+@intrinsic
+def bits_of(builder: ir.IRBuilder, value: Any) -> Any:
+    """A double's bits, as an integer."""
+    return builder.bitcast(value, INT64)
+
+
+@intrinsic
+def _magnitude(builder: ir.IRBuilder, value: Any) -> Any:
+    return call(builder, "llvm.fabs.f64", DOUBLE, value)
+
+
 class _Call:
     """Emits the body of one function, where it is called."""
 
     def __init__(self, builder: ir.IRBuilder, function: Any, constants: Mapping[str, Any]) -> None:
         self._builder, self._constants = builder, constants
-        self._globals = function.__globals__ | {"min": min, "max": max} | dict(constants)
+        self._globals = function.__globals__ | {"min": min, "max": max, "abs": _magnitude} | dict(constants)
         self._definition: Any = ast.parse(inspect.getsource(function)).body[0]
         self._variables: dict[str, Any] = {}
         self._memory: dict[str, Record | Array] = {}
@@ -99,7 +113,16 @@ class _Call:
         self._builder.position_at_end(then or self._builder.append_basic_block("unreached"))
 
     def _is_true(self, value: Any) -> Any:
-        return self._builder.icmp_signed("!=", value, INT64(0))
+        return self._compared("!=", value, INT64(0))
+
+    def _real(self, value: Any) -> Any:
+        return value if value.type == DOUBLE else self._builder.sitofp(value, DOUBLE)
+
+    def _compared(self, sign: str, left: Any, right: Any) -> Any:
+        if DOUBLE not in (left.type, right.type):
+            return self._builder.icmp_signed(sign, left, right)
+        compare = self._builder.fcmp_unordered if sign == "!=" else self._builder.fcmp_ordered
+        return compare(sign, self._real(left), self._real(right))
 
     def _statements(self, statements: Sequence[ast.stmt]) -> None:
         for statement in statements:
@@ -169,11 +192,12 @@ class _Call:
                 self._memory[name] = value
             case ast.Name(name):
                 if name not in self._variables:
-                    self._variables[name] = variable(builder, INT64)
+                    self._variables[name] = variable(builder, value.type)
                 builder.store(value, self._variables[name])
             case _:
                 pointer, item = self._place(target)
-                builder.store(builder.trunc(value, ir.IntType(8 * item.itemsize)), pointer)
+                is_real = item.kind == "f"
+                builder.store(value if is_real else builder.trunc(value, ir.IntType(8 * item.itemsize)), pointer)
 
     def _place(self, node: ast.expr) -> tuple[Any, np.dtype]:
         """A pointer to an attribute of a record or to an item of an array, with the type of what is there."""
@@ -188,26 +212,33 @@ class _Call:
             case _:
                 raise self._refuse(node)
         kind = ir.IntType(8 * item.itemsize) if item.kind == "i" else ir.ArrayType(ir.IntType(8), item.itemsize)
+        kind = DOUBLE if item.kind == "f" else kind
         return builder.gep(builder.inttoptr(builder.add(address, INT64(offset)), kind.as_pointer()), [index]), item
 
     def _read(self, node: ast.expr) -> Any:
         builder, (pointer, item) = self._builder, self._place(node)
         if item.kind == "i":
             return builder.sext(builder.load(pointer), INT64)
+        if item.kind == "f":
+            return builder.load(pointer)
         address = builder.ptrtoint(pointer, INT64)
         return Array(address, item.base) if item.shape else Record(address, item)
 
     def _either(self, condition: Any, chosen: Callable[[], Any], otherwise: Callable[[], Any]) -> Any:
         """Only the side that is taken is computed."""
-        result = variable(self._builder, INT64)
+        result = None
         with self._builder.if_else(self._is_true(condition)) as branches:
             for branch, value in zip(branches, (chosen, otherwise), strict=True):
                 with branch:
-                    self._builder.store(value(), result)
+                    found = value()
+                    result = result or variable(self._builder, found.type)
+                    self._builder.store(found, result)
         return self._builder.load(result)
 
     def _binary(self, operator: ast.operator, left: Any, right: Any) -> Any:
         builder = self._builder
+        if DOUBLE in (left.type, right.type) or isinstance(operator, ast.Div):
+            return getattr(builder, _REAL_INSTRUCTIONS[type(operator)])(self._real(left), self._real(right))
         if not isinstance(operator, ast.FloorDiv | ast.Mod):
             return getattr(builder, _INSTRUCTIONS[type(operator)])(left, right)
         # The processor rounds a quotient towards zero, and Python rounds it down.
@@ -234,13 +265,15 @@ class _Call:
                 return self._binary(operator, self._value(left), self._value(right))
             case ast.UnaryOp(ast.USub(), operand):
                 found = self._value(operand)
+                if found.type == DOUBLE:
+                    return builder.fneg(found)
                 return INT64(-found.constant) if isinstance(found, ir.Constant) else builder.neg(found)
             case ast.UnaryOp(ast.Not(), operand):
                 return builder.zext(builder.not_(self._is_true(self._value(operand))), INT64)
             case ast.Compare(left, operators, others):
                 values = [*map(self._value, (left, *others))]
                 pairs = zip(operators, values, values[1:], strict=False)
-                truths = (builder.icmp_signed(_COMPARISONS[type(operator)], *pair) for operator, *pair in pairs)
+                truths = (self._compared(_COMPARISONS[type(operator)], *pair) for operator, *pair in pairs)
                 return builder.zext(functools.reduce(builder.and_, truths), INT64)
             case ast.BoolOp(operator, [first, *others]):
                 found, rest = self._value(first), ast.BoolOp(operator, others) if others[1:] else others[0]
@@ -258,18 +291,32 @@ class _Call:
             return function.emit(builder, *arguments)
         if function in (min, max):
             comparison = "<" if function is min else ">"
-            return functools.reduce(lambda a, b: builder.select(builder.icmp_signed(comparison, a, b), a, b), arguments)
+            return functools.reduce(lambda a, b: builder.select(self._compared(comparison, a, b), a, b), arguments)
         return _Call(builder, function, self._constants).emit(arguments)
 
 
 def _as_value(constant: Any) -> Any:
+    if isinstance(constant, float):
+        return DOUBLE(constant)
     return INT64(int(constant)) if isinstance(constant, int) else constant
 
 
+def argument_kinds(function: Callable[..., Any]) -> list[Any]:
+    """The annotation of each argument. For an array, as in `Annotated[Any, np.dtype("f8")]`, the type of its items."""
+    annotations = (one.annotation for one in inspect.signature(function).parameters.values())
+    return [getattr(one, "__metadata__", [one])[0] for one in annotations]
+
+
 def translate(function: Callable[..., Any], **constants: Any) -> ir.Function:
-    """A function of integers that returns one, in a module of its own. `constants` take the place of global names."""
-    kind = ir.FunctionType(INT64, [INT64] * function.__code__.co_argcount)
+    """The function in a module of its own. `constants` take the place of global names.
+
+    An argument is an integer, unless it is annotated as a `float`, or as an array, which is passed by its address.
+    """
+    kinds = argument_kinds(function)
+    kind = ir.FunctionType(INT64, [DOUBLE if one is float else INT64 for one in kinds])
     result = ir.Function(ir.Module(), kind, f"mpird_{function.__name__}")
     builder = ir.IRBuilder(result.append_basic_block("entry"))
-    builder.ret(_Call(builder, function, constants).emit(result.args))
+    pairs = zip(result.args, kinds, strict=True)
+    arguments = [Array(value, one) if isinstance(one, np.dtype) else value for value, one in pairs]
+    builder.ret(_Call(builder, function, constants).emit(arguments))
     return result
