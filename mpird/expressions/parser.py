@@ -75,7 +75,8 @@ FUNCTIONS: dict[str, tuple[int | None, Callable[..., Node]]] = {
 }
 RANDOM = ("random", "normal")
 # These are operations too. An integral's operand is its integrand, and an inflow's detail is (species, wall).
-OVER_LATTICE = ("total", "mean", "inflow")
+# An ecg's operands are its point's x, y and z, and its detail is the species.
+OVER_LATTICE = ("total", "mean", "inflow", "ecg")
 
 
 def stream_of(key: str, call: int = 0) -> int:
@@ -107,7 +108,7 @@ class _Parser:
         self.position = 0
         self.random_calls = 0
         self.over_lattice = False
-        """Whether `total`, `mean` and `inflow` are functions here."""
+        """Whether those of OVER_LATTICE are functions here."""
 
     @property
     def ahead(self) -> str:
@@ -177,7 +178,9 @@ class _Parser:
                 "needs '*'."
             )
         self.take()
-        if name != "inflow":
+        if name == "ecg":
+            node = self.lead(depth)
+        elif name != "inflow":
             node = Node(name, self.expression(0, depth + 1))
         else:
             species, through = self.word("a species"), None
@@ -187,6 +190,18 @@ class _Parser:
             node = Node(name, detail=(species, through))
         self.close()
         return node
+
+    def lead(self, depth: int) -> Node:
+        species, point = self.word("a species"), []
+        while self.ahead == ",":
+            self.take()
+            point.append(self.expression(0, depth + 1))
+        if len(point) != 3 and (self.ahead == ")" or not point):
+            raise InputError(
+                f"{self.key}: ecg() takes a species and three coordinates in any dimension, as in ecg(V, 0, 0, 20). "
+                "The lattice lies at 0 along the axes that it lacks."
+            )
+        return Node("ecg", *point, detail=species)
 
     def word(self, wanted: str) -> str:
         if not re.fullmatch(NAME, self.ahead):

@@ -1,4 +1,4 @@
-"""Numbers over the whole lattice, as `series.values` has them: integrals, means, and what crosses walls."""
+"""Numbers over the whole lattice, as `series.values` has them: integrals, means, what crosses walls, and leads."""
 
 import re
 from collections.abc import Sequence
@@ -32,6 +32,20 @@ def _check_inflow(node: Node, key: str, config: Config, membranes: Sequence[Memb
         )
 
 
+def _check_ecg(node: Node, key: str, config: Config, scope: Scope) -> None:
+    name = scope.species_named(node.detail, key)
+    if config.lattice.symmetry:
+        raise InputError(
+            f"{key}: ecg() cannot be used with lattice.symmetry, as its point breaks the symmetry. Use a 3D lattice."
+        )
+    if not config.species[name].diffusion:
+        raise InputError(f"{key}: {name} does not diffuse, so its ecg() is always 0. Give it a `diffusion`.")
+    for axis, coordinate in zip(AXES, node.operands, strict=True):
+        if not scope.is_constant(coordinate) or any(part.operation in OVER_LATTICE for part in walk([coordinate])):
+            raise InputError(f"{key}: the {axis} of ecg() must be a constant. Use numbers and constant parameters.")
+        scope.value(coordinate, key)
+
+
 def read_values(config: Config, membranes: Sequence[Membrane], scope: Scope) -> dict[str, Node]:
     values = {}
     for name, given in ((config.series and config.series.values) or {}).items():
@@ -49,4 +63,6 @@ def read_values(config: Config, membranes: Sequence[Membrane], scope: Scope) -> 
         for node in walk([graph]):
             if node.operation == "inflow":
                 _check_inflow(node, key, config, membranes, scope)
+            elif node.operation == "ecg":
+                _check_ecg(node, key, config, scope)
     return values

@@ -13,6 +13,7 @@ from mpird.expressions.parser import OVER_LATTICE
 from mpird.model.compartments import both
 from mpird.model.sampling import sample
 from mpird.parallel.agreement import any_of
+from mpird.stepping.electrogram import electrograms
 from mpird.stepping.meter import Meter
 from mpird.stepping.regions import shares_of
 from mpird.stepping.solver import Solver
@@ -31,7 +32,9 @@ class Values:
         nodes = [node for node in walk(graphs) if node.operation in OVER_LATTICE]
         self._symbols = {node: symbol(f"value {number}") for number, node in enumerate(nodes)}
         self._graphs = replace(graphs, self._symbols)
-        self._integrands = {node: replace(node.operands, self._symbols)[0] for node in nodes if node.operands}
+        integrals = (node for node in nodes if node.operation in ("total", "mean"))
+        self._integrands = {node: replace(node.operands, self._symbols)[0] for node in integrals}
+        self._electrograms = electrograms(solver)
         self._terms, self._weights = functools.cache(self._terms_of), functools.cache(self._weights_of)
 
     def _terms_of(self, integrand: Node, like: Node) -> list[_Term]:
@@ -102,6 +105,8 @@ class Values:
     def __call__(self, fields: Species, time: float) -> dict[str, float]:
         """By name, for the solution at a time. Collective."""
         known = self._inflows(fields, time)
+        for electrogram in self._electrograms:
+            known |= {self._symbols[node].detail: value for node, value in electrogram(fields, time).items()}
         for node, integrand in self._integrands.items():
             value = self._integral(self._terms(integrand, integrand), fields, time, known)
             if node.operation == "mean":
