@@ -8,7 +8,7 @@ from mpird.errors import InputError, suggest
 from mpird.expressions.graph import Node, walk
 from mpird.expressions.parser import OVER_LATTICE
 from mpird.lattice.geometry import AXES
-from mpird.model.boundaries import SIDES
+from mpird.model.boundaries import SIDES, given_faces, kind_of
 from mpird.model.compartments import Membrane
 from mpird.model.scope import RANDOM, Scope
 
@@ -40,6 +40,12 @@ def _check_ecg(node: Node, key: str, config: Config, scope: Scope) -> None:
         )
     if not config.species[name].diffusion:
         raise InputError(f"{key}: {name} does not diffuse, so its ecg() is always 0. Give it a `diffusion`.")
+    for (axis, _), (given, side_key) in given_faces(config, name).items():
+        if config.lattice.shape[AXES.index(axis)] == 1 and kind_of(given) in ("value", "flux"):
+            raise InputError(
+                f"{key}: {side_key} drives a current along {axis}, where ecg() needs two cells to find a slope. Give "
+                f"lattice.shape more cells along {axis}."
+            )
     for axis, coordinate in zip(AXES, node.operands, strict=True):
         if not scope.is_constant(coordinate) or any(part.operation in OVER_LATTICE for part in walk([coordinate])):
             raise InputError(f"{key}: the {axis} of ecg() must be a constant. Use numbers and constant parameters.")

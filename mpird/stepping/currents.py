@@ -101,5 +101,6 @@ class Currents:
                 known |= {own: self._arrays[name][moved].ravel() for name, own in names.items() if own in needed}
             found = evaluate(self._graphs, {**self._solver.plan.system.scope.constants, "t": time, **known})
             for target, values in zip(result, found, strict=True):
-                target[slab.within(block)] = values.reshape(slab.shape)
+                # Along an axis that does not conduct, the current is the one number 0.
+                target[slab.within(block)] = np.broadcast_to(values, slab.cells).reshape(slab.shape)
         return result

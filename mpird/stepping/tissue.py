@@ -74,6 +74,16 @@ class Tissue:
             is_served[cells[whole > 0]] = True
         return handovers[::-1]
 
+    def _sharpened(self, gradient: np.ndarray, axis: int) -> np.ndarray:
+        """Volume × (g − δ²g/6) for one component g of ∇(1/r), with δ² over the links along its axis.
+
+        The mean over two links is F + δ²F/6. That would blur a front, and lower its lead by several percent at a point
+        two cells away. Summed by parts, this takes the blur back, and leaves the lead of a uniform current as it is.
+        """
+        shared = np.minimum(self._volumes, above(self._volumes, axis)) * self.links(axis)
+        rises = shared * (above(gradient, axis) - gradient)
+        return self._volumes * gradient - (rises - below(rises, axis)) / 6
+
     def moments(self, lead: Lead) -> list[np.ndarray]:
         """M along each axis."""
         spacings, count = self.cutout.lattice.spacings, len(self._axes)
@@ -90,8 +100,8 @@ class Tissue:
             )
         # ∇(1/r) = (point − x)/r³
         squares = np.asarray(sum(own * own for own in offsets) + aside)
-        sizes = ratio(self._volumes, squares * np.sqrt(squares))
-        moments = [sizes * own for own in offsets]
+        cubes = squares * np.sqrt(squares)
+        moments = [self._sharpened(ratio(own, cubes), axis) for axis, own in enumerate(offsets)]
         for moment in moments:
             for cells, ways in self._handovers:
                 for others, shares in ways:
@@ -111,6 +121,6 @@ def tissues(solver: Solver, species: str) -> Iterator[Tissue]:
     lattice, body = solver.plan.lattice, solver.method.space.bodies[species].body
     for part in solver.block.boxes(_SIDES[lattice.dimension]):
         # In a domain, the margin that a cutout has for its masses also covers the handovers.
-        cutout = Cutout(part, solver.plan.system, lattice, reach=2)
+        cutout = Cutout(part, solver.plan.system, lattice, reach=3)
         if not cutout.is_empty(body):
             yield Tissue(part, cutout, body)

@@ -56,6 +56,7 @@ MEDIA = {
     "scalar": (0.7, lambda x, y: 0.7 * slopes(x, y)),
     "varying": ("2 + x", lambda x, y: (2 + x) * slopes(x, y)),
     "diagonal": ({"xx": 1, "yy": 0.2}, lambda x, y: slopes(x, y) * np.array([1, 0.2])[:, None, None]),
+    "strands": ({"xx": "2 + t", "yy": 0}, lambda x, y: slopes(x, y) * np.array([2, 0])[:, None, None]),
     "fibres": (FIBRE, along_fibres),
     "nonlinear": ("(2 + x)*(1 + u^2)", lambda x, y: (2 + x) * growth(x, y) * slopes(x, y)),
     "nonlinear fibres": (
@@ -109,6 +110,16 @@ def test_a_plane_front_gives_its_solid_angle(lead):
     assert lead(config, (1.5, 0.5, 0.5)) == pytest.approx(0.3 * 100 * 4 * np.arcsin(1 / 5), rel=2e-3)
 
 
+@pytest.mark.parametrize("diffusion", [1, "1 + t"])
+def test_a_thin_front_two_cells_below_the_point(lead, diffusion):
+    (x, _), weights = gauss((0.3, 0.7), (0, 1))
+    # Over a sheet, the integral across the front has a closed form.
+    x, weights, squares = x[0], weights.sum(axis=0), (0.6 - x[0]) ** 2 + 0.05**2
+    exact = np.sum(weights * 20 / np.cosh(20 * x - 10) ** 2 * (0.6 - x) / squares / np.sqrt(squares + 0.25))
+    config = one_species([40, 40], 1, 0, diffusion=diffusion, initial="-tanh(20*x - 10)")
+    assert lead(config, (0.6, 0.5, 0.05)) == pytest.approx(exact, rel=6e-3)
+
+
 @pytest.mark.parametrize("diffusion", ["where(x < 0.5, 1, 0.1)", "where(x < 0.5, 1, 0.1)*(1 + t)"])
 def test_layers_carry_one_current(lead, diffusion):
     config = one_species([40], 1, 0, diffusion=diffusion, initial="where(x < 0.5, x, 10*x - 4.5)")
@@ -160,8 +171,29 @@ def test_a_run_in_a_disc_with_a_fixed_wall(lead):
     (radii, angles), weights = gauss((0, 1), (0, 2 * np.pi))
     places = np.array([radii * np.cos(angles), radii * np.sin(angles)])
     config = one_species([1, 1], 1, 0.2, initial="1 - x^2 - y^2", reaction=4, boundary={"wall": {"value": 0}})
-    values = [lead(config | {"lattice": DISC | {"shape": [n, n]}}) for n in (12, 48)]
+    values = [lead(config | {"lattice": DISC | {"shape": [n, n]}}) for n in (16, 64)]
     assert_second_order(values, integral(-2 * places, places, weights * radii), 5e-3)
+
+
+def test_a_run_behind_a_membrane(lead):
+    """u = x is steady in the disc, with this v around it."""
+    outer = "1.5*x + 0.5*x/(x^2 + y^2)"
+    sides = {axis: {"value": outer} for axis in "xy"}
+    config = one_species([1, 1], 1, 0.2, initial="x", domain=DISC["domain"])
+    config["species"]["v"] = {"diffusion": 1, "domain": "hypot(x, y) > 1", "initial": outer, "boundary": sides}
+    config["membranes"] = [{"from": "u", "to": "v", "flux": "u - v"}]
+    values = [lead(config | {"lattice": merged(DISC, shape=[n, n], domain=None)}) for n in (12, 48)]
+    (radii, angles), weights = gauss((0, 1), (0, 2 * np.pi))
+    assert_second_order(values, integral([1], [radii * np.cos(angles), radii * np.sin(angles)], weights * radii), 1e-4)
+
+
+def test_a_run_between_an_inflow_and_an_outflow(lead):
+    """With this flow and source, u = (1 − cos(πx))/π² is steady."""
+    (x,), weights = gauss((0, 1))
+    config = {"initial": "(1 - cos(pi*x))/pi^2", "velocity": ["pi"], "reaction": "sin(pi*x) - cos(pi*x)"}
+    config["boundary"] = {"x_low": {"flux": 0}, "x_high": "outflow"}
+    values = [lead(one_species([n], 1, 0.05, **config)) for n in (12, 48)]
+    assert_second_order(values, integral([np.sin(np.pi * x) / np.pi], [x], weights), 5e-3)
 
 
 @pytest.mark.parametrize("medium", ["fibres", "nonlinear fibres"])
@@ -204,6 +236,7 @@ def test_ecg_is_still_a_free_name(tmp_path, section):
         ("ecg(u, 0.375, 0, 0)", {}, "within one spacing"),
         ("ecg(u, 0.5, 0, 0.2)", {}, "within one spacing"),
         ("ecg(u, 0, 0, 2)", {"lattice": {"symmetry": "spherical"}}, "cannot be used with lattice.symmetry"),
+        ("ecg(u, 0, 0, 2)", {"lattice": {"shape": [1], "boundary": {"value": 1}}}, "needs two cells"),
         ("ecg(w, 0, 0, 2)", {"species": {"w": {"initial": 1}}}, "w does not diffuse"),
     ],
 )
