@@ -3,37 +3,25 @@
 import pytest
 
 import mpird
-from tests.support import brusselator, feature_cases, merged, one_species, run_here
+from tests.stepping.test_electrogram import lead
+from tests.support import one_species
 
 pytestmark = pytest.mark.mpi(min_size=8)
 
 
-@pytest.mark.parametrize(
-    ("shape", "name", "lattice"),
-    [
-        ([31, 23], "compartments", {}),
-        ([19, 17], "transport", {}),
-        ([9, 8, 7], "transport", {"boundary": "periodic", "mask": "random() > 0.2"}),
-    ],
-    ids=["compartments", "transport", "periodic"],
-)
-def test_leads_keep_their_bits_across_restarts_on_other_ranks(world, first_ranks, folder, shape, name, lattice):
-    series = {"every": 0.007, "values": {"first": "ecg(u, 1, 2, -0.3)", "second": "ecg(v, -1, 0, 0)"}}
-    config = merged(brusselator(shape, series=series, **feature_cases(len(shape))[name]), lattice=lattice)
-    config["time"] = {"end": 0.03}
-    for ranks, end in ((8, 0.016), (2, 0.03)):
-        with first_ranks(ranks) as communicator:
-            if communicator:
-                leg = mpird.load(config, {"time.end": end, "output.directory": folder / "legs"})
-                mpird.run(leg, communicator, quiet=True)
-    with first_ranks(1) as communicator:
+@pytest.mark.parametrize("diffusion", ["2 + x", "(2 + x)*(1 + u^2)"], ids=["fixed", "changing"])
+def test_a_lead_has_the_same_bits(first_ranks, diffusion):
+    lattice = {"boundary": {"x": "periodic"}, "mask": "random() > 0.2", "process_grid": [2, 2]}
+    config = one_species([13, 11], 1, 0, lattice=lattice, diffusion=diffusion, initial="random()")
+    with first_ranks(4) as communicator:
         if communicator:
-            run_here(config, folder / "whole")
-    assert (folder / "legs/series.csv").read_text() == (folder / "whole/series.csv").read_text()
+            shared = lead(config, communicator=communicator)
+            del config["lattice"]["process_grid"]
+            assert shared == communicator.bcast(lead(config) if communicator.rank == 0 else None) != 0
 
 
-def test_all_ranks_refuse_a_point_that_only_one_is_near(world, folder):
-    config = one_species([32, 32], 1, 0) | {"series": {"values": {"lead": "ecg(u, 0.9, 0.9, 0)"}}}
-    with pytest.raises(mpird.InputError, match=r"series.values.lead: the point \(0.9, 0.9, 0\)"):
-        mpird.run(mpird.load(config, {"output.directory": folder / "run"}), world, quiet=True)
-    assert not (folder / "run").exists()
+def test_all_ranks_refuse_a_point_that_only_one_is_near(first_ranks):
+    with first_ranks(2) as communicator:
+        if communicator:
+            with pytest.raises(mpird.InputError, match=r"series.values.lead: the point \(0.9, 0, 0\)"):
+                lead(one_species([32], 1, 0), (0.9, 0, 0), communicator)

@@ -6,7 +6,10 @@ import numpy as np
 import pytest
 
 import mpird
+from mpird.methods.plan import make_plan
 from mpird.parallel.world import Alone
+from mpird.stepping.factory import make_solver
+from mpird.stepping.values import Values
 from mpird.stepping.weighted_sums import WeightedSums
 from tests.support import merged, one_species, run_here, series_of
 
@@ -16,13 +19,13 @@ FIBRE = {"along": 1, "across": 0.3, "direction": ["cos(0.5 + x)", "sin(0.5 + x)"
 DISC = {"size": [2.4, 2.4], "origin": [-1.187, -1.174], "domain": "hypot(x, y) < 1"}
 
 
-@pytest.fixture
-def lead(tmp_path):
-    def last_value(config, point=POINT):
-        config = merged(config, series={"values": {"lead": f"ecg(u, {', '.join(map(str, point))})"}})
-        return series_of(run_here(config, tmp_path, overwrite=True))["lead"][-1]
-
-    return last_value
+def lead(config, point=POINT, communicator=None):
+    """At the end, without the cost of a run's audit and files."""
+    config = merged(config, series={"values": {"lead": f"ecg(u, {', '.join(map(str, point))})"}})
+    communicator = communicator or Alone()
+    with make_solver(make_plan(mpird.load(config), communicator), communicator) as solver:
+        solver.initialise()
+        return Values(solver)(solver.solve(solver.plan.end), solver.plan.end)["lead"]
 
 
 def gauss(*ranges):
@@ -73,7 +76,7 @@ def assert_second_order(values, exact, finest):
 
 
 @pytest.mark.parametrize("medium", MEDIA)
-def test_a_box_with_unequal_spacings(lead, medium):
+def test_a_box_with_unequal_spacings(medium):
     diffusion, currents = MEDIA[medium]
     places, weights = gauss((0, 1), (0, 1.5))
     config = one_species([1, 1], 1, 0, diffusion=diffusion, initial=FIELD)
@@ -86,7 +89,7 @@ def test_a_box_with_unequal_spacings(lead, medium):
     [("fibres", "zero-flux"), ("fibres", {"value": FIELD}), ("nonlinear fibres", {"value": FIELD})],
     ids=["closed", "fixed", "nonlinear"],
 )
-def test_a_disc(lead, medium, wall):
+def test_a_disc(medium, wall):
     diffusion, currents = MEDIA[medium]
     (radii, angles), weights = gauss((0, 1), (0, 2 * np.pi))
     places = radii * np.cos(angles), radii * np.sin(angles)
@@ -95,7 +98,7 @@ def test_a_disc(lead, medium, wall):
     assert_second_order(values, integral(currents(*places), places, weights * radii), 5e-4)
 
 
-def test_a_ball_with_a_uniform_current_is_a_dipole(lead):
+def test_a_ball_with_a_uniform_current_is_a_dipole():
     tensor = {"along": 1, "across": 0.25, "direction": [1, 1, 1]}
     current, point = 0.25 * np.array([1, 2, -1]) + 0.75 * 2 / 3, np.array(POINT)
     ball = {"size": [2.4] * 3, "origin": [-1.187, -1.174, -1.21], "domain": "x^2 + y^2 + z^2 < 1"}
@@ -104,14 +107,14 @@ def test_a_ball_with_a_uniform_current_is_a_dipole(lead):
     assert_second_order(values, -4 / 3 * np.pi * current @ point / np.linalg.norm(point) ** 3, 4e-3)
 
 
-def test_a_plane_front_gives_its_solid_angle(lead):
+def test_a_plane_front_gives_its_solid_angle():
     """A square of side 1 at a distance d fills 4 asin(1/(1 + 4 d²))."""
     config = one_species([24] * 3, 1, 0, diffusion=0.3, initial="where(x < 0.5, 20, -80)")
     assert lead(config, (1.5, 0.5, 0.5)) == pytest.approx(0.3 * 100 * 4 * np.arcsin(1 / 5), rel=2e-3)
 
 
 @pytest.mark.parametrize("diffusion", [1, "1 + t"])
-def test_a_thin_front_two_cells_below_the_point(lead, diffusion):
+def test_a_thin_front_two_cells_below_the_point(diffusion):
     (x, _), weights = gauss((0.3, 0.7), (0, 1))
     # Over a sheet, the integral across the front has a closed form.
     x, weights, squares = x[0], weights.sum(axis=0), (0.6 - x[0]) ** 2 + 0.05**2
@@ -121,7 +124,7 @@ def test_a_thin_front_two_cells_below_the_point(lead, diffusion):
 
 
 @pytest.mark.parametrize("diffusion", ["where(x < 0.5, 1, 0.1)", "where(x < 0.5, 1, 0.1)*(1 + t)"])
-def test_layers_carry_one_current(lead, diffusion):
+def test_layers_carry_one_current(diffusion):
     config = one_species([40], 1, 0, diffusion=diffusion, initial="where(x < 0.5, x, 10*x - 4.5)")
     ends = [np.linalg.norm(np.subtract(POINT, (x, 0, 0))) for x in (0, 1)]
     assert lead(config) == pytest.approx(1 / ends[0] - 1 / ends[1], rel=1e-4)
@@ -132,13 +135,13 @@ def test_layers_carry_one_current(lead, diffusion):
     [{"diffusion": "x < 0.5"}, {"lattice": {"mask": "x < 0.5"}}, {"lattice": {"domain": "abs(x - 0.5) > 0.001"}}],
     ids=["scar", "mask", "slit"],
 )
-def test_no_current_crosses_a_barrier(lead, changes):
+def test_no_current_crosses_a_barrier(changes):
     config = one_species([10, 10], 1, 0, initial="where(x < 0.5, 20, -80)", **changes)
     assert lead(config) == pytest.approx(0, abs=1e-12)
 
 
 @pytest.mark.parametrize("diffusion", [1, "1 + t"])
-def test_a_periodic_axis_counts_once(lead, diffusion):
+def test_a_periodic_axis_counts_once(diffusion):
     (x,), weights = gauss((0, 1))
     config = {"diffusion": diffusion, "initial": "sin(2*pi*x + 1)", "lattice": {"boundary": "periodic"}}
     values = [lead(one_species([n], 1, 0, **config)) for n in (16, 64)]
@@ -152,7 +155,7 @@ def decaying(diffusion, time):
 
 
 @pytest.mark.parametrize("scheme", [{"method": "lawson"}, {"precision": "single"}], ids=str)
-def test_a_run_between_closed_walls(lead, scheme):
+def test_a_run_between_closed_walls(scheme):
     (x,), weights = gauss((0, 1))
     values = [lead(one_species([n], 1, 0.05, scheme, initial="cos(pi*x)")) for n in (8, 32)]
     exact = np.exp(-0.05 * np.pi**2) * integral([-np.pi * np.sin(np.pi * x)], [x], weights)
@@ -160,13 +163,13 @@ def test_a_run_between_closed_walls(lead, scheme):
 
 
 @pytest.mark.parametrize("method", ["euler", "strang", "adaptive"])
-def test_a_run_between_fixed_walls(lead, method):
+def test_a_run_between_fixed_walls(method):
     config = {"initial": "sin(pi*x)", "boundary": {"value": 0}, "scheme": {"method": method}}
     values = [lead(one_species([n], 1, 0.05, **config)) for n in (8, 32)]
     assert_second_order(values, decaying(1, 0.05), 5e-3)
 
 
-def test_a_run_in_a_disc_with_a_fixed_wall(lead):
+def test_a_run_in_a_disc_with_a_fixed_wall():
     """The steady state of a source of 4 is 1 − r²."""
     (radii, angles), weights = gauss((0, 1), (0, 2 * np.pi))
     places = np.array([radii * np.cos(angles), radii * np.sin(angles)])
@@ -175,7 +178,7 @@ def test_a_run_in_a_disc_with_a_fixed_wall(lead):
     assert_second_order(values, integral(-2 * places, places, weights * radii), 5e-3)
 
 
-def test_a_run_behind_a_membrane(lead):
+def test_a_run_behind_a_membrane():
     """u = x is steady in the disc, with this v around it."""
     outer = "1.5*x + 0.5*x/(x^2 + y^2)"
     sides = {axis: {"value": outer} for axis in "xy"}
@@ -187,7 +190,7 @@ def test_a_run_behind_a_membrane(lead):
     assert_second_order(values, integral([1], [radii * np.cos(angles), radii * np.sin(angles)], weights * radii), 1e-4)
 
 
-def test_a_run_between_an_inflow_and_an_outflow(lead):
+def test_a_run_between_an_inflow_and_an_outflow():
     """With this flow and source, u = (1 − cos(πx))/π² is steady."""
     (x,), weights = gauss((0, 1))
     config = {"initial": "(1 - cos(pi*x))/pi^2", "velocity": ["pi"], "reaction": "sin(pi*x) - cos(pi*x)"}
@@ -196,9 +199,9 @@ def test_a_run_between_an_inflow_and_an_outflow(lead):
     assert_second_order(values, integral([np.sin(np.pi * x) / np.pi], [x], weights), 5e-3)
 
 
-@pytest.mark.parametrize("medium", ["fibres", "nonlinear fibres"])
-def test_no_bit_depends_on_the_cutouts(lead, monkeypatch, medium):
-    config = one_species([1, 1], 1, 0, diffusion=MEDIA[medium][0], initial=FIELD, boundary={"wall": {"value": 1}})
+@pytest.mark.parametrize("diffusion", [FIBRE, "(2 + x)*(1 + u^2)"], ids=["fibres", "nonlinear"])
+def test_no_bit_depends_on_the_cutouts(monkeypatch, diffusion):
+    config = one_species([1, 1], 1, 0, diffusion=diffusion, initial=FIELD, boundary={"wall": {"value": 1}})
     config |= {"lattice": DISC | {"shape": [15, 15], "origin": [-0.9, -0.9], "boundary": {"x": "periodic"}}}
     whole = lead(config)
     monkeypatch.setattr("mpird.stepping.tissue._SIDES", {2: 8})
@@ -245,10 +248,19 @@ def test_refusals(tmp_path, text, changes, words):
         run_here(merged(one_species([4], 1, 0), series={"values": {"a": text}}, **changes), tmp_path)
 
 
-def test_a_point_may_lie_in_a_cavity(lead):
+def test_a_point_may_lie_in_a_cavity():
     """On a cell's centre, too. A uniform current in a ring has no lead at its middle."""
     lattice = {"shape": [15, 15], "size": [3, 3], "origin": [-1.5, -1.5], "domain": "0.8 < hypot(x, y) < 1.3"}
     assert lead(one_species([1, 1], 1, 0, initial="x") | {"lattice": lattice}, (0, 0, 0)) == pytest.approx(0, abs=1e-5)
+
+
+def test_a_resumed_run_writes_the_same_rows(tmp_path):
+    config = one_species([8], 1, 0.05, initial="sin(pi*x)", boundary={"value": 0})
+    config["series"] = {"every": 0.0125, "values": {"lead": "ecg(u, 1.7, 0.4, 0.9)"}}
+    run_here(merged(config, time={"end": 0.02}), tmp_path / "legs")
+    legs, whole = (series_of(run_here(config, tmp_path / name)) for name in ("legs", "whole"))
+    assert legs["lead"].tolist() == whole["lead"].tolist()
+    assert whole["lead"] == pytest.approx([decaying(1, time) for time in whole["time"]], rel=0.1)
 
 
 @pytest.mark.parametrize("observe", [None, f"ecg(u, {', '.join(map(str, POINT))})"])
