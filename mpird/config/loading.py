@@ -10,6 +10,7 @@ from typing import Any
 import tomli_w
 from pydantic import ValidationError
 
+from mpird.config.arrays import ArrayFile, located, map_texts
 from mpird.config.keys import assign, overlay, respell
 from mpird.config.schema import Config
 from mpird.config.text import decode
@@ -32,6 +33,8 @@ def load(source: ConfigLike, overrides: Mapping[str, Any] | None = None) -> Conf
         table = source.to_dict()
     elif isinstance(source, Mapping):
         table = respell(source)
+    elif not isinstance(source, str | os.PathLike):
+        raise InputError(f"config: must be a dict or the path of a TOML file, not {shown(source)}.")
     else:
         path = Path(os.path.abspath(source))
         table = respell(_read(Path(source)))
@@ -56,7 +59,7 @@ def load(source: ConfigLike, overrides: Mapping[str, Any] | None = None) -> Conf
             table[word] = [*table.get(word, []), *own]
     if method and not _chooses_steps(table):
         table = overlay({"scheme": {"method": method}}, table)
-    table = _with_absolute_paths(_validate(table).to_dict(), folder)
+    table = _with_arrays_matched(_with_absolute_paths(_validate(table).to_dict(), folder))
     return _validate(_with_defaults(table, directory))
 
 
@@ -125,6 +128,8 @@ def _syntax_advice(text: str, message: str) -> str:
 
 def _model(name: Any, folder: Path) -> dict[str, Any]:
     """A model's keys become the config's own. So a run needs its file no more, and sees any change on resuming."""
+    if isinstance(name, Mapping):
+        return _own_model(name, "model")
     if isinstance(name, os.PathLike) or (isinstance(name, str) and re.search(r"[./\\]", name)):
         return _model_file(folder / os.path.expanduser(str(name).strip()))
     try:
@@ -155,14 +160,17 @@ def _model_file(path: Path) -> dict[str, Any]:
         )
     if not os.path.isfile(path):
         raise InputError(f"model: there is no file {path}. Give its path from the config's folder.")
-    table = _read(path)
+    return _with_absolute_paths(_own_model(_read(path), str(path)), path.parent)
+
+
+def _own_model(given: Mapping[str, Any], label: str) -> dict[str, Any]:
     try:
-        table = respell(table)
+        table = respell(given)
     except InputError as error:
-        raise InputError(f"{path}: {error}") from None
+        raise InputError(f"{label}: {error}") from None
     if "model" in table:
-        raise InputError(f"{path}: names a `model` itself, which only a config may. Copy that model's keys into it.")
-    return _with_absolute_paths(table, path.parent)
+        raise InputError(f"{label}: names a `model` itself, which only a config may. Copy that model's keys into it.")
+    return table
 
 
 def _validate(table: dict[str, Any]) -> Config:
@@ -202,8 +210,20 @@ def _with_absolute_paths(value: Any, folder: Path, key: str = "") -> Any:
             for name, item in value.items()
         }
     if isinstance(value, str) and key.rsplit(".", 1)[-1] in ("file", "directory"):
-        return os.path.abspath(folder / os.path.expanduser(value))
+        return located(value, folder)
     return value
+
+
+def _with_arrays_matched(table: dict[str, Any]) -> dict[str, Any]:
+    """An array is held to the lattice that it comes with. Trials and `verify` then lay it on others, as with a file."""
+
+    def matched(text: str, key: str) -> str:
+        # A data set's own keys may change its lattice, so they are matched when they are applied.
+        if not isinstance(text, ArrayFile) or re.match(r"fit\.data\[\d+\]\.set\.", key):
+            return text
+        return text.matched(tuple(table["lattice"]["shape"][::-1]), key.removesuffix(".file"))
+
+    return map_texts(table, matched)
 
 
 def _with_defaults(table: dict[str, Any], directory: Path) -> dict[str, Any]:

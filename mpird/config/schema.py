@@ -5,7 +5,19 @@ from typing import Annotated, Any, Self
 
 from pydantic import BaseModel, BeforeValidator, ConfigDict, WrapValidator, create_model, model_validator
 
-from mpird.config.values import Count, FilePath, Formula, Formulas, Listed, choose, formula, whole_number
+from mpird.config.arrays import ArrayFile, is_array
+from mpird.config.values import (
+    Count,
+    FileOrArray,
+    FilePath,
+    Formula,
+    Formulas,
+    Listed,
+    choose,
+    components,
+    formula,
+    whole_number,
+)
 
 FIBRE_KEYS = {"along", "across", "direction"}
 
@@ -23,14 +35,14 @@ class Section(BaseModel):
 
 
 class TableOptions(Section):
-    file: FilePath
+    file: FileOrArray
     columns: dict[str, str] | None = None
     sheet: str | None = None
     decimal: Annotated[str, BeforeValidator(choose(".", ","))] | None = None
 
 
 class Source(TableOptions):
-    """Values over the lattice, from a file."""
+    """Values over the lattice, from a file or an array."""
 
     name: str | None = None
     time: Formula | None = None
@@ -60,8 +72,13 @@ def _table_or(section: type[Section], otherwise: Any) -> WrapValidator:
     return WrapValidator(lambda value, _: section(**value) if isinstance(value, dict) else otherwise(value))
 
 
+def _formula_or_array(value: Any) -> float | str | Source:
+    return Source(file=ArrayFile.of(value, must_match=True)) if is_array(value) else formula(value)
+
+
 _PLAIN_WALLS = choose("zero-flux", "periodic", "outflow")
-Spatial = Annotated[float | str | Source, _table_or(Source, formula)]
+Spatial = Annotated[float | str | Source, _table_or(Source, _formula_or_array)]
+Vector = Annotated[list[Spatial], BeforeValidator(components)]
 Face = Annotated[str | Wall, _table_or(Wall, _PLAIN_WALLS)]
 
 
@@ -92,7 +109,7 @@ class Tensor(Section):
 
     along: Spatial | None = None
     across: Spatial | None = None
-    direction: Annotated[list[Spatial], Listed] | None = None
+    direction: Vector | None = None
     xx: Spatial | None = None
     yy: Spatial | None = None
     zz: Spatial | None = None
@@ -109,7 +126,7 @@ class Tensor(Section):
 
 
 def _diffusion(value: Any, _: Any) -> float | str | Source | Tensor:
-    return (Source if is_source(value) else Tensor)(**value) if isinstance(value, dict) else formula(value)
+    return (Source if is_source(value) else Tensor)(**value) if isinstance(value, dict) else _formula_or_array(value)
 
 
 def _one_or_each(value: Any, _: Any) -> float | str | list[float | str]:
@@ -127,7 +144,7 @@ class SpeciesSection(Section):
     capacity: Spatial | None = None
     diffusion: Diffusion = 0.0
     cross_diffusion: dict[str, Diffusion] | None = None
-    velocity: Annotated[list[Spatial], Listed] | None = None
+    velocity: Vector | None = None
     domain: Spatial | None = None
     reaction: Formula = 0.0
     initial: Spatial = 0.0
@@ -265,6 +282,20 @@ class CheckpointSection(Section):
     keep: Count = 2
 
 
+def _with_array_files(value: Any, key: str = "") -> Any:
+    """Overrides in a form that can be written out. Their keys are not checked until they are applied."""
+    word = key.rsplit(".", 1)[-1].lower()
+    if isinstance(value, dict):
+        return {name: _with_array_files(item, f"{key}.{name}") for name, item in value.items()}
+    if isinstance(value, list | tuple) or (is_array(value) and word in ("velocity", "direction")):
+        return [*map(_with_array_files, components(value))]
+    if not is_array(value):
+        return value
+    if word in ("times", "at", "range", "shape", "spacing", "size", "origin") or ".probes." in key.lower():
+        return value.tolist()
+    return ArrayFile.of(value) if word == "file" else {"file": ArrayFile.of(value, must_match=True)}
+
+
 class DataSection(TableOptions):
     observe: Formula | None = None
     name: str | None = None
@@ -276,7 +307,7 @@ class DataSection(TableOptions):
     sigma: Formula | None = None
     weight: Formula | None = None
     initial: bool = False
-    set: dict[str, Any] | None = None
+    set: Annotated[dict[str, Any], BeforeValidator(lambda keys: _with_array_files(keys))] | None = None
 
     @model_validator(mode="after")
     def _check(self) -> Self:

@@ -7,8 +7,9 @@ import re
 from collections.abc import Callable
 from typing import Annotated, Any
 
-from pydantic import BeforeValidator
+from pydantic import BeforeValidator, PlainSerializer, PlainValidator
 
+from mpird.config.arrays import ArrayFile, is_array
 from mpird.errors import InputError, suggest
 
 _SECONDS = {"s": 1, "sec": 1, "second": 1, "m": 60, "min": 60, "minute": 60, "h": 3600, "hour": 3600}
@@ -16,6 +17,8 @@ _SECONDS |= {"hr": 3600, "hrs": 3600, "d": 86400, "day": 86400}
 
 
 def shown(value: Any) -> str:
+    if is_array(value):
+        return "an array"
     if isinstance(value, dict | list | bool):
         return "a table" if isinstance(value, dict) else "a list" if isinstance(value, list) else str(value).lower()
     return f'"{value[:60]}"' if isinstance(value, str) else str(value)[:60]
@@ -25,7 +28,8 @@ def formula(value: Any) -> float | str:
     if isinstance(value, str):
         return value
     if isinstance(value, bool) or not isinstance(value, numbers.Real):
-        raise ValueError(f"must be a number or an expression in quotes, not {shown(value)}.")
+        mend = " Name it under `parameters`, and use that name here." * is_array(value)
+        raise ValueError(f"must be a number or an expression in quotes, not {shown(value)}.{mend}")
     if not (abs(value) < 1e308 if isinstance(value, int) else math.isfinite(value)):
         raise ValueError(f"must be finite, not {shown(value)}.")
     return float(value)
@@ -35,6 +39,10 @@ def _path(value: Any) -> str:
     if not isinstance(value, str | os.PathLike) or not str(value).strip() or "\0" in str(value):
         raise ValueError(f"must be a path in quotes, not {shown(value)}.")
     return str(value)
+
+
+def _file(value: Any) -> str:
+    return value if isinstance(value, ArrayFile) else ArrayFile.of(value) if is_array(value) else _path(value)
 
 
 def whole_number(lowest: int, highest: int = 2**62) -> BeforeValidator:
@@ -67,6 +75,13 @@ def _listed(value: Any) -> Any:
     return list(value) if isinstance(value, list | tuple) else [value]
 
 
+def components(value: Any) -> list[Any]:
+    """A vector's parts, for x, y and z. An array holds up to three numbers, a field for each axis, or one in 1D."""
+    if not is_array(value) or (value.ndim == 1 and len(value) <= 3):
+        return _listed(value)
+    return list(value) if value.ndim > 1 and len(value) <= 3 else [value]
+
+
 def seconds(duration: float | str, key: str) -> float:
     """A wall-clock duration: seconds, "90s", "15min", "1h30m", "2d" or SLURM's "[[d-]h:]mm:ss"."""
     text = str(duration).strip().lower()
@@ -87,6 +102,8 @@ def seconds(duration: float | str, key: str) -> float:
 
 Formula = Annotated[float | str, BeforeValidator(formula)]
 FilePath = Annotated[str, BeforeValidator(_path)]
+# pydantic's own rules for text would strip an `ArrayFile` of its values.
+FileOrArray = Annotated[str, PlainValidator(_file), PlainSerializer(lambda file: file)]
 Count = Annotated[int, whole_number(1)]
 # A lone value stands for a list of one.
 Listed = BeforeValidator(_listed)

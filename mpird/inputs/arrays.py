@@ -1,4 +1,4 @@
-"""Arrays in .npy, HDF5 and netCDF files, read a piece at a time."""
+"""Arrays in memory, and those in .npy, HDF5 and netCDF files, read a piece at a time."""
 
 import functools
 import math
@@ -34,6 +34,10 @@ _LARGEST_CACHED_CHUNK = 1 << 23
 def _check_array(dtype: np.dtype, shape: tuple[int, ...], path: Path, key: str) -> None:
     if dtype.kind not in "biuf" or not shape or min(shape) < 1:
         raise InputError(f"{key}: {path.name} holds {dtype} of shape {shape}, not an array of real numbers.")
+
+
+def open_array(values: np.ndarray) -> Raster:
+    return Raster(values.shape, lambda part: values[part].astype(float))
 
 
 def open_npy(path: Path, key: str) -> Raster:

@@ -11,11 +11,12 @@ from pathlib import Path
 
 import numpy as np
 
+from mpird.config.arrays import ArrayFile, label_of
 from mpird.config.schema import Source
 from mpird.errors import InputError
 from mpird.expressions.curves import Curve
 from mpird.inputs import images, tables
-from mpird.inputs.arrays import HDF5_SUFFIXES, open_hdf5, open_npy
+from mpird.inputs.arrays import HDF5_SUFFIXES, open_array, open_hdf5, open_npy
 from mpird.inputs.findings import Finding, Share, Tally, count, slabs_of
 from mpird.inputs.hdf5 import open_to_read
 from mpird.inputs.meshes import Mesh
@@ -29,6 +30,7 @@ _OPTIONS = {
     "run": {"name", "time"},
     "HDF5 file": {"name", "page", "label"},
     ".npy file": {"page", "label"},
+    "array": {"page", "label"},
     "surface": set(),
 }
 # In a larger file, a label that is absent shows in `check`'s range of values.
@@ -55,9 +57,9 @@ class Use:
 
 
 @contextlib.contextmanager
-def remembering_files() -> Iterator[None]:
-    """Within it, each file is parsed once, however many plans are made from it."""
-    token = _remembered.set({})
+def remembering_files(known: dict[str, Raster | Curve] | None = None) -> Iterator[None]:
+    """Within it, each file is parsed once, however many plans are made from it. `known` keeps them for a later use."""
+    token = _remembered.set({} if known is None else known)
     try:
         yield
     finally:
@@ -114,7 +116,7 @@ def _labelled(raster: Raster, source: Source, key: str) -> Raster:
     def conclude(tally: Tally) -> int | None:
         if is_searched and not tally["labelled"]:
             some = ", ".join(f"{label:g}" for label in tally.distinct[:12]) + ", …" * (len(tally.distinct) > 12)
-            raise InputError(f"{key}.label: {Path(source.file).name} has no label {source.label}. It has {some}.")
+            raise InputError(f"{key}.label: {label_of(source.file)} has no label {source.label}. It has {some}.")
         return source.label
 
     is_searched, label = math.prod(raster.shape) <= _MOST_SEARCHED, Finding(scan, conclude)
@@ -157,8 +159,9 @@ def _open_surface(path: Path, use: Use) -> Raster:
 
 
 def _open(source: Source, use: Use) -> Raster | Curve:
-    path, key = Path(source.file), use.key
-    kind = kind_of(path, key)
+    file, key = source.file, use.key
+    path, values = (file.path or Path(file), file.values) if isinstance(file, ArrayFile) else (Path(file), None)
+    kind = kind_of(path, key) if values is None else "array"
     for option in source.model_dump(exclude_none=True).keys() - _OPTIONS[kind] - {"file", "interpolation"}:
         raise InputError(f"{key}.{option}: has no meaning for this {kind}. Remove it.")
     if kind == "table":
@@ -167,7 +170,9 @@ def _open(source: Source, use: Use) -> Raster | Curve:
         return _open_surface(path, use)
     if kind == "picture":
         return _open_picture(source, use)
-    if kind == ".npy file":
+    if values is not None:
+        raster = open_array(values)
+    elif kind == ".npy file":
         raster = open_npy(path, key)
     else:
         raster = open_hdf5(_frame_of_run(path, key, use.time) if kind == "run" else path, key, source.name, use.default)

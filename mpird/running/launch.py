@@ -25,6 +25,7 @@ from mpird.running.resuming import check_same_run, restore
 from mpird.running.settings import Settings
 from mpird.stepping.factory import make_solver
 from mpird.stepping.solver import Solver
+from mpird.storage.arrays import prune_arrays, store_arrays
 from mpird.storage.checkpoints import checkpoint_paths
 from mpird.storage.directory import RunDirectory
 from mpird.storage.frames import frame_paths
@@ -118,7 +119,9 @@ def _begin(directory: RunDirectory, solver: Solver, outputs: Outputs, reporter: 
         # The summary goes first, so that a crash cannot leave "finished" beside frames that were cut back.
         (directory.path / "summary.json").unlink(missing_ok=True)
         plan = solver.plan
+        store_arrays(plan.config, directory.path)
         directory.write_config(f"# dx = {plan.lattice.spacing_key()!r}, dt = {plan.step!r}\n\n{to_text(plan.config)}")
+        prune_arrays(directory.path)
         return directory.cut_back(outputs.frames, outputs.series_bytes)
 
     stored = on_root(communicator, lambda: len(frame_paths(directory.path)))

@@ -1,14 +1,15 @@
 """Whether two configs describe the same run."""
 
-import hashlib
 import tomllib
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
+from mpird.config.arrays import ArrayFile, name_for
 from mpird.config.loading import load
 from mpird.config.schema import Config
 from mpird.errors import InputError
+from mpird.storage.arrays import file_digest
 from mpird.storage.frames import frame_paths
 
 # These may change from one job to the next.
@@ -47,11 +48,23 @@ def _names_file(key: str, value: Any) -> bool:
     return key.endswith(".file") and key != "parameters.file" and isinstance(value, str)
 
 
+def _array_digest(array: ArrayFile, key: str) -> str:
+    digest = array.digest if array.path is None else file_digest(array.path)
+    if name_for(digest) != array:
+        raise InputError(
+            f"{key}: {array.path} has changed since a run stored it. Restore it, or give it another name to use it "
+            "for a new run."
+        )
+    return digest
+
+
 def input_digests(config: Config) -> dict[str, str]:
     """A hash of each file that the run reads, so that a file may move but not change."""
     digests = {}
     for key, value in _settings(config).items():
-        if _names_file(key, value):
+        if isinstance(value, ArrayFile):
+            digests[key] = _array_digest(value, key)
+        elif _names_file(key, value):
             own = Path(str(config.output.directory)).resolve()
             if Path(value).resolve() == own or Path(value).resolve().parent in (own / "frames", own / "checkpoints"):
                 raise InputError(
@@ -60,8 +73,7 @@ def input_digests(config: Config) -> dict[str, str]:
             # Another run may be extended meanwhile, which matters only if this one starts from its last frame.
             is_timed = key.removesuffix("file") + "time" in _settings(config)
             path = frame_paths(Path(value))[0 if is_timed else -1] if Path(value).is_dir() else Path(value)
-            with path.open("rb") as file:
-                digests[key] = hashlib.file_digest(file, "sha256").hexdigest()
+            digests[key] = file_digest(path)
     return digests
 
 
@@ -78,7 +90,9 @@ def differences(
     lines = []
     for key in {**old, **new}:
         before, after = old.get(key, "not set"), new.get(key, "not set")
-        if old_digests and key in old_digests and key in digests:
+        if isinstance(before, ArrayFile) and isinstance(after, ArrayFile) and before != after:
+            lines.append(f"{key.removesuffix('.file')}: the array has changed. The run keeps its own in {before}")
+        elif old_digests and key in old_digests and key in digests:
             if old_digests[key] != digests[key]:
                 lines.append(f"{key}: the contents of {after} have changed")
         elif "".join(str(before).split()) != "".join(str(after).split()):

@@ -10,6 +10,7 @@ from typing import Any
 import h5py
 import numpy as np
 
+from mpird.config.arrays import with_arrays_in
 from mpird.errors import InputError, suggest
 from mpird.lattice.geometry import AXES
 from mpird.storage.directory import RunDirectory
@@ -67,7 +68,7 @@ class Run:
 
     def _describe(self, section: str) -> None:
         with _opened(self._paths[-1]) as file:
-            self.config: dict[str, Any] = tomllib.loads(file.attrs["config"])
+            self.config = with_arrays_in(self.directory, tomllib.loads(file.attrs["config"]))
             self.species = tuple(name for name in self.config[section] if name in file)
             self.coordinates = {name: file[name][:] for name in AXES[::-1] if name in file}
             self.periodic = tuple(file.attrs["periodic"])

@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from mpird.config.arrays import label_of
 from mpird.config.schema import Config, DataSection, Source
 from mpird.errors import InputError
 from mpird.expressions.parser import OVER_LATTICE
@@ -149,7 +150,8 @@ def _stack(
     given = None if section.times is None else scope.numbers(section.times, f"{key}.times")
     pictures = []
     for file in frame_paths(path) or [path]:
-        source = Source(file=str(file), **{word: getattr(section, word) for word in _FOR_PICTURES})
+        options = {word: getattr(section, word) for word in _FOR_PICTURES}
+        source = Source(file=section.file if file == path else str(file), **options)
         raster = open_file(source, Use(key, name, lattice.shape, levels=levels, frames=len(given or ())))
         assert isinstance(raster, Raster)
         if (given is None and raster.times is None) or (given is not None and file != path):
@@ -164,8 +166,8 @@ def _stack(
             ]
         else:
             raise InputError(
-                f"{key}.times: there are {len(times)} times, so {path.name} should have the shape ({len(times)}, "
-                f"{', '.join(lattice.axes)}). It has {raster.shape}."
+                f"{key}.times: there are {len(times)} times, so {label_of(section.file)} should have the shape "
+                f"({len(times)}, {', '.join(lattice.axes)}). It has {raster.shape}."
             )
     return pictures
 
@@ -184,7 +186,7 @@ def _pictured(section: DataSection, key: str, scope: Scope) -> list[str]:
 def _from_pictures(section: DataSection, key: str, scope: Scope, lattice: Lattice) -> Points:
     for word in ("columns", "sheet", "decimal"):
         if getattr(section, word) is not None:
-            raise InputError(f"{key}.{word}: is for tables, and {Path(section.file).name} is not one. Remove it.")
+            raise InputError(f"{key}.{word}: is for tables, and {label_of(section.file)} is not one. Remove it.")
     if section.region is not None:
         raise InputError(f"{key}.region: is for a table of means. Pictures are fitted pixel by pixel, so remove it.")
     names, pieces = _pictured(section, key, scope), []
@@ -219,7 +221,7 @@ def read_points(section: DataSection, key: str, scope: Scope, lattice: Lattice, 
     points = _whole_lattice_table(section, key, scope, values) if may_be_whole else None
     points = points or (_from_table if is_table(section) else _from_pictures)(section, key, scope, lattice)
     if not len(points.values):
-        raise InputError(f"{key}: {Path(section.file).name} holds no measurement.")
+        raise InputError(f"{key}: {label_of(section.file)} holds no measurement.")
     for name, low, count, places in zip(lattice.axes, lattice.origin, lattice.shape, points.positions.T, strict=False):
         high, slack = low + count * lattice.spacings[lattice.axes.index(name)], 1e-6 * lattice.spacing
         for place in places[(places < low - slack) | (places > high + slack)][:1]:
@@ -291,7 +293,7 @@ def initial_overrides(section: DataSection, key: str, points: Points, scope: Sco
 
 def usable(points: Points, section: DataSection, key: str, plan: Plan) -> Points:
     """The points that count. Pixels outside the mask do not, and a table's point there is a mistake."""
-    label, system, lattice = f"{key}: {Path(section.file).name}", plan.system, plan.lattice
+    label, system, lattice = f"{key}: {label_of(section.file)}", plan.system, plan.lattice
     for line in points.lines[~np.isfinite(points.weights)]:
         word = "weight" if section.sigma is None else "sigma"
         raise InputError(

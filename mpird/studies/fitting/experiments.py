@@ -2,11 +2,11 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
-from pathlib import Path
 from typing import Any
 
 import numpy as np
 
+from mpird.config.arrays import label_of
 from mpird.config.loading import load
 from mpird.config.schema import Config, DataSection, Source
 from mpird.errors import InputError
@@ -264,7 +264,7 @@ def _prepare(config: Config, section: DataSection, key: str, fitted: set[str]) -
     if section.region is not None:
         region = scope.region(section.region, f"{key}.region")
         Region(region, f"{key}.region", plan.system, plan.lattice, plan.lattice.whole, plan.system.inside).size(Alone())
-    return Experiment(key, Path(section.file).name, own, points, section.observe, start, section.region)
+    return Experiment(key, label_of(section.file), own, points, section.observe, start, section.region)
 
 
 def prepare_experiments(config: Config) -> list[Experiment]:

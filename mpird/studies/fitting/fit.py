@@ -17,7 +17,8 @@ import numpy as np
 from mpird.auditing.forecast import forecast
 from mpird.auditing.inputs import input_warnings
 from mpird.auditing.trial import RUN_BUDGET
-from mpird.config.loading import ConfigLike, load
+from mpird.config.arrays import ArrayFile
+from mpird.config.loading import ConfigLike, load, to_text
 from mpird.config.schema import Config, Source
 from mpird.errors import InputError, MpirdError, RunError
 from mpird.inputs.opening import remembering_files
@@ -31,6 +32,7 @@ from mpird.running.deadline import find_deadline
 from mpird.running.report import Reporter
 from mpird.running.settings import Settings
 from mpird.storage import files
+from mpird.storage.arrays import prune_arrays, store_arrays
 from mpird.storage.directory import RunDirectory
 from mpird.storage.identity import fingerprint
 from mpird.studies.fitting import report
@@ -74,9 +76,9 @@ def _claim(directory: RunDirectory, config: Config, experiments: Sequence[Experi
     for experiment in experiments:
         digest.update(repr((fingerprint(experiment.config), experiment.observe)).encode())
         if (region := experiment.region) is not None:
-            digest.update(
-                repr(region).encode() + (Path(region.file).read_bytes() if isinstance(region, Source) else b"")
-            )
+            # An array's name already stands for its contents.
+            file = region.file if isinstance(region, Source) and not isinstance(region.file, ArrayFile) else None
+            digest.update(repr(region).encode() + (Path(file).read_bytes() if file else b""))
         for array in list(experiment.points.arrays.values())[:-1]:
             digest.update(array.tobytes())
     directory.lock()
@@ -206,7 +208,10 @@ def _write(
     ends = np.cumsum([len(experiment.points.values) for experiment in experiments])
     predictions = np.split(result.pop("model"), ends[:-1])
     values = {name: one["value"] for name, one in result["parameters"].items()}
-    files.write_text(directory / "fitted.toml", report.fitted_text(config, experiments[0], values))
+    fitted = report.fitted_config(config, experiments[0], values)
+    store_arrays(fitted, directory)
+    files.write_text(directory / "fitted.toml", to_text(fitted))
+    prune_arrays(directory)
     files.write_text(directory / "fit-residuals.csv", report.residuals_text(experiments, predictions))
     files.write_text(directory / "fit.json", json.dumps(result, indent=2, ensure_ascii=False) + "\n")
     reporter.say("\n".join(report.result_lines(result)))

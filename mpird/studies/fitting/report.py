@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from mpird.config.loading import load, to_text
+from mpird.config.loading import load
 from mpird.config.schema import Config
 from mpird.lattice.geometry import AXES
 from mpird.studies.fitting.experiments import Experiment
@@ -70,7 +70,7 @@ def residuals_text(experiments: Sequence[Experiment], predictions: Sequence[np.n
     return text.getvalue()
 
 
-def fitted_text(config: Config, experiment: Experiment, values: Mapping[str, float]) -> str:
+def fitted_config(config: Config, experiment: Experiment, values: Mapping[str, float]) -> Config:
     """The first data set's experiment with the best values, as a config that runs into a folder beside it."""
     table = experiment.with_values(values).to_dict()
     del table["fit"]
@@ -79,7 +79,7 @@ def fitted_text(config: Config, experiment: Experiment, values: Mapping[str, flo
     if not table["output"].keys() & {"every", "times"}:
         table["output"]["times"] = (np.unique(experiment.points.times)[:1000] - experiment.start).tolist()
     fitted = load(table)
-    return to_text(fitted.model_copy(update={"output": fitted.output.model_copy(update={"directory": None})}))
+    return fitted.model_copy(update={"output": fitted.output.model_copy(update={"directory": None})})
 
 
 def _draw_profiles(

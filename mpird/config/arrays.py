@@ -1,0 +1,122 @@
+"""NumPy arrays in a config.
+
+An array stands in the config as the name of the .npy file that a run keeps it in, and that name comes from its
+contents. So a config's text stays short, holds wherever the run is moved, and differs if any value does.
+"""
+
+import hashlib
+import os
+import re
+from collections.abc import Callable, Iterator
+from pathlib import Path
+from types import SimpleNamespace
+from typing import Any, Self
+
+import numpy as np
+
+from mpird.errors import InputError
+from mpird.lattice.geometry import AXES
+
+FOLDER = "arrays"
+_DIGITS = 24
+_STORED = re.compile(rf"(?:^|/)({FOLDER}/mpird-[0-9a-f]{{{_DIGITS}}}\.npy)$")
+
+
+def is_array(value: Any) -> bool:
+    """Whether it is a NumPy array with axes, or something that gives one."""
+    return hasattr(value, "__array__") and getattr(value, "ndim", 0) > 0
+
+
+def real_array(given: Any) -> np.ndarray:
+    """As a plain array with axes (z, y, x), and NaN where it was masked. Raises `ValueError` if it holds no numbers."""
+    names = tuple(getattr(given, "dims", ()))
+    values = np.asanyarray(given)
+    if values.dtype.kind not in "biuf" or not values.size:
+        raise ValueError(f"must hold real numbers, but is an array of {values.dtype} with shape {values.shape}.")
+    if isinstance(values, np.ma.MaskedArray):
+        values = values.astype(float).filled(np.nan)
+    # An xarray names its axes, in any order. Others, such as time, go first.
+    order = sorted(range(len(names)), key=lambda n: AXES[::-1].index(names[n]) if names[n] in AXES else -1)
+    return np.asarray(values.transpose(order) if names else values)
+
+
+def shape_advice(given: tuple[int, ...], wanted: tuple[int, ...]) -> str:
+    axes = ", ".join(AXES[: len(wanted)][::-1])
+    return f"Its axes must be ({axes})" + (", so transpose it." if given[::-1] == wanted else ".")
+
+
+def name_for(digest: str) -> str:
+    """The place in a run directory of the .npy file with this SHA-256."""
+    return f"{FOLDER}/mpird-{digest[:_DIGITS]}.npy"
+
+
+class ArrayFile(str):
+    """The value of a key `file` that stands for an array. It has either the `values`, or the `path` of a run's copy."""
+
+    values: np.ndarray | None = None
+    digest = ""
+    """The SHA-256 of the `values` as a .npy file."""
+    path: Path | None = None
+    must_match = False
+    """Whether it has yet to show that it has the lattice's shape."""
+
+    @classmethod
+    def of(cls, given: Any, must_match: bool = False) -> Self:
+        # A copy, as the caller may go on to change its own.
+        values, digest = np.array(real_array(given), order="C"), hashlib.sha256()
+        values.flags.writeable = False
+        np.lib.format.write_array(SimpleNamespace(write=digest.update), values)
+        array = cls(name_for(digest.hexdigest()))
+        array.values, array.digest, array.must_match = values, digest.hexdigest(), must_match
+        return array
+
+    def matched(self, shape: tuple[int, ...], key: str) -> "ArrayFile":
+        """The same array, once it is known to suit a lattice. From then on it can be laid on a finer one."""
+        if not self.must_match or self.values is None:
+            return self
+        if self.values.shape != shape:
+            raise InputError(
+                f"{key}: the array has shape {self.values.shape}, and the lattice's arrays have {shape}. "
+                f'{shape_advice(self.values.shape, shape)} To interpolate it as a file would be, give {{"file": array}}.'
+            )
+        array = ArrayFile(self)
+        array.values, array.digest = self.values, self.digest
+        return array
+
+
+def located(name: str, folder: Path) -> str:
+    """A file's absolute path. One that a run keeps an array in stays an array, which the next run will keep too."""
+    if isinstance(name, ArrayFile):
+        return name
+    path = os.path.abspath(folder / os.path.expanduser(name))
+    if not (stored := _STORED.search(path)):
+        return path
+    array = ArrayFile(stored[1])
+    array.path = Path(path)
+    return array
+
+
+def label_of(file: str) -> str:
+    """What a message calls a file."""
+    return "the array" if isinstance(file, ArrayFile) and file.path is None else Path(file).name
+
+
+def map_texts(value: Any, change: Callable[[str, str], Any], key: str = "") -> Any:
+    """A copy of a table, with each text changed by a function of it and of its dotted key."""
+    if isinstance(value, dict):
+        return {name: map_texts(item, change, f"{key}.{name}".lstrip(".")) for name, item in value.items()}
+    if isinstance(value, list):
+        return [map_texts(item, change, f"{key}[{number}]") for number, item in enumerate(value, 1)]
+    return change(value, key) if isinstance(value, str) else value
+
+
+def with_arrays_in(directory: Path, table: dict[str, Any]) -> dict[str, Any]:
+    """A run's stored config, with the paths at which its arrays lie now."""
+    return map_texts(table, lambda text, _: str(directory / text) if _STORED.fullmatch(text) else text)
+
+
+def arrays_in(value: Any) -> Iterator[ArrayFile]:
+    if isinstance(value, ArrayFile):
+        yield value
+    for item in value.values() if isinstance(value, dict) else value if isinstance(value, list) else ():
+        yield from arrays_in(item)
