@@ -16,6 +16,13 @@ class InputError(MpirdError):
     exit_code = 2
 
 
+class UnknownNameError(InputError, KeyError):
+    """Bad input between square brackets, where Python expects a `KeyError`."""
+
+    def __str__(self) -> str:
+        return str(self.args[0])
+
+
 class RunError(MpirdError):
     """A failure while running."""
 

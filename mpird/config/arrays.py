@@ -32,9 +32,10 @@ def real_array(given: Any) -> np.ndarray:
     names = tuple(getattr(given, "dims", ()))
     values = np.asanyarray(given)
     if values.dtype.kind not in "biuf" or not values.size:
-        raise ValueError(f"must hold real numbers, but is an array of {values.dtype} with shape {values.shape}.")
+        what = f"an array of {values.dtype} with shape {values.shape}" if values.ndim else repr(given)[:60]
+        raise ValueError(f"must hold real numbers, but is {what}.")
     if isinstance(values, np.ma.MaskedArray):
-        values = values.astype(float).filled(np.nan)
+        values = np.ma.filled(values.astype(float), np.nan)
     # An xarray names its axes, in any order. Others, such as time, go first.
     order = sorted(range(len(names)), key=lambda n: AXES[::-1].index(names[n]) if names[n] in AXES else -1)
     return np.asarray(values.transpose(order) if names else values)
@@ -77,7 +78,7 @@ class ArrayFile(str):
         if self.values.shape != shape:
             raise InputError(
                 f"{key}: the array has shape {self.values.shape}, and the lattice's arrays have {shape}. "
-                f'{shape_advice(self.values.shape, shape)} To interpolate it as a file would be, give {{"file": array}}.'
+                f'{shape_advice(self.values.shape, shape)} To interpolate it like a file, give {{"file": array}}.'
             )
         array = ArrayFile(self)
         array.values, array.digest = self.values, self.digest

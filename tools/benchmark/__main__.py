@@ -10,7 +10,19 @@ from pathlib import Path
 
 from mpird.cli.options import count
 from mpird.kernels.machine import target, vector_bits
-from tools.benchmark import accuracy, adaptive, blocks, cardiac, growth, inner, media, overheads, release, speed
+from tools.benchmark import (
+    accuracy,
+    adaptive,
+    blocks,
+    cardiac,
+    growth,
+    inner,
+    media,
+    overheads,
+    release,
+    speed,
+    steering,
+)
 
 RESULTS = Path("benchmark-results")
 PARTS = {
@@ -36,6 +48,7 @@ PARTS = {
     "turing": adaptive.turing,
     "watching": adaptive.watching,
     "growth": growth.growth,
+    "steering": steering.steering,
     "start": lambda rounds: release.start(rounds, arguments.against, arguments.cellml),
     "release": lambda rounds: release.release(rounds, arguments.against),
     "launch": overheads.launch,

@@ -1,0 +1,102 @@
+"""From what a script gives for a species to the values of a rank's block."""
+
+from typing import Any
+
+import numpy as np
+
+from mpird.config.arrays import real_array, shape_advice
+from mpird.errors import InputError
+from mpird.model.sampling import mended, place
+from mpird.parallel.agreement import any_of, together
+from mpird.stepping.solver import Solver
+
+# How many cells beyond the shown ones a body can reach.
+_HIDDEN_LAYERS = 2
+# Apart from the halo's.
+_TAG = 1000
+
+
+def _checked(given: Any, key: str, solver: Solver) -> np.ndarray:
+    whole, own = solver.plan.lattice.shape, solver.block.shape
+    try:
+        values = real_array(given)
+    except ValueError as error:
+        raise InputError(f"{key}: {str(error).rstrip('.')}. Give a number, or an array of shape {whole}.") from None
+    if values.shape not in ((), whole, own):
+        block = f", or {own} for the block of rank {solver.communicator.rank}" * (own != whole)
+        raise InputError(
+            f"{key}: the array has shape {values.shape}, and the lattice's arrays have {whole}{block}. "
+            f"{shape_advice(values.shape, whole)}"
+        )
+    return values
+
+
+def _own_part(given: Any, key: str, solver: Solver) -> np.ndarray:
+    """Rank 0 alone may have the whole lattice, as it does after `gather`."""
+    communicator, whole = solver.communicator, solver.plan.lattice.shape
+    is_from_root = communicator.size > 1 and any_of(communicator, given is None)
+    with together(communicator):
+        values = None if is_from_root and communicator.rank and given is None else _checked(given, key, solver)
+        if is_from_root and values is not None and (communicator.rank or values.shape != whole):
+            raise InputError(f"{key}: some ranks gave None. Give values on all, or the whole lattice on rank 0 alone.")
+    if is_from_root:
+        blocks = map(solver.grid.block, range(communicator.size))
+        return communicator.scatter(None if values is None else [values[block.slices] for block in blocks])
+    assert values is not None
+    return values[solver.block.slices] if values.shape == whole else np.broadcast_to(values, solver.block.shape)
+
+
+def _with_surroundings(values: np.ndarray, solver: Solver) -> np.ndarray:
+    """With one more layer of cells all round, which is NaN behind a wall. Collective."""
+    communicator, grid = solver.communicator, solver.grid
+    padded = np.pad(values, 1, constant_values=np.nan)
+    for axis, count in enumerate(grid.counts):
+        layers = np.moveaxis(padded, axis, 0)
+        for way, sent, received in ((1, -2, 0), (-1, 1, -1)):
+            if count > 1:
+                from mpi4py import MPI
+
+                steps = ([sign * (other == axis) for other in range(values.ndim)] for sign in (way, -way))
+                ranks = (grid.neighbour(communicator.rank, step) for step in steps)
+                to, source = (MPI.PROC_NULL if rank is None else rank for rank in ranks)
+                layer = communicator.sendrecv(layers[sent], to, _TAG, source=source, recvtag=_TAG)
+                layers[received] = np.nan if layer is None else layer
+            elif grid.lattice.periodic[axis]:
+                layers[received] = layers[sent]
+    return padded
+
+
+def _followed(new: np.ndarray, old: np.ndarray, is_open: np.ndarray, solver: Solver) -> np.ndarray:
+    """Fill the cut cells that hold matter but are not shown, where they were given as NaN. Collective.
+
+    Each rises by as much as its neighbours' mean does, and falls in proportion to it. So it keeps its very value if
+    they keep theirs, and cannot be made negative.
+    """
+    inner = (slice(1, -1),) * new.ndim
+    for _ in range(_HIDDEN_LAYERS):
+        padded = [_with_surroundings(values, solver) for values in (new, np.where(np.isnan(new), np.nan, old))]
+        after, before = (mended(one, np.pad(is_open, 1), ~np.isnan(one))[inner][is_open] for one in padded)
+        share = np.clip(np.divide(after, before, out=np.ones(len(after)), where=before != 0), 0, 1)
+        new[is_open] = old[is_open] + (after - before) + (share - 1) * (old[is_open] - before)
+        is_open = is_open & np.isnan(new)
+    return np.where(is_open, old, new)
+
+
+def block_values(given: Any, name: str, present: np.ndarray, solver: Solver) -> np.ndarray:
+    """As the solver holds them, with 0 where the species does not live. Collective."""
+    key, live, shown = f'simulation["{name}"]', solver.domains.live(name), solver.domains.shown(name)
+    with np.errstate(over="ignore"):
+        # A copy, in case the values are a view of what they replace.
+        values = _own_part(given, key, solver).astype(present.dtype)
+    is_finite = np.isfinite(values)
+    with together(solver.communicator):
+        if not (is_good := is_finite if shown is None else is_finite | (shown == 0)).all():
+            cell = np.argwhere(~is_good)[0]
+            spot = place(solver.plan.lattice, solver.block, cell)
+            raise InputError(f"{key}: is {values[tuple(cell)]} at {spot}. Give a finite value wherever {name} lives.")
+    if shown is None:
+        return values
+    is_live = np.ones(values.shape, bool) if live is None else live != 0
+    if any_of(solver.communicator, bool((is_open := is_live & ~is_finite).any())):
+        values = _followed(np.where(is_live & is_finite, values, np.nan), present, is_open, solver)
+    return np.where(is_live, values, 0)

@@ -1,0 +1,84 @@
+"""Starting a trajectory afresh from the solution at a time, so that its values or its equations can change there."""
+
+import contextlib
+from collections.abc import Iterator, Mapping
+from typing import Any
+
+import numpy as np
+
+from mpird.model.schedule import just_after
+from mpird.model.switches import just_past
+from mpird.stepping.adaptive import AdaptiveSolver
+from mpird.stepping.fixed import FixedSolver, split_time
+from mpird.stepping.solver import Solver
+from mpird.stepping.state import Setter, Species
+
+
+def _clock_at(solver: Solver, time: float) -> dict[str, Any]:
+    """One that starts at a time that has been reached. Steps are counted on, as they key the random numbers."""
+    clock, origin = solver.clock, max(time, solver.clock.origin)
+    if isinstance(solver, FixedSolver):
+        whole, rest = split_time(origin, clock.origin, solver.plan.step)
+        return {"origin": origin, "earlier_steps": clock.earlier_steps + whole + (rest > 0), "turns": clock.turns}
+    # The sizes of earlier values are forgotten, or a faint pattern in the new ones would not be followed.
+    kept = {"stages": clock.stages, "rejections": clock.rejections, "length": clock.length}
+    return kept | {"origin": origin, "steps": clock.steps + (origin > solver.time)}
+
+
+def _setter(solver: Solver) -> Setter:
+    return Setter(solver.plan, solver.block, solver.communicator, solver.domains.live, solver.maps.jumping)
+
+
+def _truths(solver: Solver, fields: Species, time: float) -> np.ndarray | None:
+    """Where the stimuli's conditions already hold. At t = 5, `adaptive` has yet to act on `t > 5`."""
+    is_pending = isinstance(solver, AdaptiveSolver) and just_after(solver.clock.origin) < time
+    return _setter(solver).truths(fields, time if is_pending else just_past(time))
+
+
+def _load(solver: Solver, fields: Species) -> None:
+    busy = solver.domains.busy
+    for name, field in solver.state.items():
+        if not np.may_share_memory(field, fields[name]):
+            field[busy] = fields[name][busy]
+
+
+def restart(old: Solver, new: Solver, fields: Species, time: float, changes: Mapping[str, np.ndarray]) -> Species:
+    """Have `new`, which may be `old`, go on from the `fields` that `old` gave for a time. Collective.
+
+    The `changes` act as a stimulus does: holds overrule them, maps note them, and they set off stimuli with `when`.
+    Gives the solution after all that.
+    """
+    clock, before, maps = _clock_at(old, time), _truths(old, fields, time), old.maps.seen
+    if new is not old:
+        new.watch.note_range(list(old.watch.highest.values()), [-low for low in old.watch.lowest.values()])
+        new.maps.clear()
+        # The turns were for the old coefficients, but fewer of them would repeat earlier random numbers.
+        if not new.plan.system.draws_at_each_step:
+            clock.pop("turns", None)
+    if isinstance(new, AdaptiveSolver):
+        # It drops the step that it has computed ahead.
+        new.resume(clock)
+    _load(new, fields)
+    new.maps.restore(maps)
+    with new.maps.jumping(new.state, time):
+        for name, values in changes.items():
+            new.state[name][new.domains.busy] = values[new.domains.busy]
+    _setter(new).pass_moment(new.state, before, time)
+    new.watch.note_range(
+        [float(field[new.domains.busy].max(initial=0)) for field in new.state.values()], [0.0] * len(fields)
+    )
+    new.resume(clock)
+    new.maps.seen = new.maps.times
+    return new.state
+
+
+@contextlib.contextmanager
+def taken_back(solver: FixedSolver) -> Iterator[None]:
+    """The steps within it leave no trace on the trajectory."""
+    fields, maps = {name: field.copy() for name, field in solver.state.items()}, solver.maps.copy()
+    clock, extremes = solver.clock, (dict(solver.watch.highest), dict(solver.watch.lowest))
+    yield
+    _load(solver, fields)
+    solver.maps.restore(maps)
+    solver.watch.highest, solver.watch.lowest = extremes
+    solver.resume(vars(clock))
