@@ -13,26 +13,56 @@ if TYPE_CHECKING:
     from mpird.simulation import Simulation
     from mpird.stencils.shells import derive_stencil
     from mpird.storage.reader import open_run
+    from mpird.studies.checking.check import check
     from mpird.studies.fitting.fit import fit
+    from mpird.studies.importing.import_model import import_model
+    from mpird.studies.measuring.measure import measure
+    from mpird.studies.stability.stability import stability
+    from mpird.studies.verifying.verify import verify
 
-__all__ = ["InputError", "RunError", "Simulation", "__version__", "derive_stencil", "fit", "load", "open_run", "run"]
+__all__ = [
+    "InputError",
+    "RunError",
+    "Simulation",
+    "__version__",
+    "check",
+    "derive_stencil",
+    "fit",
+    "import_model",
+    "load",
+    "measure",
+    "open_run",
+    "run",
+    "stability",
+    "verify",
+]
 
 # Imported on first use, so that `import mpird` starts neither MPI nor numba.
 _HOMES = {
     "Simulation": "simulation",
+    "check": "studies.checking.check",
     "derive_stencil": "stencils.shells",
     "fit": "studies.fitting.fit",
+    "import_model": "studies.importing.import_model",
     "load": "config.loading",
+    "measure": "studies.measuring.measure",
     "open_run": "storage.reader",
     "run": "running.launch",
+    "stability": "studies.stability.stability",
+    "verify": "studies.verifying.verify",
 }
 
 
-def __getattr__(name: str) -> Any:
+def _imported(name: str) -> Any:
     if name not in _HOMES:
         raise AttributeError(f"module 'mpird' has no attribute '{name}'")
     require_posix()
     return getattr(importlib.import_module(f"mpird.{_HOMES[name]}"), name)
+
+
+# Hidden from type checkers, which would otherwise accept any misspelt name.
+if not TYPE_CHECKING:
+    __getattr__ = _imported
 
 
 def __dir__() -> list[str]:

@@ -16,34 +16,16 @@ import sys
 from pathlib import Path
 
 from mpird.cli import options
-from mpird.errors import InputError
-from mpird.storage import views
 from mpird.storage.reader import Run
-from mpird.studies.measuring.common import Request
-from mpird.studies.measuring.conduction import apd, velocity
-from mpird.studies.measuring.fronts import roundness, speed
-from mpird.studies.measuring.rhythms import period, wavelength
-from mpird.studies.measuring.tips import tips
+from mpird.studies.measuring.measure import MEASURES, measured
 
-# Each with the options that it takes.
-_MEASURES = {
-    "speed": (speed, "level from to at direction"),
-    "roundness": (roundness, "level time at"),
-    "period": (period, "level from to at probe"),
-    "wavelength": (wavelength, "time"),
-    "tips": (tips, "level from to"),
-    "velocity": (velocity, "map at direction"),
-    "apd": (apd, "map at probe level from to"),
-}
-# In the order of a request's fields.
-_PLACES = ("time", "from", "to", "at", "direction", "probe", "map")
 _ROWS_SHOWN = 12
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
     add("run", metavar="RUN", help="a run directory")
-    add("quantity", type=str.lower, choices=_MEASURES)
+    add("quantity", type=str.lower, choices=MEASURES)
     add("--species", nargs="+", metavar="NAME", help="one, or two for tips (default: the first)")
     add(
         "--level",
@@ -81,35 +63,23 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def execute(arguments: argparse.Namespace) -> int:
-    run, given = Run(arguments.run), vars(arguments)
-    measure, taken = _MEASURES[arguments.quantity]
-    for option in ("level", *_PLACES):
-        if given[option] not in (None, []) and option not in taken.split():
-            raise InputError(
-                f"--{option}: {arguments.quantity} does not use it. It takes --{', --'.join(taken.split())}."
-            )
-    if not views.long_axes(run) and measure not in (period, velocity, apd):
-        raise InputError(f"{arguments.quantity} needs frames of more than one cell.")
-    # Probes record every species, whatever the frames hold.
-    is_probed = arguments.probe and set(arguments.species or ["?"]) <= run.config["species"].keys()
-    species = arguments.species if is_probed else views.species_of(run, arguments.species)
-    places = (given[option] for option in _PLACES)
-    result = measure(Request(run, species, arguments.level or (), *places))
-    if result.warning:
-        print(f"mpird: warning: {result.warning}", file=sys.stderr)
-    rows = list(zip(*result.table.values(), strict=True))
+    result, warning = measured(Run(arguments.run), arguments.quantity, vars(arguments))
+    if warning:
+        print(f"mpird: warning: {warning}", file=sys.stderr)
+    table, values = result["table"], {name: own for name, own in result.items() if name not in ("species", "table")}
+    rows = list(zip(*table.values(), strict=True))
     if arguments.csv:
         with arguments.csv.open("w", newline="") as file:
-            csv.writer(file).writerows([list(result.table), *rows])
+            csv.writer(file).writerows([list(table), *rows])
     if arguments.json:
-        print(json.dumps({"species": species[0], **result.values, "table": result.table}, indent=2))
+        print(json.dumps(result, indent=2))
         return 0
-    print("\n".join(f"{name.replace('_', ' '):22}{value:.7g}" for name, value in result.values.items()))
-    if not result.table:
+    print("\n".join(f"{name.replace('_', ' '):22}{value:.7g}" for name, value in values.items()))
+    if not table:
         return 0
     if len(rows) <= _ROWS_SHOWN:
-        print("\n" + "".join(f"{title.replace('_', ' '):>20}" for title in result.table))
+        print("\n" + "".join(f"{title.replace('_', ' '):>20}" for title in table))
         print("\n".join("".join(f"{value:20.7g}" for value in row) for row in rows))
     elif not arguments.csv:
-        print(f"\n--csv FILE writes the {len(rows)} rows of {', '.join(result.table)}.")
+        print(f"\n--csv FILE writes the {len(rows)} rows of {', '.join(table)}.")
     return 0

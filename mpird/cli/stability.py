@@ -5,18 +5,16 @@ whether the lattice resolves that and the box holds it. --sweep finds thresholds
 """
 
 import argparse
-import dataclasses
 import json
 from pathlib import Path
 
 from mpird.cli import options
 from mpird.errors import InputError
-from mpird.inputs.opening import remembering_files
 from mpird.studies.plotting.figures import optional
 from mpird.studies.plotting.pictures import STILLS
 from mpird.studies.stability import pictures, report
-from mpird.studies.stability.analysis import analyse
-from mpird.studies.stability.sweep import Sweep, read_axes
+from mpird.studies.stability.stability import studied, table_of
+from mpird.studies.stability.sweep import Sweep, read_span
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -40,20 +38,17 @@ def _check_picture(path: Path) -> None:
     optional("matplotlib")
 
 
-@remembering_files()
 def execute(arguments: argparse.Namespace) -> int:
     config, path = options.read_config(arguments), arguments.output
     if path:
         _check_picture(path)
-    if arguments.sweep:
-        sweep = Sweep(config, read_axes(arguments.sweep, config))
-        table, lines, figure = report.sweep_table(sweep), report.sweep_lines(sweep), path and pictures.draw_sweep(sweep)
+    result = studied(config, [*map(read_span, arguments.sweep)])
+    if isinstance(result, Sweep):
+        lines, figure = report.sweep_lines(result), path and pictures.draw_sweep(result)
     else:
-        analysis = analyse(config)
-        table, lines = dataclasses.asdict(analysis), report.analysis_lines(analysis)
-        figure = path and pictures.draw_states(analysis)
+        lines, figure = report.analysis_lines(result), path and pictures.draw_states(result)
     if figure:
         figure.savefig(path)
         lines.append(f"Wrote {path}")
-    print(json.dumps(table, indent=2) if arguments.json else "\n".join(lines).rstrip())
+    print(json.dumps(table_of(result), indent=2) if arguments.json else "\n".join(lines).rstrip())
     return 0

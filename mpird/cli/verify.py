@@ -4,7 +4,6 @@ Writes nothing. Where the runs do not converge it says so, and gives no estimate
 """
 
 import argparse
-import dataclasses
 import json
 from typing import Any
 
@@ -16,7 +15,7 @@ from mpird.methods.advice import mend_time
 from mpird.methods.plan import Plan, make_plan
 from mpird.parallel.world import world
 from mpird.running.report import Reporter, clock_words
-from mpird.studies.verifying.verification import Verification, spacing_for, verify
+from mpird.studies.verifying.verify import verified
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -26,26 +25,27 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--json", action="store_true", help="print JSON")
 
 
-def _shown(value: float | None, form: str) -> str:
+def _shown(value: float | str | None, form: str) -> str:
     return "-" if value is None else format(value, form)
 
 
-def _words(result: Verification, plan: Plan, tolerance: float | None, needed: dict[str, Any] | None) -> list[str]:
-    lines = []
-    if result.species:
+def _words(result: dict[str, Any], plan: Plan, tolerance: float | None) -> list[str]:
+    lines, species, needed = [], result["species"], result["needed"]
+    if species:
         lines.append(
             f"\nLargest errors at t = {plan.end:g}, with Δx = {plan.lattice.spacing:g}. The scheme's "
             f"order is {plan.order}."
         )
         lines.append(f"{'species':12}{'observed order':>15}{'estimated error':>17}{'relative':>11}{'limited by':>12}")
-    for name, v in result.species.items():
-        numbers = f"{_shown(v.order, '.2f'):>15}{_shown(v.error, '.2e'):>17}{_shown(v.relative_error, '.1e'):>11}"
-        lines.append(f"{name:12}{numbers}{v.limited_by or '-':>12}  {v.remark}".rstrip())
-    if any(verdict.limited_by == "time" for verdict in result.species.values()):
+    for name, verdict in species.items():
+        forms = (("order", ".2f", 15), ("error", ".2e", 17), ("relative_error", ".1e", 11), ("limited_by", "", 12))
+        cells = "".join(f"{_shown(verdict[word], form):>{width}}" for word, form, width in forms)
+        lines.append(f"{name:12}{cells}  {verdict['remark']}".rstrip())
+    if any(verdict["limited_by"] == "time" for verdict in species.values()):
         lines.append(f"Where time limits the answer, shorter steps would remove most of the error. {mend_time(plan)}")
-    if result.obstacle:
-        lines.append(f"The runs do not converge, so there is no estimate: {result.obstacle}.")
-    elif failing := [name for name, verdict in result.species.items() if verdict.error is None]:
+    if result["obstacle"]:
+        lines.append(f"The runs do not converge, so there is no estimate: {result['obstacle']}.")
+    elif failing := [name for name, verdict in species.items() if verdict["error"] is None]:
         lines.append(
             f"The runs do not converge in {', '.join(failing)}, so there is no estimate. The lattice "
             "may be too coarse, the step too long, or the solution rough or chaotic. Try a finer spacing, "
@@ -71,14 +71,7 @@ def execute(arguments: argparse.Namespace) -> int:
     communicator = world()
     plan = make_plan(options.read_config(arguments, communicator), communicator)
     say = Reporter(communicator.rank == 0, arguments.json).say
-    result = verify(plan, communicator, arguments.threads, say, is_timed=bool(arguments.tolerance))
-    needed = spacing_for(arguments.tolerance, result, plan) if arguments.tolerance else None
-    if communicator.rank == 0 and arguments.json:
-        print(
-            json.dumps(
-                {"time": plan.end, "order": plan.order, **dataclasses.asdict(result), "needed": needed}, indent=2
-            )
-        )
-    elif communicator.rank == 0:
-        print("\n".join(_words(result, plan, arguments.tolerance, needed)))
+    result = verified(plan, communicator, arguments.tolerance, arguments.threads, say)
+    if communicator.rank == 0:
+        print(json.dumps(result, indent=2) if arguments.json else "\n".join(_words(result, plan, arguments.tolerance)))
     return 0

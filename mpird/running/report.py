@@ -8,6 +8,8 @@ import time
 from pathlib import Path
 from typing import Any
 
+from mpird.simulation import notebook
+
 
 def _is_watched() -> bool:
     """Whether output reaches a terminal, perhaps through a launcher's pipe."""
@@ -32,7 +34,8 @@ class Reporter:
         self._speaks, self._quiet = speaks, quiet
         self._log: Path | None = None
         self._bar: Any = None
-        self._is_watched = speaks and not quiet and _is_watched()
+        self._notebook_bar = notebook.Bar() if speaks and not quiet and notebook.is_in_notebook() else None
+        self._is_watched = bool(self._notebook_bar) or (speaks and not quiet and _is_watched())
         self._last_line = (-1e9, -1.0)
         self.warnings: list[str] = []
 
@@ -66,7 +69,9 @@ class Reporter:
     def progress(self, now: float, end: float, seconds_left: float) -> None:
         share = now / end if end else 1.0
         text = f"t = {now:.6g} of {end:.6g}, ETA {clock_words(seconds_left)}"
-        if self._is_watched:
+        if self._notebook_bar:
+            self._notebook_bar.show(share, text)
+        elif self._is_watched:
             self._draw(share, text)
         since, gained = time.monotonic() - self._last_line[0], share - self._last_line[1]
         if since > 300 or (since > 1 and gained >= 0.1):
@@ -85,6 +90,8 @@ class Reporter:
         self._bar.update(self._bar.task_ids[0], completed=share, description=text)
 
     def end_progress(self) -> None:
+        if self._notebook_bar:
+            self._notebook_bar.close()
         if self._bar:
             self._bar.stop()
             self._bar = None

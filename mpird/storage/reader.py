@@ -11,10 +11,12 @@ import h5py
 import numpy as np
 
 from mpird.config.arrays import with_arrays_in
+from mpird.config.values import shown
 from mpird.errors import InputError, suggest
 from mpird.lattice.geometry import AXES
 from mpird.storage.directory import RunDirectory
 from mpird.storage.frames import frame_paths, maps_path
+from mpird.storage.series import Series, read_series
 from mpird.storage.versions import open_stored
 
 
@@ -58,6 +60,8 @@ class Run:
     """The frames in a run directory when it was opened. `run["u"][-1]` is the last frame of u."""
 
     def __init__(self, directory: str | os.PathLike[str]) -> None:
+        if not isinstance(directory, str | os.PathLike):
+            raise InputError(f"run: must be a run or the path of its directory, not {shown(directory)}.")
         self.directory = Path(directory).absolute()
         self._paths = frame_paths(self.directory)
         if not self._paths:
@@ -77,6 +81,28 @@ class Run:
 
     def __repr__(self) -> str:
         return f"<Run {self.directory}: {len(self._paths)} frames of {', '.join(self.species)}>"
+
+    def _repr_html_(self) -> str:
+        from mpird.simulation import notebook
+
+        shape, summary = [len(centres) for centres in self.coordinates.values()], self.summary
+        with _opened(self._paths[-1]) as file:
+            time = float(file["time"][()])
+        facts = {
+            "status": summary.get("status", ""),
+            "error": summary.get("error") or "",
+            "frames": f"{len(self._paths)} of {' × '.join(map(str, shape[::-1]))} cells, the last at t = {time:.6g}",
+            "species": notebook.listed(self.species),
+            "maps": notebook.listed(list(self.config.get("maps", ()))),
+            "warnings": " ".join(summary.get("warnings", ())),
+        }
+        cells = notebook.preview_of(shape)
+        return notebook.card(f"Run {self.directory}", facts, self.species, lambda name: self[name][(-1, *cells)])
+
+    @functools.cached_property
+    def series(self) -> Series:
+        """The columns of series.csv, such as "time" and "u.total", as they are when it is first asked for."""
+        return read_series(self.directory)
 
     @functools.cached_property
     def times(self) -> np.ndarray:

@@ -119,6 +119,6 @@ def test_a_point_source_by_a_wall_is_no_narrow_feature(tmp_path):
 
 @pytest.mark.slow
 def test_spots_that_have_only_moved_on_a_coarse_copy_draw_no_warning(tmp_path, monkeypatch, capsys):
-    monkeypatch.setattr("mpird.cli.check.CHECK_BUDGET", 6e7)
+    monkeypatch.setattr("mpird.studies.checking.check.CHECK_BUDGET", 6e7)
     config = mpird.load(FOLDER / "brusselator.toml").to_dict()
     assert main(["check", str(write_config(tmp_path, config))]) == 0 and "warning" not in capsys.readouterr().out

@@ -22,12 +22,10 @@ def history(request: Request, since: float | None = None) -> tuple[np.ndarray, n
         point = [c[len(c) * 3 // 4] for c in axes.values()] if request.at is None else views.point_in(run, request.at)
         cell = {axis: views.nearest(axes[axis], place, "--at") for axis, place in zip(axes, point, strict=True)}
         return run.times[frames], views.read(run, name, slice(frames[0], frames[-1] + 1), **cell)
-    probes, path = run.config.get("series", {}).get("probes", {}), run.directory / "series.csv"
-    if request.probe not in probes or not path.exists():
+    probes = run.config.get("series", {}).get("probes", {})
+    if request.probe not in probes or not run.series:
         raise InputError(f"--probe: the run's series has no probe '{request.probe}'. {suggest(request.probe, probes)}")
-    # A running job may be halfway through the last line.
-    header, *lines = path.read_text(encoding="utf-8").split("\n")[:-1]
-    times, values = np.loadtxt(lines, delimiter=",", ndmin=2).T[[0, header.split(",").index(f"{name}@{request.probe}")]]
+    times, values = run.series["time"], run.series[f"{name}@{request.probe}"]
     rows = request.window(times, 8, "series.every")
     return times[rows], values[rows]
 

@@ -51,27 +51,46 @@ def _spans_decades(low: float, high: float) -> bool:
     return low > 0 and high >= 100 * low
 
 
-def read_axes(texts: Sequence[str], config: Config) -> list[Axis]:
-    if len(texts) > 2:
+@dataclass(frozen=True)
+class Span:
+    """An axis as it was asked for."""
+
+    name: str
+    numbers: Sequence[float]
+    label: str
+    """What a message calls it."""
+    form: str
+    """How it should have been written."""
+
+
+def read_span(text: str) -> Span:
+    name, _, span = (part.strip() for part in text.partition("="))
+    try:
+        numbers = [*map(float, span.split(":"))]
+    except ValueError:
+        numbers = []
+    return Span(name, numbers, f"--sweep {text}", "NAME=LOW:HIGH or NAME=LOW:HIGH:COUNT, as in B=1:5")
+
+
+def axes_of(spans: Sequence[Span], config: Config) -> list[Axis]:
+    if len(spans) > 2:
         raise InputError("--sweep: takes one or two keys. Fix the others with --set.")
     axes = []
-    for text in texts:
-        name, _, span = (part.strip() for part in text.partition("="))
+    for span in spans:
         try:
-            low, high, *rest = map(float, span.split(":"))
-            (count,) = rest or [41 if len(texts) == 1 else 21]
+            name, (low, high, *rest) = span.name, span.numbers
+            (count,) = rest or [41 if len(spans) == 1 else 21]
             if not (-math.inf < low < high < math.inf and count in range(2, _MOST_POINTS + 1)):
                 raise ValueError
         except ValueError:
             raise InputError(
-                f"--sweep {text}: write NAME=LOW:HIGH or NAME=LOW:HIGH:COUNT, as in B=1:5, with LOW below HIGH and a "
-                f"COUNT from 2 to {_MOST_POINTS}."
+                f"{span.label}: write {span.form}, with LOW below HIGH and a COUNT from 2 to {_MOST_POINTS}."
             ) from None
         key = name if "." in name else f"parameters.{name}"
         section, _, parameter = key.partition(".")
         if section.lower() == "parameters" and parameter not in config.parameters:
             advice = f"{suggest(parameter, config.parameters)} Or give a whole key, such as species.NAME.diffusion."
-            raise InputError(f"--sweep {text}: '{parameter}' is not a parameter. {advice.strip()}")
+            raise InputError(f"{span.label}: '{parameter}' is not a parameter. {advice.strip()}")
         spread = np.geomspace if _spans_decades(low, high) else np.linspace
         axes.append(Axis(key, spread(low, high, int(count)).tolist()))
     if len({axis.key for axis in axes}) < len(axes):
