@@ -86,8 +86,7 @@ def block_values(given: Any, name: str, present: np.ndarray, solver: Solver) -> 
     """As the solver holds them, with 0 where the species does not live. Collective."""
     key, live, shown = f'simulation["{name}"]', solver.domains.live(name), solver.domains.shown(name)
     with np.errstate(over="ignore"):
-        # A copy, in case the values are a view of what they replace.
-        values = _own_part(given, key, solver).astype(present.dtype)
+        values = _own_part(given, key, solver).astype(present.dtype, copy=False)
     is_finite = np.isfinite(values)
     with together(solver.communicator):
         if not (is_good := is_finite if shown is None else is_finite | (shown == 0)).all():

@@ -2,6 +2,7 @@
 
 import contextlib
 import dataclasses
+import math
 from collections.abc import Callable
 
 import numpy as np
@@ -14,16 +15,19 @@ from mpird.auditing.trial import GROSS, Fault, how_far
 from mpird.errors import RunError
 from mpird.expressions.derivative import derivatives
 from mpird.methods.advice import mend
+from mpird.methods.plan import Plan
 from mpird.model.sampling import sample
 from mpird.parallel.agreement import largest_of, on_root
+from mpird.simulation.parameters import constants_of
 from mpird.simulation.restarting import taken_back
 from mpird.stepping.fixed import FixedSolver
 from mpird.stepping.solver import Solver
 
-# A check costs as much as hundreds of steps. It comes after changes 1, 2, 4 and so on, and then after every so many.
-_CHANGES_BETWEEN = 256
-# It also comes at once for values that lie beyond those checked before, by this share of their range.
-_MARGIN = 0.25
+# A check costs as much as hundreds of steps. It comes after these changes, and then after every so many.
+_FIRST_CHANGES, _CHANGES_BETWEEN = (1, 8, 64), 512
+# It also comes at once for values that lie beyond those checked before, by this share of their range, and for a
+# parameter that has moved by this share.
+_MARGIN, _PARAMETER_MARGIN = 0.25, 0.02
 # A monitor has judged after so many steps.
 _STEPS_TO_JUDGE = 4
 # The error that an advised step should have, as a share of a species' size.
@@ -86,7 +90,8 @@ class Recheck:
         self._is_fresh = self._is_due = self._can_err = False
         self._time = 0.0
         self._ranges: dict[str, np.ndarray] = {}
-        self._solver: Solver | None = None
+        self._plan: Plan | None = None
+        """The last that was checked."""
         self._monitor: Monitor | None = None
 
     def note(self, solver: Solver, time: float, names: list[str]) -> None:
@@ -94,7 +99,7 @@ class Recheck:
         self.changes, self._is_fresh, self._time = self.changes + 1, True, time
         if self._has_warned or not isinstance(solver, FixedSolver):
             return
-        self._is_due |= self.changes.bit_count() == 1 or self.changes % _CHANGES_BETWEEN == 0
+        self._is_due |= self.changes in _FIRST_CHANGES or self.changes % _CHANGES_BETWEEN == 0
         for name in names:
             values = solver.state[name][solver.domains.busy]
             own = [values.max(initial=-np.inf), -values.min(initial=np.inf)]
@@ -107,12 +112,20 @@ class Recheck:
         if not (self.changes and isinstance(solver, FixedSolver) and time > solver.time):
             return
         steps = (time - solver.time) / (solver.plan.step * solver.method.stride)
-        if not self._has_warned and (self._is_due or solver is not self._solver):
-            self._check(solver, steps)
         # A monitor needs several steps in a row, and would begin its costly look anew after each change.
         is_broken_up = self._is_fresh and steps < 2 * _STEPS_TO_JUDGE
+        if solver.plan is not self._plan:
+            self._is_due |= not (is_broken_up and self._is_near(solver.plan))
+        if self._is_due and not self._has_warned:
+            self._check(solver, steps)
         solver.observer = None if self._has_warned or is_broken_up else self._monitor
         self._is_fresh = self._is_due = False
+
+    def _is_near(self, plan: Plan) -> bool:
+        if not self._plan:
+            return False
+        pairs = zip(constants_of(plan).values(), constants_of(self._plan).values(), strict=True)
+        return all(math.isclose(*pair, rel_tol=_PARAMETER_MARGIN) for pair in pairs)
 
     def _say(self, warning: str | None) -> None:
         if warning and not self._has_warned:
@@ -121,10 +134,10 @@ class Recheck:
 
     def _check(self, solver: FixedSolver, steps: float) -> None:
         plan, communicator = solver.plan, solver.communicator
-        if solver is not self._solver:
+        if plan is not self._plan:
             long = dataclasses.replace(plan, end=max(plan.end, solver.time + _LONG_RUN * plan.step))
             found = on_root(communicator, lambda: forecast(long, (), 0, is_monitored=True))
-            self._solver, self._can_err = solver, not found.is_final
+            self._plan, self._can_err = plan, not found.is_final
             self._say(found.warning)
         earlier, self._monitor = self._monitor, None
         if not self._can_err:

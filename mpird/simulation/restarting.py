@@ -36,10 +36,10 @@ def _truths(solver: Solver, fields: Species, time: float) -> np.ndarray | None:
 
 
 def _load(solver: Solver, fields: Species) -> None:
-    busy = solver.domains.busy
-    for name, field in solver.state.items():
-        if not np.may_share_memory(field, fields[name]):
-            field[busy] = fields[name][busy]
+    busy, state = solver.domains.busy, solver.state
+    for name, field in fields.items():
+        if not np.may_share_memory(field, state[name]):
+            state[name][busy] = field[busy]
 
 
 def restart(old: Solver, new: Solver, fields: Species, time: float, changes: Mapping[str, np.ndarray]) -> Species:
@@ -58,15 +58,14 @@ def restart(old: Solver, new: Solver, fields: Species, time: float, changes: Map
     if isinstance(new, AdaptiveSolver):
         # It drops the step that it has computed ahead.
         new.resume(clock)
-    _load(new, fields)
+    # Only a map needs the values that are replaced.
+    _load(new, {name: field for name, field in fields.items() if maps or name not in changes})
     new.maps.restore(maps)
     with new.maps.jumping(new.state, time):
-        for name, values in changes.items():
-            new.state[name][new.domains.busy] = values[new.domains.busy]
+        _load(new, changes)
     _setter(new).pass_moment(new.state, before, time)
-    new.watch.note_range(
-        [float(field[new.domains.busy].max(initial=0)) for field in new.state.values()], [0.0] * len(fields)
-    )
+    highest = [float(changes[name].max()) if name in changes else 0.0 for name in fields]
+    new.watch.note_range(highest, [0.0] * len(fields))
     new.resume(clock)
     new.maps.seen = new.maps.times
     return new.state
