@@ -1,13 +1,16 @@
 """NumPy arrays in a config.
 
 An array stands in the config as the name of the .npy file that a run keeps it in, and that name comes from its
-contents. So a config's text stays short, holds wherever the run is moved, and differs if any value does.
+contents. So a config's text stays short, holds wherever the run is moved, and differs if any value does. Arrays that
+are the named columns of a table are kept in the same way, as a .csv file.
 """
 
+import csv
 import hashlib
+import io
 import os
 import re
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Mapping
 from pathlib import Path
 from types import SimpleNamespace
 from typing import Any, Self
@@ -19,7 +22,7 @@ from mpird.lattice.geometry import AXES
 
 FOLDER = "arrays"
 _DIGITS = 24
-_STORED = re.compile(rf"(?:^|/)({FOLDER}/mpird-[0-9a-f]{{{_DIGITS}}}\.npy)$")
+_STORED = re.compile(rf"(?:^|/)({FOLDER}/mpird-[0-9a-f]{{{_DIGITS}}}\.(?:npy|csv))$")
 
 
 def is_array(value: Any) -> bool:
@@ -46,30 +49,59 @@ def shape_advice(given: tuple[int, ...], wanted: tuple[int, ...]) -> str:
     return f"Its axes must be ({axes})" + (", so transpose it." if given[::-1] == wanted else ".")
 
 
-def name_for(digest: str) -> str:
-    """The place in a run directory of the .npy file with this SHA-256."""
-    return f"{FOLDER}/mpird-{digest[:_DIGITS]}.npy"
+def name_for(digest: str, suffix: str) -> str:
+    """The place in a run directory of the file with this SHA-256."""
+    return f"{FOLDER}/mpird-{digest[:_DIGITS]}{suffix}"
+
+
+def _columns(given: Any) -> Mapping[Any, Any] | None:
+    """Those of a dict, a structured array, or a data frame whose columns have names."""
+    if isinstance(given, Mapping):
+        return given
+    titles = getattr(getattr(given, "dtype", None), "names", None) or list(getattr(given, "columns", ()))
+    return {title: given[title] for title in titles} if any(isinstance(title, str) for title in titles) else None
+
+
+def _as_csv(given: Mapping[Any, Any]) -> bytes:
+    columns = [np.ma.asarray(column) for column in given.values()]
+    if len({column.shape for column in columns}) != 1 or columns[0].ndim != 1:
+        shapes = ", ".join(f"{title} has {column.shape}" for title, column in zip(given, columns, strict=True))
+        raise ValueError(f"a table needs columns with one axis and the same length, but {shapes or 'this has none'}.")
+    text = io.StringIO()
+    # Python writes a number so that it reads back exactly, and a masked one is left blank.
+    plain = (column.astype(int) if column.dtype == bool else column for column in columns)
+    csv.writer(text).writerows([list(given), *zip(*(column.tolist() for column in plain), strict=True)])
+    return text.getvalue().encode()
 
 
 class ArrayFile(str):
-    """The value of a key `file` that stands for an array. It has either the `values`, or the `path` of a run's copy."""
+    """The value of a key `file` that stands for an array. It has `values`, a `table`, or a run's copy's `path`."""
 
     values: np.ndarray | None = None
+    table: bytes | None = None
     digest = ""
-    """The SHA-256 of the `values` as a .npy file."""
+    """The SHA-256 of either as a file."""
     path: Path | None = None
     must_match = False
     """Whether it has yet to show that it has the lattice's shape."""
 
     @classmethod
     def of(cls, given: Any, must_match: bool = False) -> Self:
+        if (columns := _columns(given)) is not None:
+            table = _as_csv(columns)
+            array = cls(name_for(hashed := hashlib.sha256(table).hexdigest(), ".csv"))
+            array.table, array.digest = table, hashed
+            return array
         # A copy, as the caller may go on to change its own.
         values, digest = np.array(real_array(given), order="C"), hashlib.sha256()
         values.flags.writeable = False
         np.lib.format.write_array(SimpleNamespace(write=digest.update), values)
-        array = cls(name_for(digest.hexdigest()))
+        array = cls(name_for(digest.hexdigest(), ".npy"))
         array.values, array.digest, array.must_match = values, digest.hexdigest(), must_match
         return array
+
+    def is_named_by(self, digest: str) -> bool:
+        return self == name_for(digest, Path(self).suffix)
 
     def matched(self, shape: tuple[int, ...], key: str) -> "ArrayFile":
         """The same array, once it is known to suit a lattice. From then on it can be laid on a finer one."""
@@ -99,7 +131,18 @@ def located(name: str, folder: Path) -> str:
 
 def label_of(file: str) -> str:
     """What a message calls a file."""
-    return "the array" if isinstance(file, ArrayFile) and file.path is None else Path(file).name
+    if isinstance(file, ArrayFile) and file.path is None:
+        return "the array" if file.table is None else "the table"
+    return Path(file).name
+
+
+def path_of(file: str) -> Path:
+    return (isinstance(file, ArrayFile) and file.path) or Path(file)
+
+
+def bytes_of(file: str) -> bytes:
+    """What a table's file holds."""
+    return (isinstance(file, ArrayFile) and file.table) or path_of(file).read_bytes()
 
 
 def map_texts(value: Any, change: Callable[[str, str], Any], key: str = "") -> Any:

@@ -285,6 +285,8 @@ class CheckpointSection(Section):
 def _with_array_files(value: Any, key: str = "") -> Any:
     """Overrides in a form that can be written out. Their keys are not checked until they are applied."""
     word = key.rsplit(".", 1)[-1].lower()
+    if isinstance(value, dict) and word == "file":
+        return ArrayFile.of(value)
     if isinstance(value, dict):
         return {name: _with_array_files(item, f"{key}.{name}") for name, item in value.items()}
     if isinstance(value, list | tuple) or (is_array(value) and word in ("velocity", "direction")):

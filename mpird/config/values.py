@@ -42,7 +42,9 @@ def _path(value: Any) -> str:
 
 
 def _file(value: Any) -> str:
-    return value if isinstance(value, ArrayFile) else ArrayFile.of(value) if is_array(value) else _path(value)
+    if isinstance(value, ArrayFile):
+        return value
+    return ArrayFile.of(value) if is_array(value) or isinstance(value, dict) else _path(value)
 
 
 def whole_number(lowest: int, highest: int = 2**62) -> BeforeValidator:

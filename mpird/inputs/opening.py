@@ -11,7 +11,7 @@ from pathlib import Path
 
 import numpy as np
 
-from mpird.config.arrays import ArrayFile, label_of
+from mpird.config.arrays import ArrayFile, label_of, path_of
 from mpird.config.schema import Source
 from mpird.errors import InputError
 from mpird.expressions.curves import Curve
@@ -160,8 +160,9 @@ def _open_surface(path: Path, use: Use) -> Raster:
 
 def _open(source: Source, use: Use) -> Raster | Curve:
     file, key = source.file, use.key
-    path, values = (file.path or Path(file), file.values) if isinstance(file, ArrayFile) else (Path(file), None)
-    kind = kind_of(path, key) if values is None else "array"
+    path, values = path_of(file), file.values if isinstance(file, ArrayFile) else None
+    is_in_memory = isinstance(file, ArrayFile) and file.path is None
+    kind = "array" if values is not None else "table" if is_in_memory else kind_of(path, key)
     for option in source.model_dump(exclude_none=True).keys() - _OPTIONS[kind] - {"file", "interpolation"}:
         raise InputError(f"{key}.{option}: has no meaning for this {kind}. Remove it.")
     if kind == "table":

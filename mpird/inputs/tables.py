@@ -10,11 +10,11 @@ import re
 import zipfile
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
-from pathlib import Path
 from typing import Any
 
 import numpy as np
 
+from mpird.config.arrays import bytes_of, label_of, path_of
 from mpird.config.schema import TableOptions
 from mpird.config.text import decode
 from mpird.errors import InputError, suggest
@@ -181,10 +181,10 @@ def _text_rows(text: str, delimiter: str) -> Iterator[Row]:
         yield line if line <= reader.line_num else start, [_UNCLOSED]
 
 
-def _text_layouts(path: Path, label: str) -> Iterable[tuple[str, Iterator[Row]]]:
+def _text_layouts(content: bytes, label: str) -> Iterable[tuple[str, Iterator[Row]]]:
     try:
         # DOS ends a file with Ctrl-Z.
-        text = decode(path.read_bytes()).rstrip("\x1a")
+        text = decode(content).rstrip("\x1a")
     except UnicodeDecodeError:
         raise InputError(f"{label}: is not a text table. Save it as CSV in UTF-8, or as .xlsx.") from None
     return [(delimiter, _text_rows(text, delimiter)) for delimiter in ("\t", ";", ",", "|", " ")]
@@ -200,11 +200,11 @@ def _sheet_rows(page: Any, formulas: Any) -> Iterator[Row]:
     return enumerate((list(map(shown, *pair)) for pair in pairs), 1)
 
 
-def _sheet_layouts(path: Path, label: str, sheet: str | None) -> Iterable[tuple[str, Iterator[Row]]]:
+def _sheet_layouts(content: bytes, label: str, sheet: str | None) -> Iterable[tuple[str, Iterator[Row]]]:
     import openpyxl
 
     try:
-        book, formulas = (openpyxl.load_workbook(io.BytesIO(path.read_bytes()), data_only=b) for b in (True, False))
+        book, formulas = (openpyxl.load_workbook(io.BytesIO(content), data_only=b) for b in (True, False))
     except (zipfile.BadZipFile, KeyError, ValueError):
         raise InputError(f"{label}: is not a readable workbook. Save it again as .xlsx or CSV.") from None
     pages = [page for page in book.worksheets if sheet is None or plain(page.title) == plain(sheet)]
@@ -296,17 +296,15 @@ def read_table(options: TableOptions, key: str, wanted: Sequence[str], bare: Seq
 
     If `bare` names its first columns, a table of numbers alone will do too.
     """
-    path = Path(options.file)
-    label = f"{key}: {path.name}"
+    path, label = path_of(options.file), f"{key}: {label_of(options.file)}"
     try:
-        with path.open("rb") as file:
-            start = file.read(4)
+        content = bytes_of(options.file)
     except OSError as error:
         raise InputError(f"{key}: cannot read {path}: {error.strerror}. Paths are relative to the config.") from None
-    if start == b"\xd0\xcf\x11\xe0":
+    if content[:4] == b"\xd0\xcf\x11\xe0":
         raise InputError(f"{label}: is an old .xls workbook. Save it as .xlsx or CSV.")
-    is_workbook = start == b"PK\x03\x04"
-    layouts = _sheet_layouts(path, label, options.sheet) if is_workbook else _text_layouts(path, label)
+    is_workbook = content[:4] == b"PK\x03\x04"
+    layouts = _sheet_layouts(content, label, options.sheet) if is_workbook else _text_layouts(content, label)
     if not (found := _find_header(layouts, wanted, bare)):
         raise InputError(
             f"{label}: no line names any of {', '.join(wanted)}. Add a header, or give the file's own names, as in "

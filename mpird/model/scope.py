@@ -3,8 +3,8 @@
 import math
 import re
 from collections.abc import Sequence
-from pathlib import Path
 
+from mpird.config.arrays import label_of
 from mpird.config.schema import Config, Source
 from mpird.errors import InputError, suggest
 from mpird.expressions.curves import Curve
@@ -179,7 +179,7 @@ class Scope:
             return symbol(key)
         if not key.startswith("parameters."):
             raise InputError(
-                f"{key}: {Path(source.file).name} has times and no position: it is a function of time. Name it under "
+                f"{key}: {label_of(source.file)} has times and no position: it is a function of time. Name it under "
                 "[parameters], and use that name in a reaction, a wall or a source."
             )
         self.curves[key] = opened

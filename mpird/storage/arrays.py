@@ -20,7 +20,9 @@ def _write(array: ArrayFile, target: Path) -> None:
     target.parent.mkdir(exist_ok=True)
     partial = files.partial_path(target)
     try:
-        if array.values is None:
+        if array.table is not None:
+            partial.write_bytes(array.table)
+        elif array.values is None:
             shutil.copyfile(str(array.path), partial)
         else:
             with partial.open("wb") as file:
@@ -35,7 +37,7 @@ def store_arrays(config: Config, directory: Path) -> None:
     """Write those that the directory lacks, or holds damaged. This comes before the config that names them."""
     for array in dict.fromkeys(arrays_in(config.to_dict())):
         target = directory / array
-        if not (target.exists() and name_for(file_digest(target)) == array):
+        if not (target.exists() and array.is_named_by(file_digest(target))):
             _write(array, target)
 
 
@@ -44,6 +46,6 @@ def prune_arrays(directory: Path) -> None:
     if not (directory / FOLDER).is_dir():
         return
     named = b"".join(path.read_bytes() for path in directory.glob("*.toml"))
-    for path in [*directory.glob(name_for("?" * 64)), *(directory / FOLDER).glob(f".*{files.PARTIAL}")]:
+    for path in [*directory.glob(name_for("?" * 64, ".???")), *(directory / FOLDER).glob(f".*{files.PARTIAL}")]:
         if path.name.encode() not in named:
             files.discard(path)

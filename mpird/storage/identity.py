@@ -5,7 +5,7 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
-from mpird.config.arrays import ArrayFile, name_for
+from mpird.config.arrays import ArrayFile
 from mpird.config.loading import load
 from mpird.config.schema import Config
 from mpird.errors import InputError
@@ -50,7 +50,7 @@ def _names_file(key: str, value: Any) -> bool:
 
 def _array_digest(array: ArrayFile, key: str) -> str:
     digest = array.digest if array.path is None else file_digest(array.path)
-    if name_for(digest) != array:
+    if not array.is_named_by(digest):
         raise InputError(
             f"{key}: {array.path} has changed since a run stored it. Restore it, or give it another name to use it "
             "for a new run."

@@ -2,6 +2,7 @@
 
 import json
 import shutil
+import sys
 
 import h5py
 import numpy as np
@@ -133,7 +134,8 @@ def test_a_changed_array_is_noticed(tmp_path):
 
 
 def test_a_fit_takes_arrays_and_leaves_a_config_that_runs(tmp_path, monkeypatch):
-    monkeypatch.setattr("mpird.studies.fitting.report.draw_fit", lambda *_: mpird.load(0))
+    # Drawing takes longer than the fit, which does without.
+    monkeypatch.setitem(sys.modules, "matplotlib", None)
     x, times = (np.arange(24) + 0.5) / 24, np.array([0, 0.05, 0.1])
     stack = 1 + np.exp(-(0.3 * np.pi**2) * times)[:, None] * np.cos(np.pi * x)
     config = one_species([24], 1, 0.1, diffusion="D", reaction="k") | {"parameters": {"D": 0.2, "k": 1}}
@@ -148,3 +150,37 @@ def test_a_fit_takes_arrays_and_leaves_a_config_that_runs(tmp_path, monkeypatch)
     data["set"] = {"parameters.k": np.zeros(23)}
     with pytest.raises(mpird.InputError, match=r"parameters.k: .*\(23,\).*\(24,\)"):
         mpird.fit(config, Alone(), quiet=True)
+
+
+RAMP = {"t": np.array([0, 1.125, 9]), "value": np.array([0, 2.25, 18])}
+
+
+@pytest.mark.parametrize("form", [dict, lambda table: np.rec.fromarrays(table.values(), names=[*table]), "DataFrame"])
+def test_named_columns_are_a_table_which_a_run_keeps(form, tmp_path):
+    table = pytest.importorskip("pandas").DataFrame(RAMP) if form == "DataFrame" else form(RAMP)
+    config = one_species([2, 3], 1, 1, {"method": "strang"}, reaction="feed") | {
+        "parameters": {"feed": {"file": table}}
+    }
+    first = run_here(config, tmp_path / "first")
+    np.testing.assert_allclose(first["u"][-1], 1)
+    assert outputs(run_here(first.config, tmp_path / "second").directory) == outputs(first.directory)
+    with pytest.raises(mpird.InputError, match=r"parameters.feed.file: .*t has \(3,\), value has \(2,\)"):
+        mpird.load(config, {"parameters.feed.file": RAMP | {"value": [1, 2]}})
+
+
+def test_a_fit_takes_a_table_of_arrays_with_gaps(tmp_path, monkeypatch):
+    monkeypatch.setitem(sys.modules, "matplotlib", None)
+    t, x = (one.ravel() for one in np.meshgrid([0, 0.05, 0.1], (np.arange(24) + 0.5) / 24))
+    u = np.where(np.arange(72) == 40, np.nan, 1 + np.exp(-0.3 * np.pi**2 * t) * np.cos(np.pi * x))
+    fit = {"parameters": {"D": [0.1, 1]}, "data": [{"file": {"t": t, "x": x, "u": u}, "initial": True}]}
+    config = one_species([24], 1, 0.1, diffusion="D") | {"parameters": {"D": 0.2}, "fit": fit}
+    result = mpird.fit(config | {"output": {"directory": tmp_path}}, Alone(), quiet=True)
+    assert (result["parameters"]["D"]["value"], result["points"]) == pytest.approx((0.3, 47), rel=1e-3)
+    np.testing.assert_allclose(simulate(tmp_path / "fitted.toml")["u"], u[2::3], atol=1e-3)
+
+
+def test_verify_refines_an_array_as_it_does_a_file(tmp_path):
+    np.save(tmp_path / "start.npy", SMOOTH[0])
+    configs = (one_species([14], 14, 1, initial=given) for given in (SMOOTH[0], {"file": tmp_path / "start.npy"}))
+    from_array, from_file = (mpird.verify(config, Alone(), quiet=True)["species"] for config in configs)
+    assert from_array == from_file

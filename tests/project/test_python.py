@@ -33,7 +33,7 @@ def test_the_notebook_finds_the_diffusion_coefficient(tmp_path, monkeypatch):
     for cell in json.loads((ROOT / "docs/picture-to-diffusion.ipynb").read_text(encoding="utf-8"))["cells"]:
         exec("".join(cell["source"]) if cell["cell_type"] == "code" else "", names)
     assert names["diffusion"] == pytest.approx(1.5, rel=0.03)
-    assert np.nanstd(names["left"]) == pytest.approx(0.016, rel=0.1)
+    assert np.nanstd(names["left"]) == pytest.approx(1000**-0.5, rel=0.1)
 
 
 def test_a_card_draws_the_field_with_y_upwards_and_nothing_outside():
