@@ -2,7 +2,6 @@
 
 import json
 import shutil
-import sys
 
 import h5py
 import numpy as np
@@ -133,9 +132,17 @@ def test_a_changed_array_is_noticed(tmp_path):
     assert len(list(tmp_path.glob("arrays/*"))) == 3
 
 
-def test_a_fit_takes_arrays_and_leaves_a_config_that_runs(tmp_path, monkeypatch):
-    # Drawing takes longer than the fit, which does without.
-    monkeypatch.setitem(sys.modules, "matplotlib", None)
+@pytest.fixture
+def undrawn(monkeypatch):
+    """Drawing takes longer than these fits, which do without it as they would without matplotlib."""
+
+    def refuse(*_):
+        raise mpird.InputError("no picture")
+
+    monkeypatch.setattr("mpird.studies.fitting.report.draw_fit", refuse)
+
+
+def test_a_fit_takes_arrays_and_leaves_a_config_that_runs(tmp_path, undrawn):
     x, times = (np.arange(24) + 0.5) / 24, np.array([0, 0.05, 0.1])
     stack = 1 + np.exp(-(0.3 * np.pi**2) * times)[:, None] * np.cos(np.pi * x)
     config = one_species([24], 1, 0.1, diffusion="D", reaction="k") | {"parameters": {"D": 0.2, "k": 1}}
@@ -168,8 +175,7 @@ def test_named_columns_are_a_table_which_a_run_keeps(form, tmp_path):
         mpird.load(config, {"parameters.feed.file": RAMP | {"value": [1, 2]}})
 
 
-def test_a_fit_takes_a_table_of_arrays_with_gaps(tmp_path, monkeypatch):
-    monkeypatch.setitem(sys.modules, "matplotlib", None)
+def test_a_fit_takes_a_table_of_arrays_with_gaps(tmp_path, undrawn):
     t, x = (one.ravel() for one in np.meshgrid([0, 0.05, 0.1], (np.arange(24) + 0.5) / 24))
     u = np.where(np.arange(72) == 40, np.nan, 1 + np.exp(-0.3 * np.pi**2 * t) * np.cos(np.pi * x))
     fit = {"parameters": {"D": [0.1, 1]}, "data": [{"file": {"t": t, "x": x, "u": u}, "initial": True}]}

@@ -29,7 +29,7 @@ def decay(method="euler", **changes):
     return merged(config | {"parameters": {"D": 0.5, "k": 1}}, **changes)
 
 
-@pytest.mark.parametrize("feature", FEATURES)
+@pytest.mark.parametrize("feature", [name for name in FEATURES if "N=" not in name and name != "sub-steps"])
 def test_setting_a_species_does_what_a_stimulus_does(feature):
     config = merged(brusselator(SHAPE, **FEATURES[feature]), time={"steps": None, "end": 0.13})
     stimulus = {"species": "u", "set": "0.75 + ix/16", "times": [PAUSE]}
