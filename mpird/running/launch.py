@@ -63,7 +63,7 @@ def launch(config: Config, communicator: Communicator, settings: Settings) -> st
     output_plan, writer = plan_outputs(plan), writer_name(communicator)
     directory, reporter = (
         RunDirectory(Path(str(config.output.directory))),
-        Reporter(communicator.rank == 0, settings.quiet),
+        Reporter(communicator.rank == 0, settings.quiet, settings.shows_warnings),
     )
     digests = on_root(communicator, lambda: input_digests(config))
     with make_solver(plan, communicator, settings.threads) as solver, contextlib.ExitStack() as stack:

@@ -28,8 +28,8 @@ def clock_words(seconds: float) -> str:
 
 
 class Reporter:
-    def __init__(self, speaks: bool, quiet: bool) -> None:
-        self._speaks, self._quiet = speaks, quiet
+    def __init__(self, speaks: bool, quiet: bool, shows_warnings: bool = True) -> None:
+        self._speaks, self._quiet, self._shows_warnings = speaks, quiet, shows_warnings
         self._log: Path | None = None
         self._bar: Any = None
         self._is_watched = speaks and not quiet and _is_watched()
@@ -61,7 +61,8 @@ class Reporter:
     def warn(self, text: str) -> None:
         self.warnings.append(text)
         self.log(f"warning: {text}")
-        self._show(f"mpird: warning: {text}", sys.stderr)
+        if self._shows_warnings:
+            self._show(f"mpird: warning: {text}", sys.stderr)
 
     def progress(self, now: float, end: float, seconds_left: float) -> None:
         share = now / end if end else 1.0

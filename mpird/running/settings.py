@@ -14,3 +14,5 @@ class Settings:
     threads: int
     quiet: bool
     started: float = field(default_factory=time.monotonic)
+    shows_warnings: bool = True
+    """Without it, they go only into run.log and the summary."""
