@@ -1,8 +1,10 @@
 """Finding the step to advise: nearly the longest that works, by trying steps on the problem or a coarser copy."""
 
+import contextlib
 import functools
 import math
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from contextvars import ContextVar
 from typing import NamedTuple
 
 from mpird.auditing.monitor import Monitor
@@ -25,6 +27,17 @@ _ONE_TRY, _ALL_TRIES = 4 * RUN_BUDGET, 12 * RUN_BUDGET
 _MARGIN = 0.7
 # A try's monitor objects sooner than the run's, which looks at other cells and times.
 _STRICT = 0.08
+_MAY_SEARCH = ContextVar("may_search", default=True)
+
+
+@contextlib.contextmanager
+def without_search() -> Iterator[None]:
+    """Warn as ever, but advise no step that takes trials to find. They can cost several times a short run."""
+    token = _MAY_SEARCH.set(False)
+    try:
+        yield
+    finally:
+        _MAY_SEARCH.reset(token)
 
 
 class _Try(NamedTuple):
@@ -114,6 +127,8 @@ def advised_step(
     fallback = estimate if is_sure else None
     if plan.system.draws_at_each_step or not plan.end:
         return fallback
+    if not _MAY_SEARCH.get():
+        return None
     search, own = _Search(plan, times, budget, leeway), min(plan.step, plan.end)
     if search.is_monitored(own):
         most = min(most, search.pulse / FEWEST_STEPS)
