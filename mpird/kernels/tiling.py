@@ -21,6 +21,9 @@ WHOLE = 1 << 50
 Box = tuple[np.ndarray, np.ndarray]
 # One table of sweeps for each thread. The tables of a phase can run at the same time.
 Phase = list[Sequence[tuple]]
+# Sweeps and fits make many solvers of one shape, and a round's tables take milliseconds to work out.
+_KNOWN_ROUNDS: dict[tuple, list[np.ndarray]] = {}
+_MOST_KNOWN_ROUNDS = 256
 
 
 @dataclass(frozen=True)
@@ -147,7 +150,7 @@ class Schedule:
     """As a `Wave`'s. Here the halo is never sent in pieces."""
 
     def __init__(self, geometry: Geometry, tiling: Tiling, threads: int) -> None:
-        self.geometry, self.grain = geometry, tiling.grain
+        self.geometry, self.grain, self._tiling = geometry, tiling.grain, tiling
         extent, reach = geometry.extent, geometry.reach
         # An axis thinner than the halo must have its ghosts filled by one box.
         self.cuttable = np.array(geometry.size) >= 2 * np.maximum(geometry.halo, 1)
@@ -251,6 +254,14 @@ class Schedule:
 
     def round(self, depth: int) -> list[np.ndarray]:
         """Each thread's table. The first thread does the exchanges. A depth of 0 fills the ghosts of level 0."""
+        key = (self.geometry, self._tiling, self.threads, np.array(self._live).tobytes(), depth)
+        if (tables := _KNOWN_ROUNDS.get(key)) is None:
+            if len(_KNOWN_ROUNDS) >= _MOST_KNOWN_ROUNDS:
+                _KNOWN_ROUNDS.clear()
+            tables = _KNOWN_ROUNDS[key] = self._new_round(depth)
+        return tables
+
+    def _new_round(self, depth: int) -> list[np.ndarray]:
         whole = np.zeros(3, int), self.geometry.extent
         tables: list[list[tuple]] = [[] for _ in range(self.threads)]
         is_busy = False
