@@ -19,9 +19,17 @@ def optional(module: str) -> Any:
 
 def new_figure(width: float, height: float) -> Any:
     """A figure that needs no screen and leaves pyplot's state alone. Sizes are in inches."""
-    figure = optional("matplotlib.figure").Figure((width, height), dpi=110, layout="constrained")
+    optional("matplotlib.figure")
+    from mpird.studies.plotting.shown import ShownFigure
+
+    figure = ShownFigure((width, height), dpi=110, layout="constrained")
     optional("matplotlib.backends.backend_agg").FigureCanvasAgg(figure)
     return figure
+
+
+def span_of(values: np.ndarray) -> tuple[float, float]:
+    finite = values[np.isfinite(values)]
+    return (float(finite.min()), float(finite.max())) if finite.size else (0.0, 1.0)
 
 
 def edges(centres: np.ndarray) -> tuple[float, float]:

@@ -10,8 +10,9 @@ import numpy as np
 from mpird.errors import InputError
 from mpird.storage import views
 from mpird.storage.reader import Run, StoredMaps
-from mpird.studies.plotting.figures import draw_image, new_figure, optional
+from mpird.studies.plotting.figures import draw_image, new_figure, optional, span_of
 from mpird.studies.plotting.solids import draw_body, draw_level
+from mpird.studies.plotting.thinning import read_thinned
 
 STILLS = (".png", ".pdf", ".svg", ".jpg")
 MOVIES = (".gif", ".mp4")
@@ -36,18 +37,15 @@ class Scene:
 
     def read(self, name: str, frames: int | slice, **cuts: int) -> tuple[np.ndarray, dict[str, np.ndarray]]:
         kept = {axis: self.run.coordinates[axis] for axis in self.axes if axis not in cuts}
-        steps = {axis: slice(None, None, -(-len(centres) // _MOST_CELLS[len(kept)])) for axis, centres in kept.items()}
-        values = views.read(self.run, name, frames, **self.cuts, **cuts, **steps)
-        return values, {axis: centres[steps[axis]] for axis, centres in kept.items()}
+        cells = {axis: range(0, len(own), -(-len(own) // _MOST_CELLS[len(kept)])) for axis, own in kept.items()}
+        coordinates = {axis: centres[:: cells[axis].step] for axis, centres in kept.items()}
+        if isinstance(frames, slice):
+            return np.array([self.read(name, n, **cuts)[0] for n in range(len(self.run.times))[frames]]), coordinates
+        return read_thinned(self.run, name, frames, cells, {**self.cuts, **cuts}), coordinates
 
     def colours(self, name: str, values: np.ndarray) -> dict[str, float]:
-        low, high = self.limits.get(name) or _span(values)
+        low, high = self.limits.get(name) or span_of(values)
         return {"vmin": low, "vmax": high}
-
-
-def _span(values: np.ndarray) -> tuple[float, float]:
-    finite = values[np.isfinite(values)]
-    return (float(finite.min()), float(finite.max())) if finite.size else (0.0, 1.0)
 
 
 def _draw_cut(
@@ -55,9 +53,17 @@ def _draw_cut(
 ) -> None:
     is_map = isinstance(scene.run, StoredMaps)
     draw_image(axes, values, coordinates, f"{name} (time)" if is_map else name, **style)
-    if is_map and np.diff(_span(values)) > 0 and np.isfinite(values).any():
+    if is_map and np.diff(span_of(values)) > 0 and np.isfinite(values).any():
         lines = axes.contour(*reversed(coordinates.values()), values, 12, colors="white", linewidths=0.7)
         axes.clabel(lines, fontsize="x-small")
+
+
+def _draw_profile(axes: Any, centres: np.ndarray, values: np.ndarray, **style: Any) -> None:
+    """A value with no neighbours, as on a surface, makes no line, and gets a dot."""
+    is_there = np.pad(np.isfinite(values), 1)
+    is_alone = is_there[1:-1] & ~is_there[:-2] & ~is_there[2:]
+    axes.plot(centres, values, marker="o" if is_alone.any() else "", markevery=is_alone, **style)
+    axes.update_datalim([(centres[0], 0), (centres[-1], 0)], updatey=False)
 
 
 def _draw_line(figure: Any, scene: Scene, frame: int) -> None:
@@ -70,19 +76,24 @@ def _draw_line(figure: Any, scene: Scene, frame: int) -> None:
         axes.legend()
         return
     every = slice(None, None, -(-len(times) // _MOST_CELLS[2]))
-    for name, row in zip(scene.species, figure.subplots(len(scene.species), 2, squeeze=False), strict=True):
-        for earlier in np.unique(np.linspace(0, frame, 1 if scene.limits else 5)[:-1].astype(int)):
+    # A lone frame, such as a steady state, has no history to draw.
+    rows = figure.subplots(len(scene.species), 1 + (len(times) > 1), squeeze=False)
+    for name, row in zip(scene.species, rows, strict=True):
+        for earlier in np.unique(np.linspace(0, frame, 1 if scene.limits or not frame else 5)[:-1].astype(int)):
             values, coordinates = scene.read(name, earlier)
-            row[0].plot(*coordinates.values(), values, alpha=0.55, linewidth=1, label=f"t = {times[earlier]:g}")
+            (centres,) = coordinates.values()
+            _draw_profile(row[0], centres, values, alpha=0.55, linewidth=1, label=f"t = {times[earlier]:g}")
         values, coordinates = scene.read(name, frame)
         ((axis, centres),) = coordinates.items()
-        row[0].plot(centres, values, "k", label=f"t = {times[frame]:g}")
+        _draw_profile(row[0], centres, values, color="k", label=f"t = {times[frame]:g}")
         row[0].set(xlabel=axis, ylabel=name)
         if name in scene.limits:
             row[0].update_datalim([(centres[0], limit) for limit in scene.limits[name]])
         row[0].legend(fontsize="small", loc="upper right")
+        if len(times) == 1:
+            continue
         mesh = row[1].pcolormesh(centres, times[every], scene.read(name, every)[0], shading="nearest", rasterized=True)
-        row[1].set(xlabel=axis, ylabel="t", ylim=(times[0], times[-1]) if len(times) > 1 else None)
+        row[1].set(xlabel=axis, ylabel="t", ylim=(times[0], times[-1]))
         figure.colorbar(mesh, ax=row[1], label=name)
 
 
@@ -128,7 +139,7 @@ def draw(scene: Scene, frame: int) -> Any:
 def _pictures(scene: Scene) -> Iterator[np.ndarray]:
     frames = range(0, len(scene.run.times), -(-len(scene.run.times) // _MOST_MOVIE_FRAMES))
     for name in scene.species:
-        scene.limits[name] = _span(np.array([_span(scene.read(name, frame)[0]) for frame in frames]))
+        scene.limits[name] = span_of(np.array([span_of(scene.read(name, frame)[0]) for frame in frames]))
     for frame in frames:
         canvas = draw(scene, frame).canvas
         canvas.draw()
