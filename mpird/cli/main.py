@@ -20,20 +20,21 @@ from mpird.version import __version__
 # Only the chosen command's module is imported, as imports on many ranks load the file system.
 COMMANDS = {
     "run": "run a config, or resume its run (the word `run` may be left out)",
+    "sweep": "run a config for a grid of values, into a table and a sheet of pictures",
     "init": "list the examples, or copy one here",
     "import": "turn a CellML or SBML file into a model",
     "check": "validate a config and say what running it would take",
     "stability": "find the uniform steady states, and which wavelengths grow from them",
     "stencil": "print a stencil's weights",
     "doctor": "say which MPI, launcher, halo exchange, HDF5 writer and vector width are in use",
-    "plot": "draw pictures and movies of a run",
+    "plot": "draw a run as a picture, a movie or a page for a browser",
     "measure": "measure front speed, roundness, period, wavelength, spiral tips, conduction or APD",
     "verify": "estimate a config's discretisation error",
     "paper": "reproduce the tables and figures of Dilão and Sainhas's paper",
     "fit": "fit parameters to data",
 }
 # Under a launcher, every rank takes part in these. Rank 0 alone does the others.
-_COLLECTIVE = {"run", "doctor", "verify", "paper", "fit"}
+_COLLECTIVE = {"run", "sweep", "doctor", "verify", "paper", "fit"}
 
 
 class _Parser(argparse.ArgumentParser):

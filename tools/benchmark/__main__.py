@@ -10,7 +10,7 @@ from pathlib import Path
 
 from mpird.cli.options import count
 from mpird.kernels.machine import target, vector_bits
-from tools.benchmark import accuracy, adaptive, blocks, cardiac, growth, inner, media, overheads, release, speed
+from tools.benchmark import accuracy, adaptive, blocks, cardiac, growth, inner, media, overheads, release, speed, sweep
 
 RESULTS = Path("benchmark-results")
 PARTS = {
@@ -41,6 +41,7 @@ PARTS = {
     "launch": overheads.launch,
     "memory": overheads.memory,
     "checkpoint": overheads.checkpoint,
+    "sweep": functools.partial(sweep.sweep, results=RESULTS),
 }
 
 parser = argparse.ArgumentParser("python -m tools.benchmark", description=__doc__)

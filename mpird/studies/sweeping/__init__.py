@@ -1,0 +1,1 @@
+"""Running a config for each point of a grid of values."""
