@@ -1,1 +1,1 @@
-"""Pictures and movies of a run."""
+"""Pictures, movies and pages of a run."""

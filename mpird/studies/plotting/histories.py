@@ -11,6 +11,7 @@ from pathlib import Path
 import numpy as np
 
 from mpird.errors import InputError
+from mpird.parallel.world import NO_MPI_ADVICE
 from mpird.storage.directory import RunDirectory
 
 _ROWS_AT_ONCE = 4096
@@ -68,9 +69,13 @@ def thinned_series(directory: Path, most: int) -> dict[str, np.ndarray]:
 
 
 def warnings_of(directory: Path) -> list[str]:
-    """Those of every job. The summary has only the last job's, and the log has only the first line of each."""
+    """Those of every job that bear on the result.
+
+    The summary has only the last job's, and the log has only the first line of each.
+    """
     latest, earlier = RunDirectory(directory).summary().get("warnings", []), []
     with contextlib.suppress(OSError), (directory / "run.log").open(encoding="utf-8", errors="replace") as log:
         earlier = [found[1] for line in log if (found := re.match(r"\S+ \S+ warning: (.*)", line))]
     known = {text.split("\n")[0] for text in latest}
-    return list(dict.fromkeys([*(text for text in earlier if text not in known), *latest]))
+    texts = dict.fromkeys([*(text for text in earlier if text not in known), *latest])
+    return [text for text in texts if text != NO_MPI_ADVICE]

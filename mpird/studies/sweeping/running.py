@@ -7,7 +7,7 @@ import time
 from mpird.auditing.mending import without_search
 from mpird.errors import InputError, MpirdError
 from mpird.parallel.agreement import on_root
-from mpird.parallel.world import NO_MPI_ADVICE, Alone, Communicator
+from mpird.parallel.world import Alone, Communicator
 from mpird.running.launch import launch
 from mpird.running.settings import Settings
 from mpird.storage.directory import RunDirectory
@@ -18,7 +18,7 @@ from mpird.studies.sweeping.teams import can_share, for_team
 
 
 def _ended(case: Case, digest: str, status: str) -> Record:
-    warnings = [text for text in warnings_of(case.directory) if text != NO_MPI_ADVICE]
+    warnings = warnings_of(case.directory)
     if status != "finished":
         return Record(case.point, digest, status, warnings)
     end, row = RunDirectory(case.directory).summary()["time"], last_row(case.directory)

@@ -12,7 +12,7 @@ from mpird.studies.plotting.thinning import cells_kept
 # A value is the first five bytes of a double. That keeps its whole range, and eight digits.
 VALUE_BYTES = 5
 # The most cells along an axis, and the frames that are kept before any cell is, by the number of axes.
-_MOST_CELLS, _FEWEST_FRAMES = {1: 8192, 2: 2048, 3: 256}, {1: 100, 2: 24, 3: 8}
+_MOST_CELLS, _FEWEST_FRAMES = {1: 8192, 2: 2048, 3: 256}, {1: 100, 2: 20, 3: 5}
 _MOST_FRAMES, _COARSEST = 1000, 16
 # What surrounds a frame's values in the page: its tag, its time, and its limits.
 _BYTES_AROUND_A_FRAME = 160
