@@ -96,7 +96,7 @@ def test_the_wheel_runs_an_example_outside_the_checkout(tmp_path):
     zipfile.ZipFile(next(tmp_path.glob("*.whl"))).extractall(tmp_path / "site")
     program = (
         "import mpird.cli.main as m; assert 'site/mpird' in m.__file__; m.main(['init', 'nagumo']); "
-        "m.main(['nagumo.toml'])"
+        "m.main(['nagumo.toml']); assert m.main(['plot', 'nagumo.run', '-o', 'nagumo.html']) == 0"
     )
     subprocess.run(
         [sys.executable, "-c", program],

@@ -73,14 +73,17 @@ def test_ranks_with_threads(cluster, tmp_path):
     assert [summary(tmp_path / "case.run")[key] for key in ("status", "ranks", "threads")] == ["finished", 2, 2]
 
 
-def test_a_sweep(cluster, tmp_path):
-    variables = {"CONFIG": str(write_config(tmp_path, SMALL)), "VALUES": "2.1 2.5"}
-    slurm(
-        cluster, "sbatch", "--wait", "--ntasks=2", "--array=0-1", ROOT / "jobs/sweep.sbatch", cwd=tmp_path, **variables
-    )
+@pytest.mark.parametrize(
+    "variables", [{"VALUES": "2.1 2.5"}, {"GRID": "parameters.B=2.1:2.5:3"}], ids=lambda given: next(iter(given))
+)
+def test_a_sweep(cluster, tmp_path, variables):
+    options = "--wait", f"--ntasks={1 + ('VALUES' in variables)}", "--array=0-1", ROOT / "jobs/sweep.sbatch"
+    slurm(cluster, "sbatch", *options, cwd=tmp_path, CONFIG=str(write_config(tmp_path, SMALL)), **variables)
     for value in (2.1, 2.5):
-        expected = run_here(SMALL | {"parameters": {"A": 1, "B": value}}, tmp_path / str(value))
+        expected = run_here(SMALL | {"parameters": {"A": 1, "B": value}, "series": {}}, tmp_path / str(value))
         assert outputs(tmp_path / "sweep" / f"parameters.B={value}.run") == outputs(expected.directory)
+    statuses = [row["status"] for row in table(tmp_path / "sweep/sweep.csv")]
+    assert statuses == ["finished"] * (2 + ("GRID" in variables)) and (tmp_path / "sweep/sweep.png").exists()
 
 
 def table(path):
