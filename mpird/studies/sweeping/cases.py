@@ -70,6 +70,15 @@ class _Names:
         return f"{stem}.run"
 
 
+def _shared(value: Any, known: dict[tuple[type, str], str]) -> Any:
+    """With equal texts as one object. A config's array travels with its name, and each case would hold a copy."""
+    if isinstance(value, dict):
+        return {key: _shared(item, known) for key, item in value.items()}
+    if isinstance(value, list):
+        return [_shared(item, known) for item in value]
+    return known.setdefault((type(value), value), value) if isinstance(value, str) else value
+
+
 def make_cases(source: ConfigLike, overrides: Mapping[str, Any], axes: Sequence[Axis], directory: Path) -> list[Case]:
     """The last key varies fastest.
 
@@ -77,6 +86,7 @@ def make_cases(source: ConfigLike, overrides: Mapping[str, Any], axes: Sequence[
     key are already filled in.
     """
     names, cases = _Names(directory), []
+    texts: dict[tuple[type, str], str] = {}
     for values in itertools.product(*(axis.values for axis in axes)):
         pairs = list(zip(axes, values, strict=True))
         point = {axis.key: as_text(value.given) for axis, value in pairs}
@@ -85,7 +95,8 @@ def make_cases(source: ConfigLike, overrides: Mapping[str, Any], axes: Sequence[
         changes = {axis.key: value.given for axis, value in pairs} | {"output.directory": path}
         try:
             # Every case has a series, as its last row is the case's result.
-            config: Config | InputError = load(source, {"series": {}, **overrides, **changes})
+            table = load(source, {"series": {}, **overrides, **changes}).to_dict()
+            config: Config | InputError = Config(**_shared(table, texts))
         except InputError as error:
             config = error
         cases.append(Case(values, label, point, path, config))

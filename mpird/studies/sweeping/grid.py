@@ -26,13 +26,14 @@ def short_digest(data: bytes) -> str:
 
 def _plain(value: Any) -> Any:
     """A form for JSON that is the same for values that mean the same, such as 1 and 1.0."""
-    if isinstance(value, np.ndarray):
+    if getattr(value, "ndim", 0):
+        value = np.asanyarray(value)
         return f"array-{short_digest(repr((value.shape, value.dtype)).encode() + value.tobytes())}"
     if isinstance(value, Mapping):
         return {str(key): _plain(item) for key, item in value.items()}
     if isinstance(value, list | tuple):
         return [_plain(item) for item in value]
-    value = value.item() if isinstance(value, np.generic) else value
+    value = value.item() if getattr(value, "ndim", None) == 0 else value
     if isinstance(value, float) and value.is_integer() and abs(value) < 1e15:
         return int(value)
     return value if isinstance(value, int | float | None) else str(value)
@@ -52,7 +53,7 @@ class Value:
 
     @classmethod
     def of(cls, given: Any) -> Self:
-        given = given.item() if isinstance(given, np.generic) else given
+        given = given.item() if getattr(given, "ndim", None) == 0 else given
         return cls(given, f"{given:.6g}" if isinstance(given, float) else as_text(given))
 
     @property

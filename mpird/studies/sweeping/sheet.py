@@ -21,7 +21,7 @@ from mpird.studies.sweeping.cases import Case
 from mpird.studies.sweeping.grid import Axis, Value
 
 # In pixels: the most that a case takes, and about the most that all take, along either side.
-_LARGEST_TILE, _LARGEST_SHEET = 256, 2400
+_LARGEST_TILE, _LARGEST_SHEET = 256, 1600
 _MOST_PANELS, _LONGEST_ROW, _LONGEST_LABEL = 36, 6, 28
 _BLANK = "#ececec"
 
@@ -96,7 +96,8 @@ class _Panel:
                 cells = [np.arange(new) * old // new for new, old in zip(self._tile, tile.values.shape, strict=True)]
                 image[box] = tile.values[np.ix_(*cells)]
         style = {"origin": "lower", "interpolation": "nearest", "extent": (0, image.shape[1], 0, image.shape[0])}
-        self._axes.imshow(backdrop, cmap=optional("matplotlib.colors").ListedColormap([_BLANK]), **style)
+        if np.isnan(image[backdrop == 1]).any():
+            self._axes.imshow(backdrop, cmap=optional("matplotlib.colors").ListedColormap([_BLANK]), **style)
         return self._axes.imshow(image, vmin=low, vmax=high, **style)
 
     def _write(self, x: float, y: float, text: str, va: str = "center", **style: Any) -> None:
@@ -125,7 +126,7 @@ def draw_sheet(name: str, axes: Sequence[Axis], cases: Sequence[Case], statuses:
     pixels = min(_LARGEST_TILE, max(1, _LARGEST_SHEET // max(columns * across, rows * down)))
     tiles = {
         n: _read_tile(cases[n], species, pixels) if statuses[n] == "finished" else _Tile(note=statuses[n])
-        for n in numbers[..., :panels].flat
+        for n in numbers[..., :panels].ravel().tolist()
     }
     drawn = [tile for tile in tiles.values() if tile.values is not None]
     first, arrays = (drawn or [_Tile()])[0], [tile.values for tile in drawn if tile.values is not None]
@@ -133,6 +134,8 @@ def draw_sheet(name: str, axes: Sequence[Axis], cases: Sequence[Case], statuses:
     shape = (max(1, round(pixels * min(1, first.height))), max(1, round(pixels / max(1, first.height))))
     width, height = across * (1.04 * columns * shape[1] + 110), down * (1.04 * rows * shape[0] + 110)
     figure = new_figure(max(width + 110, 640) / 110, (height + 30 + 24 * rows * (len(varying) == 1)) / 110)
+    # The usual layout can push a label off the edge where images keep their shape.
+    figure.set_layout_engine("compressed")
     further = itertools.product(*([f"{axis.name} = {text}" for text in _labels(axis)] for axis in varying[2:]))
     for number, heading in zip(range(panels), further, strict=False):
         own = figure.add_subplot(down, across, number + 1)
@@ -144,7 +147,8 @@ def draw_sheet(name: str, axes: Sequence[Axis], cases: Sequence[Case], statuses:
             panel.leave_room_for_captions()
             image = panel.draw(places, captions)
         else:
-            image = panel.draw({(row, column): tiles[n] for (column, row), n in np.ndenumerate(numbers[..., number])})
+            places = {(row, column): tiles[int(n)] for (column, row), n in np.ndenumerate(numbers[..., number])}
+            image = panel.draw(places)
             panel.mark(1, varying[0])
             panel.mark(0, varying[1])
     title = f"{name}: {species} at the end{first.note}"

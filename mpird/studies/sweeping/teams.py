@@ -105,10 +105,12 @@ def team_size(families: Sequence[Family], cases: Sequence[Case], communicator: C
 @contextlib.contextmanager
 def joined_team(communicator: Communicator, size: int) -> Iterator[Communicator]:
     """Collective."""
-    team = communicator.Split(communicator.rank // size) if size > 1 else Alone()
+    if size == 1:
+        yield Alone()
+        return
+    team = communicator.Split(communicator.rank // size)
     yield team
-    if size > 1:
-        team.Free()
+    team.Free()
 
 
 def compile_once(families: Sequence[Family], size: int, threads: int, communicator: Communicator) -> None:
