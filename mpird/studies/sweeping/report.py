@@ -1,5 +1,7 @@
 """Leaving a sweep's table and sheet in its folder, and saying how it went."""
 
+import math
+import time
 from collections import Counter
 from collections.abc import Sequence
 from pathlib import Path
@@ -9,44 +11,61 @@ from mpird.running.report import Reporter
 from mpird.storage import files
 from mpird.studies.sweeping.cases import Case
 from mpird.studies.sweeping.grid import Axis
-from mpird.studies.sweeping.records import current_record
+from mpird.studies.sweeping.records import Record, current_record
 from mpird.studies.sweeping.sheet import draw_sheet
 from mpird.studies.sweeping.table import Row, as_csv, make_rows, status_of
 
 TABLE, SHEET = "sweep.csv", "sweep.png"
+_SECONDS_BETWEEN_TABLES = 5.0
 
 
-def write_results(
-    directory: Path,
-    axes: Sequence[Axis],
-    cases: Sequence[Case],
-    digests: Sequence[str],
-    species: str | None,
-    reporter: Reporter,
-) -> list[Row]:
-    """With no species there is no sheet, and an earlier one is removed, as it would not match the table.
+class Results:
+    """The table and the sheet, made from the cases' records. For rank 0."""
 
-    Another part of the sweep may end meanwhile, and have its newer files replaced by these. So this goes on until the
-    records stand still.
-    """
-    written, rows = None, []
-    while True:
-        records = [current_record(case.directory, digest) for case, digest in zip(cases, digests, strict=True)]
-        if (statuses := [status_of(record) for record in records]) == written:
-            return rows
-        written, rows = statuses, make_rows(axes, cases, records)
-        files.write_text(directory / TABLE, as_csv(rows))
-        files.discard(directory / SHEET)
-        if species:
-            partial = files.partial_path(directory / SHEET)
+    def __init__(self, directory: Path, axes: Sequence[Axis], cases: Sequence[Case], digests: Sequence[str]) -> None:
+        self._directory, self._axes, self._cases, self._digests = directory, axes, cases, digests
+        self._due = -math.inf
+
+    def _records(self) -> list[Record | None]:
+        return [current_record(case.directory, digest) for case, digest in zip(self._cases, self._digests, strict=True)]
+
+    def _write_table(self, records: Sequence[Record | None]) -> list[Row]:
+        """An earlier sheet is removed, as it would not match."""
+        rows = make_rows(self._axes, self._cases, records)
+        files.write_text(self._directory / TABLE, as_csv(rows))
+        files.discard(self._directory / SHEET)
+        return rows
+
+    def refresh(self) -> None:
+        """Write the table, so seldom that it costs little. It can then be watched, and is there if the job is killed."""
+        if (began := time.monotonic()) > self._due:
+            self._write_table(self._records())
+            self._due = began + max(_SECONDS_BETWEEN_TABLES, 100 * (time.monotonic() - began))
+
+    def _write_sheet(self, rows: Sequence[Row], species: str) -> None:
+        statuses, partial = [row["status"] for row in rows], files.partial_path(self._directory / SHEET)
+        try:
+            draw_sheet(self._directory.stem, self._axes, self._cases, statuses, species).savefig(partial, format="png")
+            files.put_in_place(partial, self._directory / SHEET)
+        finally:
+            files.discard(partial)
+
+    def finish(self, species: str, reporter: Reporter) -> list[Row]:
+        """Another part of the sweep may end meanwhile, and have its newer files replaced by these. So they are written
+        again if the records have changed, but not on and on while other parts are at work."""
+        records, tries, can_draw = self._records(), 0, True
+        while True:
+            rows, tries = self._write_table(records), tries + 1
             try:
-                draw_sheet(directory.stem, axes, cases, statuses, species).savefig(partial, format="png")
-                files.put_in_place(partial, directory / SHEET)
+                if can_draw:
+                    self._write_sheet(rows, species)
             except InputError as error:
                 reporter.warn(f"no {SHEET}: {error}")
-                species = None
-            finally:
-                files.discard(partial)
+                can_draw = False
+            records = self._records()
+            statuses = [status_of(record) for record in records]
+            if statuses == [row["status"] for row in rows] or (tries > 2 and "pending" in statuses):
+                return rows
 
 
 def tell_outcome(directory: Path, cases: Sequence[Case], rows: Sequence[Row], reporter: Reporter) -> None:

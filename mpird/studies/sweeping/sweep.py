@@ -22,7 +22,7 @@ from mpird.studies.sweeping import teams
 from mpird.studies.sweeping.board import Board
 from mpird.studies.sweeping.cases import Case, make_cases, sweep_directory
 from mpird.studies.sweeping.grid import Axis, read_mapping, resolved, unused
-from mpird.studies.sweeping.report import tell_outcome, write_results
+from mpird.studies.sweeping.report import Results, tell_outcome
 from mpird.studies.sweeping.resuming import cases_left, digests_of
 from mpird.studies.sweeping.running import run_case
 from mpird.studies.sweeping.table import Row
@@ -92,7 +92,12 @@ def _lay_out(request: Request) -> _Study:
 
 
 def _run_all(
-    work: Sequence[tuple[Case, str]], board: Board, communicator: Communicator, settings: Settings, deadline: float
+    work: Sequence[tuple[Case, str]],
+    board: Board,
+    results: Results,
+    communicator: Communicator,
+    settings: Settings,
+    deadline: float,
 ) -> None:
     """Run cases, each with its digest, until none is left or it is time to stop. Collective."""
     cases = [case for case, _ in work]
@@ -113,6 +118,8 @@ def _run_all(
                 reporter.say(f"[{number + 1}/{len(work)}] {cases[number].label}: {record.status} after {spent}")
                 if record.status == "stopped":
                     break
+                if communicator.rank < size:
+                    on_root(team, results.refresh)
         except MpirdError as error:
             failure = error
         board.wait_for_all(communicator)
@@ -133,7 +140,7 @@ def run_sweep(request: Request, communicator: Communicator, settings: Settings) 
     numbers = range(part - 1, len(cases), parts)
     # Each part has a lock of its own, so that the parts can run at the same time.
     home = RunDirectory(directory if parts == 1 else directory / f".part-{part}-of-{parts}")
-    board = Board(home.path / ".claims", settings.signals)
+    board, results = Board(home.path / ".claims", settings.signals), Results(directory, axes, cases, digests)
     with contextlib.ExitStack() as stack:
         stack.callback(home.release)
         on_root(communicator, home.lock)
@@ -147,9 +154,9 @@ def run_sweep(request: Request, communicator: Communicator, settings: Settings) 
         reporter.say(f"Sweeping {', '.join(axis.name for axis in axes)} over {len(numbers)} case(s){done}.")
         if left:
             # If this job is killed, the table and the sheet of an earlier config must not pass for its own.
-            on_root(communicator, lambda: write_results(directory, axes, cases, digests, None, reporter))
-            _run_all([(cases[n], digests[n]) for n in left], board, communicator, settings, deadline)
-        rows = on_root(communicator, lambda: write_results(directory, axes, cases, digests, species, reporter))
+            on_root(communicator, results.refresh)
+            _run_all([(cases[n], digests[n]) for n in left], board, results, communicator, settings, deadline)
+        rows = on_root(communicator, lambda: results.finish(species, reporter))
     if communicator.rank == 0:
         tell_outcome(directory, cases, rows, reporter)
     statuses = {rows[number]["status"] for number in numbers}

@@ -4,8 +4,9 @@ import csv
 import math
 import signal
 import sys
+from types import SimpleNamespace
 
-import matplotlib
+import matplotlib.figure
 import numpy as np
 import pytest
 from PIL import Image
@@ -45,7 +46,6 @@ def launched(monkeypatch):
 
     monkeypatch.setattr(running, "launch", noted)
     monkeypatch.setattr(report, "draw_sheet", lambda *_: matplotlib.figure.Figure((0.1, 0.1)))
-    pytest.importorskip("matplotlib.figure")
     return names
 
 
@@ -150,6 +150,14 @@ def test_a_signal_stops_a_sweep_within_a_case_and_it_resumes_to_the_same_bits(la
     assert launched == ["k=1", "k=2", "k=2", "k=3"] and set(column(rows, "status")) == {"finished"}
     whole = run_here(merged(config, parameters={"k": 2}, series={}), "whole")
     assert outputs(rows[1]["run"]) == outputs(whole.directory)
+
+
+def test_the_table_is_kept_up_while_cases_run(launched, monkeypatch):
+    seen, launch = [], running.launch
+    monkeypatch.setattr(report, "time", SimpleNamespace(monotonic=iter([0, 0, 10, 10, 20, 20]).__next__))
+    monkeypatch.setattr(running, "launch", lambda *given: (seen.append(table("mpird.sweep")), launch(*given))[1])
+    swept({"k": [1, 2]})
+    assert [column(rows, "status") for rows in seen] == [["pending", "pending"], ["finished", "pending"]]
 
 
 def test_parts_fill_one_table(launched):
