@@ -37,7 +37,7 @@ class Results:
         return rows
 
     def refresh(self) -> None:
-        """Write the table, so seldom that it costs little. It can then be watched, and is there if the job is killed."""
+        """Write the table, if that is due. It can then be watched, and is there if the job is killed."""
         if (began := time.monotonic()) > self._due:
             self._write_table(self._records())
             self._due = began + max(_SECONDS_BETWEEN_TABLES, 100 * (time.monotonic() - began))

@@ -135,7 +135,7 @@ function showDescription() {
   const states = { running: "unfinished", stopped: "stopped early" };
   document.title = byId("name").textContent = name;
   byId("facts").textContent = [
-    `${first.axes.map((axis) => axis.centres.length).join(" × ")} cells`,
+    `${first.axes.map((axis) => axis.centres.length).join(" × ")} cell${first.values(0).length > 1 ? "s" : ""}`,
     ...Object.entries(first.cuts).map(([axis, position]) => `cut at ${axis} = ${format(position)}`),
     isSteady ? "a steady state" : "",
     first.isTimed && first.times.length > 1 ? `${first.times.length} frames to t = ${format(last)}` : "",

@@ -36,6 +36,8 @@ class Axis {
   /** With room above and below, so that a curve does not run along the frame. */
   static ofValues(name, limits) {
     const [low, high] = limits ?? [0, 1];
+    // A conserved total differs only by rounding, which must not fill the chart.
+    if (high - low < 1e-9 * Math.abs(high)) return new Axis(name, high, high);
     return new Axis(name, low - (high - low) / 25, high + (high - low) / 25);
   }
 

@@ -65,6 +65,8 @@ def _write_field(file: TextIO, number: int, name: str, sample: Sample) -> dict[s
 
 def _describe_group(file: TextIO, first_number: int, sample: Sample) -> dict[str, Any]:
     run = sample.scene.run
+    # A run may itself have stored only a slice.
+    cuts = {axis: 0 for axis in run.coordinates if axis not in sample.cells} | dict(sample.scene.cuts)
     return {
         "isMaps": isinstance(run, StoredMaps),
         "times": _listed(run.times[sample.frames]),
@@ -73,7 +75,7 @@ def _describe_group(file: TextIO, first_number: int, sample: Sample) -> dict[str
             {"name": axis, "centres": _listed(run.coordinates[axis][cells])}
             for axis, cells in reversed(sample.cells.items())
         ],
-        "cuts": {axis: float(run.coordinates[axis][cell]) for axis, cell in sample.scene.cuts.items()},
+        "cuts": {axis: float(run.coordinates[axis][cell]) for axis, cell in cuts.items()},
         "fields": [_write_field(file, n, name, sample) for n, name in enumerate(sample.scene.species, first_number)],
     }
 
