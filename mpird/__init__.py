@@ -17,7 +17,9 @@ if TYPE_CHECKING:
     from mpird.studies.fitting.fit import fit
     from mpird.studies.importing.import_model import import_model
     from mpird.studies.measuring.measure import measure
+    from mpird.studies.plotting.plot import plot
     from mpird.studies.stability.stability import stability
+    from mpird.studies.sweeping.sweep import sweep
     from mpird.studies.verifying.verify import verify
 
 __all__ = [
@@ -32,8 +34,10 @@ __all__ = [
     "load",
     "measure",
     "open_run",
+    "plot",
     "run",
     "stability",
+    "sweep",
     "verify",
 ]
 
@@ -47,8 +51,10 @@ _HOMES = {
     "load": "config.loading",
     "measure": "studies.measuring.measure",
     "open_run": "storage.reader",
+    "plot": "studies.plotting.plot",
     "run": "running.launch",
     "stability": "studies.stability.stability",
+    "sweep": "studies.sweeping.sweep",
     "verify": "studies.verifying.verify",
 }
 

@@ -22,6 +22,7 @@ from tools.benchmark import (
     release,
     speed,
     steering,
+    sweep,
 )
 
 RESULTS = Path("benchmark-results")
@@ -54,6 +55,7 @@ PARTS = {
     "launch": overheads.launch,
     "memory": overheads.memory,
     "checkpoint": overheads.checkpoint,
+    "sweep": functools.partial(sweep.sweep, results=RESULTS),
 }
 
 parser = argparse.ArgumentParser("python -m tools.benchmark", description=__doc__)
