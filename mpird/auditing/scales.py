@@ -9,7 +9,8 @@ from mpird.expressions.derivative import derivatives
 from mpird.expressions.graph import ZERO, Node, rewrite, symbol, symbols, walk
 from mpird.expressions.intervals import enclose
 from mpird.methods.control import NOTHING
-from mpird.model.system import Species, System
+from mpird.model.species import Species
+from mpird.model.system import System
 
 # A gate that has opened by less than this share is shut.
 _SHUT = 1e-12

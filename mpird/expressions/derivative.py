@@ -1,9 +1,12 @@
 """Symbolic derivatives, for the kinetics' Jacobian."""
 
 import math
-from collections.abc import Callable, Collection, Sequence
+from collections.abc import Callable, Collection, Mapping, Sequence
+from typing import TypeVar
 
 from mpird.expressions.graph import ONE, ZERO, Node, symbol, total, walk, where
+
+Key = TypeVar("Key")
 
 
 def _gaussian(a: Node) -> Node:
@@ -22,6 +25,7 @@ _PARTIALS: dict[str, Callable[..., tuple[Node, ...]]] = {
     "multiply": lambda f, a, b: (b, a),
     "divide": lambda f, a, b: (1 / b, -(f / b)),
     "negative": lambda f, a: (-ONE,),
+    "sloping_as": lambda f, a, b: (ZERO, ONE),
     "power": lambda f, a, b: (where(a, b * f / a, Node("equal", b, ONE)), _finite_at_zero(a, f * Node("log", a))),
     "abs": lambda f, a: ((a > 0) - (a < 0),),
     "sqrt": lambda f, a: (_finite_at_zero(a, 0.5 / f),),
@@ -49,7 +53,12 @@ def gradients(roots: Sequence[Node], names: Collection[str]) -> list[dict[str, N
     The chain rule, df/du = Σ ∂f/∂a · da/du over the operands a, is applied to all symbols in one pass. A node of a
     large network depends on few of them, so the work grows with the network, and not with its square.
     """
-    slopes: dict[Node, dict[str, Node]] = {symbol(name): {name: ONE} for name in names}
+    return along_directions(roots, {symbol(name): {name: ONE} for name in names})
+
+
+def along_directions(roots: Sequence[Node], seeds: Mapping[Node, dict[Key, Node]]) -> list[dict[Key, Node]]:
+    """The same along any directions. `seeds` says how fast each leaf changes along those in which it does."""
+    slopes = dict(seeds)
     for node in walk(roots):
         inner = [slopes.get(operand, {}) for operand in node.operands]
         if any(inner) and (rule := _chain_rule(node)):

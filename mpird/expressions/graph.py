@@ -121,6 +121,16 @@ def larger(one: Operand, other: Operand) -> Node:
     return where(as_node(one) > other, one, other)
 
 
+def sloping_as(value: Node, model: Node) -> Node:
+    """A value whose derivatives are taken from a simpler `model`. Kernels compute the value alone."""
+    return value if value is ZERO else Node("sloping_as", value, model)
+
+
+def frozen(value: Node) -> Node:
+    """A value that derivatives take as constant."""
+    return sloping_as(value, ZERO)
+
+
 def total(terms: Iterable[Node]) -> Node:
     return sum(terms, ZERO)
 
@@ -167,6 +177,13 @@ def replace(roots: Sequence[Node], replacements: Mapping[Node, Node]) -> list[No
 
 def substitute(roots: Sequence[Node], values: Mapping[str, Node]) -> list[Node]:
     return replace(roots, {symbol(name): value for name, value in values.items()})
+
+
+def without_models(roots: Sequence[Node]) -> list[Node]:
+    """The graphs as they would be without `sloping_as`."""
+    if not any(node.operation == "sloping_as" for node in walk(roots)):
+        return list(roots)
+    return rewrite(roots, lambda node, _: node.operands[0] if node.operation == "sloping_as" else node)
 
 
 def symbols(*roots: Node) -> set[str]:

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from mpird.expressions.graph import Node, fingerprint, largest_parts, replace, walk
+from mpird.expressions.graph import Node, fingerprint, largest_parts, replace, walk, without_models
 from mpird.kernels.elementary import EXPANDED, expand_functions
 from mpird.kernels.interpreted.interpreter import ENTRY
 from mpird.kernels.interpreted.program import Program
@@ -32,6 +32,7 @@ class Kernel:
 
     def __init__(self, stages: Sequence[Sequence[Node]], dtype: np.dtype, width: int, tuning: Tuning) -> None:
         self.dtype, self.width, self.tuning = dtype, width, tuning
+        stages = _for_all(stages, without_models)
         outputs = [output for stage in stages for output in stage]
         uniform = largest_parts(outputs, lambda node: node.operation not in _VARIES_BY_CELL)
         self.scalars = [node for node in uniform if node.operation != "constant"]

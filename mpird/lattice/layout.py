@@ -46,12 +46,14 @@ class Fields:
     cells: np.ndarray
     still: np.ndarray
     """Stands for `cells` in the fields that have no ghosts. Two buffers may share it, and those then step in place."""
+    flat: np.ndarray
+    """A row for each field, with its ghosts and all the room between its rows. `Layout.places` finds the cells."""
 
     def each(self, moving: int) -> list[np.ndarray]:
         return [*self.cells[:moving], *self.still[moving:]]
 
     def with_still(self, other: "Fields") -> "Fields":
-        return Fields(self.padded, self.cells, other.still)
+        return Fields(self.padded, self.cells, other.still, self.flat)
 
     @functools.cached_property
     def address(self) -> int:
@@ -108,14 +110,10 @@ class Layout:
 
     @property
     def places(self) -> np.ndarray:
-        """How far each cell lies from the first, with the cells in storage order."""
+        """Where each cell lies in a row of `Fields.flat`, with the cells in storage order."""
         steps = (np.arange(count) * stride for count, stride in zip(self.size, self.strides, strict=True))
-        return functools.reduce(np.add.outer, steps).ravel()
-
-    def flat(self, cells: np.ndarray) -> np.ndarray:
-        """Some fields' `cells` as a row each, in which `places` finds them."""
-        length = 1 + sum((count - 1) * stride for count, stride in zip(self.size, self.strides, strict=True))
-        return np.lib.stride_tricks.as_strided(cells, (len(cells), length), (cells.strides[0], cells.itemsize))
+        first = self.guard + sum(halo * stride for halo, stride in zip(self.halos[:2], self.strides, strict=False))
+        return first + functools.reduce(np.add.outer, steps).ravel()
 
     def bytes(self, fields: int) -> int:
         return fields * self.field_stride * self.dtype.itemsize
@@ -130,4 +128,4 @@ class Layout:
             [stride * self.dtype.itemsize for stride in strides],
         )
         cells = padded[(slice(None), *(slice(self.halo, self.halo + count) for count in self.shape))]
-        return Fields(padded, cells, cells)
+        return Fields(padded, cells, cells, flat[: fields * self.field_stride].reshape(fields, self.field_stride))

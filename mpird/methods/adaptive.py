@@ -16,18 +16,16 @@ import numpy as np
 
 from mpird.config.schema import Config
 from mpird.errors import InputError
-from mpird.expressions.graph import ONE, ZERO, Node, larger, symbols, total, walk, where
+from mpird.expressions.graph import ONE, ZERO, Node, symbols, total, walk, where
 from mpird.expressions.linear import Shifted, elimination_order
 from mpird.methods.chebyshev import coefficients, stages_for
+from mpird.methods.continuous import Continuous
 from mpird.methods.kinetics.rates import Vector, moved, size
-from mpird.methods.method import Leg, Method
+from mpird.methods.method import Leg
 from mpird.methods.plan import Plan
 from mpird.model.system import System
-from mpird.space.calibration import Calibration
 from mpird.space.cells import Stage, keep, kept, peak, previous
-from mpird.space.fluxes.flux import Form
-from mpird.space.limits import OrderLimit
-from mpird.space.numbers import LENGTH, NEXT, START, Numbers, number
+from mpird.space.numbers import NEXT, START, number
 
 FIRST, MIDDLE, LAST, BETWEEN = range(4)
 _LENGTH, _LAG, _SHARE = number("length"), number("lag"), number("share")
@@ -45,6 +43,11 @@ class Step(NamedTuple):
     stages: int
     lag: float
     """θ, or 0 for explicit kinetics."""
+
+    @property
+    def is_implicit(self) -> bool:
+        """Such a step has no Chebyshev stages. `implicit/sdirk.py` has its method."""
+        return not self.stages
 
 
 class Findings(NamedTuple):
@@ -77,40 +80,28 @@ def _stage_order(stages: int) -> np.ndarray:
     return np.repeat([[FIRST], [MIDDLE], [LAST]], [1, stages - 1, 1], axis=0)
 
 
-class Adaptive(Method):
-    form = Form.RATE
+class Adaptive(Continuous):
     kept_parts = 3
 
     def __init__(self, plan: Plan) -> None:
         super().__init__(plan)
         self.fastest_fluxes = self.space.fastest_rates
-        self._numbers = self.space.rate_numbers() | {START: 0.0, NEXT: 0.0, _SHARE: 0.0}
+        self._numbers = self.numbers | {_SHARE: 0.0}
         self._numbers |= {self._fastest(n): rate for n, rate in enumerate(self.fastest_fluxes)}
         self.uses_time = any("t" in symbols(*graphs) for graphs in plan.system.ongoing.values())
-        self._stages = functools.cache(self._make_stages)
+        self._stages = functools.cache(lambda is_stiff: self.local_balances.beside(self._make_stages(is_stiff)))
 
     @classmethod
     def refuse(cls, config: Config, system: System) -> None:
         super().refuse(config, system)
-        if config.lattice.spacing is None and config.lattice.size is None:
-            raise InputError(
-                "lattice.spacing: is missing, and adaptive cannot derive it from a step. Give it, or size."
-            )
         if config.time.steps is not None:
             raise InputError("time.steps: adaptive has no fixed step to count. Give time.end.")
-        if config.scheme.gamma is not None:
-            raise InputError("scheme.gamma: adaptive has no fixed γ. Remove it; scheme.tolerance sets the accuracy.")
-
-    @classmethod
-    def order_limits(cls, calibration: Calibration) -> list[OrderLimit]:
-        return [(2 * calibration.N, f"scheme.N = {calibration.N + 1} gives order {2 * calibration.N + 2}")]
 
     def described(self) -> dict[str, str]:
-        plan, scheme = self.plan, self.plan.config.scheme
-        precision = "double" if scheme.precision == "double" else "computed in double and stored in single"
+        plan = self.plan
         longest = f", and is at most {plan.step:.9g}" if math.isfinite(plan.step) else ""
         return {
-            "scheme": f"adaptive, N = {plan.N}, {precision}",
+            "scheme": f"adaptive, N = {plan.N}, {self.precision}",
             "Δt (dt)": f"follows a tolerance of {plan.tolerance:g} to t = {plan.end:.9g}{longest}",
         }
 
@@ -125,24 +116,14 @@ class Adaptive(Method):
         return range(part * count, (part + 1) * count)
 
     def _free(self, values: Vector) -> Vector:
-        """The values where a species is free to change, and 0 where it is held or does not live."""
-        return [self.space.where_free(name, v, START) for name, v in zip(self.kinetics.names, values, strict=True)]
-
-    @property
-    def foresees_kinetics(self) -> bool:
-        return True
-
-    def foreseen(self) -> Vector:
-        """τ f, for the walls' time τ. A reaction with a rate above 1/τ is over sooner, and adds f over that rate."""
-        values, walled = self.space.before(), self.space.walls.names
-        slopes = self.kinetics.at([row[n] for n, row in enumerate(self.kinetics.slopes)], values, START)
-        each = zip(self.kinetics.names, self.kinetics(values, START), slopes, strict=True)
-        return [LENGTH * f / larger(LENGTH * size(slope), 1) if name in walled else ZERO for name, f, slope in each]
+        """The values where a species is free to change, and 0 where it is held, in balance, or does not live."""
+        pairs = zip(self.kinetics.names, values, strict=True)
+        return [ZERO if name in self.space.balances else self.space.where_free(name, v, START) for name, v in pairs]
 
     def _slopes(self, is_stiff: bool) -> Vector:
         """F(u, t) in each cell, or for stiff kinetics (I − θJ)⁻¹ (F + θ ∂f/∂t)."""
-        values = self.space.before()
-        slopes = moved(self.space.rates(self.foreseen()), ONE, self.kinetics(values, START))
+        values, rates = self.space.before(), zip(self.kinetics.names, self.rates(), strict=True)
+        slopes = [ZERO if name in self.space.balances else rate for name, rate in rates]
         if not is_stiff:
             return slopes
         columns = map(self._free, map(list, zip(*self.kinetics.jacobian(values, START), strict=True)))
@@ -233,15 +214,17 @@ class Adaptive(Method):
         numbers[_CURRENT], numbers[_PREVIOUS] = weights.current[rows], weights.previous[rows]
         numbers[_SLOPE] = step.length * weights.slope[rows]
         numbers[_FIRST_SLOPE] = step.length * weights.first_slope[rows]
-        return Leg(self._stages(step.lag > 0), numbers), _stage_order(step.stages)[levels.start : levels.stop]
+        order = self.local_balances.order(_stage_order(step.stages)[levels.start : levels.stop], BETWEEN + 1)
+        return Leg(self._stages(step.lag > 0), numbers), order
 
     def between(self, time: float, share: float) -> Leg:
         """For the stage BETWEEN: the solution at a time that is some share of the way through the last step."""
         unused = dict.fromkeys((_LENGTH, _CURRENT, _PREVIOUS, _SLOPE, _FIRST_SLOPE), 0.0)
         return Leg(self._stages(False), self._numbers | unused | {START: time, NEXT: time, _SHARE: share})
 
-    def for_inflows(self) -> tuple[list[Leg], Numbers]:
-        return [], self._numbers
+    def report(self, time: float) -> tuple[Leg, np.ndarray]:
+        """The LAST stage by itself, which gives the `Findings` of a step that was taken in another way."""
+        return Leg(self._stages(False), self.between(time, 0.0).numbers), np.array([[LAST]])
 
     def usual_legs(self) -> list[Leg]:
         return [self.between(0.0, 0.0)]

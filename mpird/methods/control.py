@@ -21,6 +21,15 @@ _MOST_POLE_APPROACH = 0.75
 _STAGE_ROUNDING = 4e-17
 # However many stages a step has, a flow that diffusion does not smooth is stable for only about a cell.
 _CELLS_CROSSED = 1.0
+# An implicit step takes about so many V-cycles. Each costs so many stages, and as much again as a stage would on so
+# many cells. That is for one core, as the choice must not depend on the ranks.
+_USUAL_CYCLES, STAGES_IN_A_CYCLE, _CELLS_TO_START = 20, 30, 2e5
+# The same on a line, which is solved directly.
+_CYCLES_ON_A_LINE, _CELLS_TO_START_A_LINE = 8, 5e4
+# Its order is higher, so it goes as far as explicit steps with twice the stages would.
+_IMPLICIT_REACH = 2
+# Its estimate is that of the third order, and so far above its true error.
+_IMPLICIT_SHARE = 0.3
 
 
 @dataclass(frozen=True)
@@ -48,6 +57,8 @@ class Standing:
     crossing: float = 0.0
     """As in `TransportRates`."""
     settling: dict[str, Any] | None = None
+    cycles: float = 0.0
+    """What the last implicit step took, or more if it failed."""
 
     @property
     def time(self) -> float:
@@ -74,6 +85,13 @@ class Controller:
         # A step's error goes as h³ and the steps in a given time as 1/h, so this makes their sum follow the tolerance.
         self._allowed = min(tolerance, 10 * tolerance * math.sqrt(tolerance))
         self._lags_in_a_step = 4 / math.sqrt(tolerance)
+        self.implicit_accuracy = _IMPLICIT_SHARE * tolerance
+        self.may_be_implicit = True
+        self._must_be_implicit = bool(method.plan.system.balances.coupled)
+        lattice = method.plan.lattice
+        self._is_line = lattice.whole.cells == max(lattice.shape)
+        start = _CELLS_TO_START_A_LINE if self._is_line else _CELLS_TO_START
+        self._cycle_cost = STAGES_IN_A_CYCLE + start / (lattice.whole.cells * len(method.plan.system.names))
         self.spare = 1.0
         """Above 1, steps get the stages for a rate so many times higher, which a repeat of them may meet."""
         # Rounding grows as the square of the stages.
@@ -89,6 +107,14 @@ class Controller:
         return max(*self._fluxes, 2 * _KINETIC_MARGIN * standing.emptying)
 
     def step(self, standing: Standing, length: float) -> Step:
+        """A step of at most this length: implicit, if the stages that an explicit one needs would cost more."""
+        step = self._explicit_step(standing, length)
+        stages = step.stages * (self._stiff_cost if step.lag else 1) * (length / step.length if step.length else 1)
+        cycles = standing.cycles or (_CYCLES_ON_A_LINE if self._is_line else _USUAL_CYCLES)
+        is_cheaper = self.may_be_implicit and _IMPLICIT_REACH * stages > cycles * self._cycle_cost
+        return Step(length, 0, 0.0) if length and (is_cheaper or self._must_be_implicit) else step
+
+    def _explicit_step(self, standing: Standing, length: float) -> Step:
         """A step of this length with enough stages to be stable, or a shorter one if that would take too many.
 
         Explicit kinetics need the stages for h (λ_transport + λ_kinetics). Slowed to the rate 1/θ, they need only those
@@ -109,6 +135,8 @@ class Controller:
 
         It changes only as far as stability needs, so that a fit sees a smooth function of the parameters.
         """
+        if model.is_implicit and length:
+            return Step(length, 0, 0.0)
         fastest = length * (self._transport(standing) if model.lag else self._fastest(standing, 1.0))
         fastest += length / model.lag if model.lag else 0.0
         return Step(length, max(model.stages, stages_for(fastest)), model.lag)
@@ -125,17 +153,23 @@ class Controller:
         shortest = 1e-4 * min(natural, self._plan.end or math.inf)
         return replace(standing, length=min(natural, standing.length), shortest=shortest)
 
-    def errors(self, standing: Standing, step: Step, found: Findings) -> list[float]:
-        """Each species' error in a step, as a share of what is allowed. It is infinite if anything is not finite.
+    @staticmethod
+    def scale(standing: Standing, species: int, highest: float = -math.inf, deepest: float = -math.inf) -> float:
+        """What a species' errors are set against, given any new extremes.
 
-        An error is set against the species' present size, so that units do not matter, or against the range of its
-        values if that is smaller, so that a faint pattern is followed too.
+        That is its present size, so that units do not matter, or the range of its values if that is smaller, so that a
+        faint pattern is followed too.
         """
-        shares = []
+        high, deep = max(standing.highest[species], highest), max(-standing.lowest[species], deepest)
+        peak, size = max(high, deep), max(standing.sizes[species], highest, deepest)
+        return max(min(size, max(high + deep, FAINTEST_RIPPLE * peak)), _FAINTEST_REMNANT * peak, NOTHING)
+
+    def errors(self, standing: Standing, step: Step, found: Findings) -> list[float]:
+        """Each species' error in a step, as a share of what is allowed. It is infinite if anything is not finite."""
+        shares, allowed = [], self.implicit_accuracy if step.is_implicit else self._allowed
         for n, error in enumerate(found.errors):
-            high, deep = max(standing.highest[n], found.highest[n]), max(-standing.lowest[n], found.deepest[n])
-            peak, size = max(high, deep), max(standing.sizes[n], found.highest[n], found.deepest[n])
-            scale = max(min(size, max(high + deep, FAINTEST_RIPPLE * peak)), _FAINTEST_REMNANT * peak, NOTHING)
+            size = max(standing.sizes[n], found.highest[n], found.deepest[n])
+            scale = self.scale(standing, n, found.highest[n], found.deepest[n])
             if not math.isfinite(error + found.highest[n] + found.deepest[n] + found.stiffness[n] + found.emptying):
                 shares.append(math.inf)
             elif error <= _STAGE_ROUNDING * step.stages**2 * size or (
@@ -143,7 +177,7 @@ class Controller:
             ):
                 shares.append(0.0)
             else:
-                shares.append(error / self._allowed / scale)
+                shares.append(error / allowed / scale)
         return shares
 
     @staticmethod
@@ -174,10 +208,14 @@ class Controller:
         )
 
     def accepted(self, standing: Standing, step: Step, found: Findings, error: float) -> Standing:
-        """The standing after a good step. The error goes as h³, so the next is at most h × 0.85/∛error."""
+        """The standing after a good step. The error goes as h³, so the next is at most h × 0.85/∛error.
+
+        An implicit step's goes as h⁴.
+        """
         # The last step goes past the end, which it must not depend on, so costly steps grow slowly.
-        most = 1 if standing.was_rejected else 10 if step.stages < 10 else 2
-        length = step.length * min(most, 0.85 / math.cbrt(max(error, 1e-9)))
+        most = 1 if standing.was_rejected else 5 if step.is_implicit else 10 if step.stages < 10 else 2
+        root = math.sqrt(math.sqrt(max(error, 1e-9))) if step.is_implicit else math.cbrt(max(error, 1e-9))
+        length = step.length * min(most, 0.85 / root)
         if step.length < standing.length and error < 0.5:
             # It was cut short, to land on something.
             length = max(length, min(standing.length, step.length * 0.85 / math.cbrt(max(error, 1e-30))))

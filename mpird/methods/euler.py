@@ -78,11 +78,11 @@ class Euler(FixedStep):
         Implicit and Rush-Larsen kinetics cannot be added in that way, and follow the transport instead.
         """
         before, end, is_explicit = self.space.before(), TIME + SPAN, self.foresees_kinetics
-        diffused = self.space.transported(fluxes, foreseen=self.foreseen())
+        diffused = self.transported(fluxes, self.foreseen())
         first = moved(diffused, SPAN, self.kinetics(before, TIME)) if is_explicit else diffused
         last = first
         if self.drifts:
-            diffused = self.space.transported(fluxes, foreseen=self.foreseen(end))
+            diffused = self.transported(fluxes, self.foreseen(end))
             last = self.averaged(moved(diffused, SPAN, self.kinetics(before, end)) if is_explicit else diffused)
         last = self._with_noise(last if is_explicit else self.reacted(last), self.starts)
         return (*[self.finished(first, end)] * self.drifts, self.finished(last, end, self.starts))

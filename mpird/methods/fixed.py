@@ -2,6 +2,7 @@
 
 import functools
 import math
+from collections.abc import Sequence
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -17,7 +18,7 @@ from mpird.methods.method import Leg, Method
 from mpird.methods.triggers import Triggers
 from mpird.model.system import System
 from mpird.space.cells import Stage, keep, kept, peak, previous
-from mpird.space.numbers import END_OFFSET, FLUX_OFFSET, START, VALUE_OFFSET, Numbers, number
+from mpird.space.numbers import END_OFFSET, FLUX_OFFSET, LENGTH, START, VALUE_OFFSET, Numbers, number
 from mpird.space.space import Fluxes
 from mpird.stencils.moments import calibrated_gamma
 
@@ -44,6 +45,8 @@ class FixedStep(Method):
     kinetic_limit = 2.0
     """The largest stable Δt × rate for explicit kinetics."""
     first_step_differs = False
+    transport_lag = 0
+    """By how many steps the state's transport lags behind the clock, after the first."""
     divides_kinetics = False
     """Whether a step that is taken in turns has kinetics in each, or only in the last."""
     reacts_beside_diffusion = False
@@ -131,6 +134,13 @@ class FixedStep(Method):
     def starts(self) -> Vector:
         """The values before a step, as its last stage finds them."""
         return [*map(previous, self.space.field_of.values())] if self.drifts else self.space.before()
+
+    def transported(self, fluxes: Fluxes, foreseen: Sequence[Node] = ()) -> Vector:
+        """The values after one step of transport. A species in balance stays, or goes on as it has been going."""
+        system, space = self.plan.system, self.space
+        slopes = dict(zip(system.balances.coupled, map(kept, self.slope_fields), strict=True))
+        each = zip(system.names, space.before(), space.transported(fluxes, foreseen=foreseen), strict=True)
+        return [old + LENGTH * slopes.get(name, ZERO) if name in space.balances else new for name, old, new in each]
 
     def averaged(self, values: Vector) -> Vector:
         """Finish Heun's step. With E for one explicit stage, it gives (u + E(E(u)))/2, and `values` are E(E(u))."""

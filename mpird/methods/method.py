@@ -9,6 +9,7 @@ from mpird.config.schema import Config
 from mpird.errors import InputError
 from mpird.expressions.graph import ONE, ZERO, Node, walk, where
 from mpird.methods.kinetics.rates import Kinetics
+from mpird.methods.local_balances import LocalBalances
 from mpird.model.system import System
 from mpird.space.calibration import Calibration
 from mpird.space.cells import Stage
@@ -49,7 +50,7 @@ class Method:
     def __init__(self, plan: "Plan") -> None:
         self.plan = plan
         self.space = Space(plan, self.parts, self.form)
-        rates = self.space.in_kernel([species.reaction for species in plan.system.species])
+        rates = [ZERO if name in self.space.balances else rate for name, rate in self.space.productions.items()]
         self.reactions = Kinetics(plan.system.names, tuple(rates))
         """As the config has them, in every cell."""
         self.kinetics = Kinetics(plan.system.names, tuple(self.space.restrained(rates, self.foresees_kinetics)))
@@ -61,15 +62,14 @@ class Method:
             readings.values_on_walls(self.space) if plan.config.series and plan.config.series.probes else {}
         )
         """For probes: by piece of wall and species, the value on it."""
+        self.local_balances = LocalBalances(self.space, plan, self.slope_fields.stop)
 
     def _inflow(self, name: str, through: str | None) -> Node:
-        space, names, values = self.space, self.kinetics.names, self.space.before()
+        space, values = self.space, self.space.before()
         moved = space.rates_between_cells() if self.form is Form.RATE else space.between_cells(space.fluxes_for(True))
-        changes = space.walls.changes(moved, dict(zip(names, self.foreseen(), strict=False)))
-        kept, reaction = (
-            space.walls.freedom(name, self.foresees_kinetics),
-            self.reactions(values, START)[names.index(name)],
-        )
+        changes = space.walls.changes(moved, space.by_name(self.foreseen()))
+        kept = space.walls.freedom(name, self.foresees_kinetics or name in space.balances)
+        (reaction,) = self.kinetics.at([space.productions[name]], values, START)
         undone = ZERO if kept is ONE else where(1 - kept, (1 - kept) * reaction, 0)
         return readings.inflow(space, name, through, changes, undone)
 
@@ -93,8 +93,14 @@ class Method:
         return range(first, first + len(self.plan.system.maps))
 
     @property
+    def slope_fields(self) -> range:
+        """Those that hold how fast the coupled balances change, where a fixed step extrapolates them."""
+        count = len(self.plan.system.balances.coupled) * self.plan.is_calibrated
+        return range(self.map_fields.stop, self.map_fields.stop + count)
+
+    @property
     def kept_fields(self) -> int:
-        return self.map_fields.stop
+        return self.local_balances.fields.stop
 
     @classmethod
     def refuse(cls, config: Config, system: System) -> None:

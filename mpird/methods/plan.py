@@ -25,6 +25,11 @@ class Plan(Calibration):
     """In Δx, on smooth solutions."""
     order_advice: str
 
+    @property
+    def seeks_steady(self) -> bool:
+        """Whether it has no time, and only a steady state. Its `end` is then 0."""
+        return self.config.scheme.method == "steady"
+
 
 def _method_class(config: Config, system: System) -> type[Method]:
     """`scheme.method = "euler"` is the class Euler in euler.py."""
@@ -38,6 +43,8 @@ def _method_class(config: Config, system: System) -> type[Method]:
 def _end(calibration: Calibration) -> float:
     """The time at which the run ends. One that could never be reached is refused."""
     time, system, step = calibration.config.time, calibration.system, calibration.step
+    if calibration.config.scheme.method == "steady":
+        return 0.0
     end = (time.steps or 0) * step if time.end is None else system.scope.number(time.end, "time.end")
     if end < 0:
         raise InputError(f"time.end: is {end:g}, but time runs from 0 upwards.")

@@ -17,6 +17,7 @@ class Strang(FixedStep):
     time_order = 2
     error_constant = 1 / 6
     first_step_differs = True
+    transport_lag = 1
 
     @classmethod
     def order_limits(cls, calibration: Calibration) -> list[OrderLimit]:
@@ -27,7 +28,7 @@ class Strang(FixedStep):
 
     def stages(self, fluxes: Fluxes) -> tuple[Stage, ...]:
         """Transport, and then the kinetics. With a flow, the transport takes Heun's two stages."""
-        first = self.space.transported(fluxes)
+        first = self.transported(fluxes)
         moved = self.averaged(first) if self.drifts else first
         # The state is half a step of transport behind its kinetics.
         lag = [0.5 * (value - start) for value, start in zip(moved, self.starts, strict=True)]

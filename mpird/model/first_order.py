@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator
 
-from mpird.expressions.graph import symbols
+from mpird.expressions.graph import Node, symbols
 from mpird.model.system import System
 
 _MEND = "Run `mpird verify` to see the error, and refine if it is too large."
@@ -21,14 +21,14 @@ def order_notes(system: System) -> Iterator[str]:
     for one in system.species if system.scope.dimension == 3 else ():
         has_membrane = any(one.name in (membrane.giver, membrane.taker) for membrane in system.membranes)
         is_open = one.domain is not None and (one.wall.kind == "value" or has_membrane)
-        if is_open and (one.transport.is_changing or not isinstance(one.diffusion, float)):
+        if is_open and (isinstance(one.diffusion, Node) and not system.scope.is_constant(one.diffusion)):
             yield f"As its D varies, {one.name} may have an order of about 1.6 at its curved walls on a coarse lattice."
 
 
 def _membranes_at_fixed_sides(system: System) -> Iterator[str]:
     """A tensor needs the slope along a wall, which the cell in the corner of two walls has to first order only."""
     for membrane in system.membranes:
-        ends = map(system.named, (membrane.giver, membrane.taker))
+        ends = (one for one in map(system.named, (membrane.giver, membrane.taker)) if not one.transport.is_isotropic)
         if any(one.transport.tensor and any(side.kind == "value" for side in one.boundary.values()) for one in ends):
             yield (
                 f"{membrane.key} joins species with fibres and a fixed value on a side of the lattice. If it meets "
@@ -42,7 +42,7 @@ def _unlike_tensors(system: System) -> Iterator[str]:
     joined |= {one.key: {one.giver, one.taker} for one in system.membranes}
     for key, names in joined.items():
         transports = [one.transport for one in system.species if one.name in names and one.moves]
-        if len({(one.tensor, one.diagonal) for one in transports}) > 1:
+        if len({(None if one.is_isotropic else one.tensor, one.diagonal) for one in transports}) > 1:
             yield (
                 f"{key} joins species whose diffusion differs with direction in different ways. If that flux is faster "
                 f"than diffusion across a cell, it is first order. {_MEND}"

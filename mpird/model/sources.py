@@ -53,10 +53,7 @@ def with_sources(system: System, lattice: Lattice) -> System:
     for source in sources:
         densities[source.species][source.rate].append(source.density)
     species = [
-        replace(
-            one,
-            reaction=one.reaction + PER_VOLUME * total(rate * total(own) for rate, own in densities[one.name].items()),
-        )
-        for one in system.species
+        replace(one, production=one.production + PER_VOLUME * total(rate * total(own) for rate, own in terms.items()))
+        for one, terms in zip(system.species, densities.values(), strict=True)
     ]
     return replace(system, species=tuple(species), sources=sources)

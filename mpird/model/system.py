@@ -3,14 +3,15 @@
 import functools
 import itertools
 import re
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 from mpird.config import schema
 from mpird.errors import InputError, suggest
 from mpird.expressions.derivative import derivatives
 from mpird.expressions.graph import JUMPS, ZERO, Node, symbols, walk, where
 from mpird.expressions.parser import CALLS_PER_KEY, NAME, stream_of
-from mpird.model.boundaries import Condition, Face, curved_wall, species_boundaries
+from mpird.model.balances import Balances, is_plain, refuse_for_balances, sorted_balances
+from mpird.model.boundaries import Condition, curved_wall, species_boundaries
 from mpird.model.changes import Change, read_hold, read_stimulus
 from mpird.model.compartments import Membrane, both, read_domain, read_membranes
 from mpird.model.maps import Map, read_maps
@@ -19,39 +20,11 @@ from mpird.model.removable import Limits
 from mpird.model.schedule import Agenda, just_after
 from mpird.model.scope import Scope
 from mpird.model.singularities import guarded_roots, with_roots_guarded
-from mpird.model.transport import Transport, read_transport
+from mpird.model.species import Species
+from mpird.model.transport import read_capacity, read_transport
 from mpird.model.values import read_values
 
 _MOST_NAMED = 10
-
-
-@dataclass(frozen=True)
-class Species:
-    name: str
-    transport: Transport
-    reaction: Node
-    initial: Node
-    noise: Node
-    boundary: dict[Face, Condition]
-    roots: tuple[tuple[Node, Node], ...]
-    """The argument of each root in its reaction and noise, and the condition that this has been taken as 0."""
-    own_domain: Node | None
-    domain: Node | None
-    """Its own, within the lattice's."""
-    wall: Condition
-    """On that domain's edge."""
-
-    @property
-    def diffusion(self) -> float | Node:
-        return self.transport.diffusion
-
-    @property
-    def diffuses(self) -> bool:
-        return self.diffusion != 0
-
-    @property
-    def moves(self) -> bool:
-        return self.diffuses or self.transport.drifts
 
 
 @dataclass(frozen=True)
@@ -136,8 +109,23 @@ class System:
         return {species.diffusion for species in self.species if species.diffuses}
 
     @property
+    def stepped(self) -> list[Species]:
+        """Those that are not in balance."""
+        return [species for species in self.species if not species.is_balanced]
+
+    @functools.cached_property
+    def balances(self) -> Balances:
+        """Point sources count once they have been added to the reactions."""
+        return sorted_balances(self.species, self.membranes, self.holds)
+
+    @property
+    def capacity_keys(self) -> list[str]:
+        """Those of the species in balance."""
+        return [f"species.{species.name}.capacity" for species in self.species if species.is_balanced]
+
+    @property
     def drifts(self) -> bool:
-        return any(species.transport.drifts for species in self.species)
+        return any(species.transport.drifts for species in self.stepped)
 
     @property
     def reacts(self) -> bool:
@@ -151,7 +139,7 @@ class System:
     def ongoing(self) -> dict[str, list[Node]]:
         """By key, the graphs that act all the time, unlike the initial state and what stimuli set."""
         graphs = {f"{source.key}.rate": [source.rate] for source in self.sources}
-        graphs |= {f"species.{species.name}.reaction": [species.reaction] for species in self.species}
+        graphs |= {f"species.{species.name}.reaction": [species.production] for species in self.species}
         graphs |= {wall.key: [wall.amount] for wall in self.walls}
         graphs |= {f"{membrane.key}.flux": [membrane.flux] for membrane in self.membranes}
         for species in (species for species in self.species if species.transport.is_general):
@@ -201,10 +189,7 @@ class System:
     @property
     def walls(self) -> list[Condition]:
         """The fixed values and fluxes in force."""
-        conditions = (
-            c for species in self.species if species.moves for c in (*species.boundary.values(), species.wall)
-        )
-        return [condition for condition in conditions if not condition.is_plain]
+        return [condition for species in self.species for condition in species.conditions if not condition.is_plain]
 
 
 def _source(source: schema.PointSource, key: str, scope: Scope) -> PointSource:
@@ -245,6 +230,7 @@ def build_system(config: schema.Config) -> System:
     domains = {name: read_domain(one.domain, f"species.{name}.domain", scope) for name, one in config.species.items()}
     network, notes = mass_action(config.reactions or [], scope, list(config.parameters), domains)
     boundaries = species_boundaries(config, scope)
+    capacities = {name: read_capacity(section, name, scope) for name, section in config.species.items()}
     species, limits = [], Limits(scope, config.scheme.precision == "single")
     for name, section in config.species.items():
         key = f"species.{name}"
@@ -253,7 +239,7 @@ def build_system(config: schema.Config) -> System:
             for word in ("reaction", "noise")
         )
         initial = scope.graph(section.initial, f"{key}.initial", space=True, time=True, random=True)
-        transport, wall = read_transport(section, name, scope), curved_wall(config, name, scope)
+        transport, wall = read_transport(section, name, scope, capacities), curved_wall(config, name, scope)
         if noise is not ZERO and scope.is_constant(noise) and scope.value(noise, f"{key}.noise") == 0:
             noise = ZERO
         written = (limits.guarded(reaction + network[name]), noise)
@@ -273,18 +259,22 @@ def build_system(config: schema.Config) -> System:
             raise InputError(
                 f"{membrane.key}: {one.name} does not diffuse, so a wall cannot reach it. Give it a `diffusion`."
             )
-    timed = {f"species.{one.name}.reaction": one.reaction for one in species}
+    for number in [number for number, one in enumerate(species) if is_plain(one, species, membranes, scope)]:
+        name = species[number].name
+        transport = read_transport(config.species[name], name, scope, capacities, is_plain=True)
+        species[number] = replace(species[number], transport=transport)
+    timed = {f"species.{one.name}.reaction": one.production for one in species}
     sources = tuple(_source(one, f"sources[{n}]", scope) for n, one in enumerate(config.sources or [], 1))
     timed |= {f"{source.key}.rate": source.rate for source in sources}
     timed |= {condition.key: condition.amount for faces in boundaries.values() for condition in faces.values()}
     notes += [
         f"{key} switches in time. A switch is seen once a step, so it can be off by up to Δt; stimuli are exact."
         for key, graph in timed.items()
-        if switches_in_time(graph) and config.scheme.method != "adaptive"
+        if switches_in_time(graph) and config.scheme.method not in ("adaptive", "steady")
     ]
     if any(one.when is not None for one in config.stimuli or []) and config.scheme.method != "adaptive":
         notes.append("A stimulus with `when` acts at the end of a step, so it can be Δt late; adaptive is on time.")
-    return System(
+    system = System(
         species=tuple(species),
         scope=scope,
         seed=config.seed,
@@ -299,3 +289,5 @@ def build_system(config: schema.Config) -> System:
         notes=tuple(notes),
         warnings=tuple(_unused_parameters(config)),
     )
+    refuse_for_balances(system.species, (*system.holds, *system.stimuli), system.maps)
+    return system

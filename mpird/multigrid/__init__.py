@@ -1,6 +1,7 @@
 """The linear algebra of implicit equations, with the same bits on any ranks.
 
-The lattice itself is smoothed by stages, in `methods/smoothing.py`. This package has all that is coarser. It solves
+The lattice itself is smoothed by stages, in `methods/implicit/stages.py`. This package has all that is coarser. It
+solves
 
     B_i x_i + Σ_j W_ij (x_i − x_j) = b_i
 

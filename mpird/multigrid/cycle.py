@@ -8,6 +8,7 @@ from mpird.kernels.routines import Doubles, Indices, routine
 from mpird.multigrid.direct import Direct, is_small
 from mpird.multigrid.merging import WEAK, merged
 from mpird.multigrid.network import Network, Pair
+from mpird.multigrid.transfer import Transfer
 
 # A level that keeps more than this share of the nodes has too many weak links to respect them all.
 _MOST_KEPT = 0.8
@@ -115,7 +116,7 @@ class Coarse:
     ) -> None:
         """`weights` are those of the sweeps before and after a correction. `places` is as for a `Route`."""
         atlas, species = network.atlas, 1 + max(map(max, network.pairs))
-        self._weights, self._transfers, self._levels = weights, [], []
+        self._weights, self._transfers, self._levels = weights, list[Transfer](), list[_Level]()
         nodes, weak = atlas.communicator.allreduce(len(network.keys)), WEAK
         while True:
             network, transfer = merged(network, weak, None if self._transfers else places)
@@ -136,18 +137,22 @@ class Coarse:
         self._transfers[-1].restrict(blocks, self._blocks)
         self._direct.set_blocks(self._blocks)
 
-    def correct(self, defects: np.ndarray, values: np.ndarray, depth: int = 0) -> None:
-        """Add to the values what the coarser levels make of their defects."""
+    def correct(self, defects: np.ndarray, values: np.ndarray, conserves: bool = False, depth: int = 0) -> None:
+        """Add to the values what the coarser levels make of their defects.
+
+        A sweep changes the sum of the defects, and only a coarser level brings that back to zero. So a cycle that
+        `conserves` has no sweep after it. It is the rougher one.
+        """
         transfer = self._transfers[depth]
         if depth == len(self._levels):
             transfer.restrict(defects, self._right)
             transfer.prolong(np.ascontiguousarray(self._direct.solve(self._right)), values)
             return
-        level = self._levels[depth]
+        level, weights = self._levels[depth], (1.0,) if conserves else self._weights
         transfer.restrict(defects, level.right)
-        level.start(self._weights[0])
-        level.smooth(self._weights[1:])
+        level.start(weights[0])
+        level.smooth(weights[1:])
         level.find_defects()
-        self.correct(level.defects, level.values, depth + 1)
-        level.smooth(self._weights)
+        self.correct(level.defects, level.values, conserves, depth + 1)
+        level.smooth(() if conserves else weights)
         transfer.prolong(level.values, values)

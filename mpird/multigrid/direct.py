@@ -39,7 +39,8 @@ def _factorise(
         band[places[entry]] += blocks[entry]
     for pivot in range(count):
         top, stop = (2 * pivot + 1) * reach, min(count, pivot + reach + 1)
-        inverse = band[top + pivot] = 1 / band[top + pivot]
+        # A species that is absent from a node has a row of zeros.
+        inverse = band[top + pivot] = 1 / band[top + pivot] if band[top + pivot] != 0 else 0.0
         for row in range(pivot + 1, stop):
             own = (2 * row + 1) * reach
             factor = band[own + pivot] = band[own + pivot] * inverse
@@ -66,12 +67,12 @@ def _substitute(count: int, reach: int, band: Doubles, order: Longs, work: Doubl
 
 def _positions(network: Network) -> np.ndarray:
     """Each node's place in the band. A periodic axis is folded in two, which brings its ends together."""
-    atlas, axes = network.atlas, []
+    atlas, axes = network.atlas, list[tuple[int, np.ndarray]]()
     boxes = atlas.boxes(network.keys, network.level)
     for own, cells, wraps in zip(boxes, atlas.shape, atlas.grid.lattice.periodic, strict=True):
         count = (cells - 1 >> network.level) + 1
-        axes.append((count >> wraps, np.minimum(2 * own, 2 * (count - own) - 1) if wraps else own))
-    order = np.lexsort([own for _, own in sorted(axes[::-1], key=operator.itemgetter(0))])
+        axes.insert(0, (count >> wraps, np.minimum(2 * own, 2 * (count - own) - 1) if wraps else own))
+    order = np.lexsort([own for _, own in sorted(axes, key=operator.itemgetter(0))])
     return np.argsort(order)
 
 

@@ -27,10 +27,12 @@ class Result(NamedTuple):
     change: np.ndarray
     left: float
     """The size of the last correction, which is about the error that is left."""
+    trials: int
 
 
-class _Trial(NamedTuple):
+class Trial(NamedTuple):
     corrected: np.ndarray
+    """v + g."""
     correction: np.ndarray
     size: float
 
@@ -52,40 +54,43 @@ def _best_mix(gram: Sequence[Sequence[float]]) -> list[float]:
     return [share / math.fsum(shares) for share in shares]
 
 
-class Anderson:
-    def __init__(self, memory: int, communicator: Communicator) -> None:
-        """It remembers so many trials, at two vectors each."""
-        self._memory, self._communicator = memory, communicator
+def size_of(vector: np.ndarray, scales: np.ndarray, communicator: Communicator) -> float:
+    """The largest value, with each species in units of its scale. Collective."""
+    with np.errstate(over="ignore"):
+        return float((magnitudes(vector, communicator) / scales).max())
 
-    def size(self, vector: np.ndarray, scales: np.ndarray) -> float:
-        """The largest value, with each species in units of its scale."""
-        return float((magnitudes(vector, self._communicator) / scales).max())
 
-    def solve(
-        self,
-        correction_at: Callable[[np.ndarray], np.ndarray],
-        first: np.ndarray,
-        scales: np.ndarray,
-        aim: float,
-        most: int,
-    ) -> Result:
-        """Go on from v = 0, whose correction is `first`, to a correction of size `aim`, or for `most` trials. Collective."""
-        trials: list[_Trial] = []
-        gram: list[list[float]] = []
-        trial = best = _Trial(first, first, self.size(first, scales))
-        least = [best.size]
-        while best.size > aim and len(least) <= most:
-            trials = [*trials[1 - self._memory :], trial]
-            sizes = [*(one.size for one in trials), trial.size]
-            row = products(trial.correction, [one.correction for one in trials], sizes, scales, self._communicator)
-            gram = [*(own[len(gram) + 1 - len(trials) :] for own in gram[1 - self._memory :]), row]
-            change = combination(_best_mix(gram), [one.corrected for one in trials])
-            correction = correction_at(change)
-            change += correction
-            trial = _Trial(change, correction, self.size(correction, scales))
-            best = trial if trial.size < best.size else best
-            least.append(best.size)
-            is_stuck = len(least) > _PATIENCE and best.size > 0.5 * least[-1 - _PATIENCE]
-            if is_stuck or not trial.size < _DIVERGED * best.size:
-                break
-        return Result(best.corrected, best.size)
+def accelerated(
+    correction_at: Callable[[np.ndarray], np.ndarray],
+    first: Trial,
+    scales: np.ndarray,
+    aim: float,
+    memory: int,
+    communicator: Communicator,
+) -> Result:
+    """Go on from the trial at v = 0 to a correction of size `aim`, or until that is hopeless. Collective.
+
+    It remembers `memory` trials, at two vectors each.
+    """
+    trials: list[Trial] = []
+    gram: list[list[float]] = []
+    trial = best = first
+    least, patience = [best.size], max(_PATIENCE, 2 * memory)
+    while best.size > aim:
+        trials = [*trials[1 - memory :], trial]
+        gram = [own[len(gram) + 1 - len(trials) :] for own in gram[1 - memory :]]
+        # A lone trial needs no mixing, and is often the last.
+        for count in range(len(gram) + 1, len(trials) + 1) if len(trials) > 1 else ():
+            others, own = trials[:count], trials[count - 1]
+            sizes = [*(one.size for one in others), own.size]
+            gram.append(products(own.correction, [one.correction for one in others], sizes, scales, communicator))
+        change = combination(_best_mix(gram), [one.corrected for one in trials]) if gram else trial.corrected.copy()
+        correction = correction_at(change)
+        change += correction
+        trial = Trial(change, correction, size_of(correction, scales, communicator))
+        best = trial if trial.size < best.size else best
+        least.append(best.size)
+        is_stuck = len(least) > patience and best.size > 0.5 * least[-1 - patience]
+        if is_stuck or not trial.size < _DIVERGED * best.size:
+            break
+    return Result(best.corrected, best.size, len(least) - 1)

@@ -31,7 +31,7 @@ class Atlas:
 
     def keys(self, indices: Sequence[np.ndarray]) -> np.ndarray:
         """Of all the cells that have one of these indices along each axis."""
-        return sum(own << shift for own, shift in zip(np.ix_(*indices), self._shifts, strict=True))
+        return np.asarray(sum(own << shift for own, shift in zip(np.ix_(*indices), self._shifts, strict=True)))
 
     def boxes(self, keys: np.ndarray, level: int) -> list[np.ndarray]:
         """The indices of the boxes that some nodes lie in."""

@@ -16,16 +16,10 @@ class Pockets:
 
     def __init__(self, network: Network) -> None:
         self._transfers, self._are_last = [], [np.diff(network.starts) == 0]
-        keys = [network.keys]
         while any_of(network.atlas.communicator, bool(len(network.targets))):
             network, transfer = merged(network, 0.0)
             self._transfers.append(transfer)
             self._are_last.append(np.diff(network.starts) == 0)
-            keys.append(network.keys)
-        # A key has more bits than a double holds exactly.
-        halves = [np.array(np.divmod(own, 1 << 32), float) for own in keys]
-        self.is_first = (self._spread([own.copy() for own in halves]) == halves[0]).all(axis=0)
-        """True for one node of each pocket."""
 
     def _spread(self, levels: list[np.ndarray]) -> np.ndarray:
         """Give each node the value of its last ancestor. The levels are overwritten."""

@@ -79,6 +79,8 @@ class Job:
         status = "stopped" if reason else "finished"
         if self._plan.config.time.until and not (reason or self.solver.is_steady):
             self.reporter.warn(f"time.end = {self._plan.end:g} was reached before a steady state. Raise it to go on.")
+        for doubt in self.solver.doubts():
+            self.reporter.warn(doubt)
         summary = self._write_summary(status)
         counts = (
             "" if self._plan.is_calibrated else f" ({summary['stages']} stages, {summary['rejections']} rejected steps)"
@@ -87,6 +89,11 @@ class Job:
             f"{'steady ' * self.solver.is_steady}at t = {summary['time']:.9g}, step {summary['steps']}{counts}, after "
             f"{clock_words(summary['seconds']['total'])}"
         )
+        if self._plan.seeks_steady:
+            where = (
+                f"{'short of' if reason else 'at'} a steady state, with {summary['steps']} steps and {summary['stages']} "
+                f"cycles, after {clock_words(summary['seconds']['total'])}"
+            )
         if reason:
             self.reporter.say(f"Stopped {where}: {reason}. The same command resumes from the checkpoint.")
         else:
@@ -160,7 +167,8 @@ class Job:
         rounding = max(16 * float(np.finfo(plan.dtype).eps), 0 if is_exact else plan.tolerance)
         for name, high, deep in zip(self.solver.watch.lowest, highest, deepest, strict=True):
             self._lowest[name] = 0.0 - float(deep)
-            if deep > rounding * high and name not in self._warned:
+            # A potential or a pressure has no sign of its own.
+            if deep > rounding * high and name not in self._warned and not plan.system.named(name).is_balanced:
                 if deep < _GATE_SLACK * high and name in gates_of(plan.system):
                     continue
                 self._warned.add(name)

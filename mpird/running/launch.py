@@ -59,7 +59,7 @@ def launch(config: Config, communicator: Communicator, settings: Settings) -> st
     """Returns the run's status. Nothing is written until the config and its initial state have proved good."""
     deadline = find_deadline(settings, communicator)
     plan = make_plan(config, communicator)
-    if config.time.end is None and config.time.steps is None:
+    if config.time.end is None and config.time.steps is None and not plan.seeks_steady:
         raise InputError("time.end: is missing. Give it, or fit this config to its data with `mpird fit`.")
     output_plan, writer = plan_outputs(plan), writer_name(communicator)
     directory, reporter = (

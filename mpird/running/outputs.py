@@ -193,7 +193,7 @@ class Outputs:
         probed = self._probes(fields, time) if self._plan.probes else {}
         for name, field in fields.items():
             lowest, highest = extremes(field, domains.shown(name), communicator)
-            total = solver.plan.lattice.cell_volume * amount(field, domains.volumes(name), communicator)
+            total = solver.plan.lattice.cell_volume * amount(field, domains.contents(name), communicator)
             row |= {f"{name}.total": total, f"{name}.min": lowest, f"{name}.max": highest}
             row |= {f"{name}@{probe}": float(probed[name][n]) for n, probe in enumerate(self._plan.probes)}
             for label in self._plan.regions:

@@ -16,7 +16,7 @@ from mpird.storage.identity import differences
 
 
 def state_arrays(solver: Solver) -> Arrays:
-    return Arrays(solver.plan.lattice.shape, solver.block, solver.state | solver.maps.times)
+    return Arrays(solver.plan.lattice.shape, solver.block, solver.state | solver.maps.times | solver.extras)
 
 
 def _newest_record(directory: RunDirectory) -> Record | None:

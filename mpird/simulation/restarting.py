@@ -17,6 +17,8 @@ from mpird.stepping.state import Setter, Species
 def _clock_at(solver: Solver, time: float) -> dict[str, Any]:
     """One that starts at a time that has been reached. Steps are counted on, as they key the random numbers."""
     clock, origin = solver.clock, max(time, solver.clock.origin)
+    if solver.plan.seeks_steady:
+        return {}
     if isinstance(solver, FixedSolver):
         whole, rest = split_time(origin, clock.origin, solver.plan.step)
         return {"origin": origin, "earlier_steps": clock.earlier_steps + whole + (rest > 0), "turns": clock.turns}
@@ -64,20 +66,25 @@ def restart(old: Solver, new: Solver, fields: Species, time: float, changes: Map
     with new.maps.jumping(new.state, time):
         _load(new, changes)
     _setter(new).pass_moment(new.state, before, time)
+    if new.balancer and new is not old:
+        new.balancer.settle_static(new.state)
     highest = [float(changes[name].max()) if name in changes else 0.0 for name in fields]
     new.watch.note_range(highest, [0.0] * len(fields))
     new.resume(clock)
     new.maps.seen = new.maps.times
-    return new.state
+    return new.in_balance(new.state, time)
 
 
 @contextlib.contextmanager
 def taken_back(solver: FixedSolver) -> Iterator[None]:
     """The steps within it leave no trace on the trajectory."""
     fields, maps = {name: field.copy() for name, field in solver.state.items()}, solver.maps.copy()
+    extras = {name: field.copy() for name, field in solver.extras.items()}
     clock, extremes = solver.clock, (dict(solver.watch.highest), dict(solver.watch.lowest))
     yield
     _load(solver, fields)
+    for name, field in extras.items():
+        solver.extras[name][...] = field
     solver.maps.restore(maps)
     solver.watch.highest, solver.watch.lowest = extremes
     solver.resume(vars(clock))

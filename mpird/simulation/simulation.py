@@ -72,7 +72,7 @@ class Simulation:
 
     @property
     def dt(self) -> float:
-        return self._solver.step_facts()["dt"]
+        return self._solver.step_facts()["dt"] or 0.0
 
     @property
     def dx(self) -> float:
@@ -118,6 +118,7 @@ class Simulation:
                 time = self._approach(time, is_to_the_end)
                 # A stimulus that rounding has put just ahead has been applied.
                 self._time, self._fields = time, self._solver.look(max(time, self._solver.clock.origin))
+                self._warnings += self._solver.doubts()
         finally:
             self._warn()
         return self
@@ -208,6 +209,10 @@ class Simulation:
                 raise UnknownNameError(f'{key}: is a parameter. Set simulation.parameters["{species}"].')
             if species not in self.species:
                 raise UnknownNameError(f"{key}: only a species can be set. {suggest(str(species), self.species)}")
+            if solver.plan.system.named(species).is_balanced:
+                raise InputError(
+                    f"{key}: has a capacity of 0, so its balance sets it. Set a parameter or species in that."
+                )
         self._go_on_with(solver, {species: block_values(values, species, self._fields[species], solver)})
 
     def _set_parameters(self, given: Mapping[str, Any]) -> None:

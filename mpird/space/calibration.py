@@ -2,7 +2,7 @@
 
 import functools
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from fractions import Fraction
 
 import numpy as np
@@ -10,21 +10,18 @@ import numpy as np
 from mpird.config.schema import Config
 from mpird.errors import InputError
 from mpird.expressions.derivative import derivatives
-from mpird.expressions.graph import ZERO, Node, larger, substitute, total, where
-from mpird.expressions.linear import Factors
+from mpird.expressions.graph import ONE, ZERO, Node, larger
 from mpird.lattice.geometry import Lattice
 from mpird.model.files import examine_files
 from mpird.model.gates import roles_of
-from mpird.model.sampling import place, sample
 from mpird.model.sources import with_sources
-from mpird.model.system import Species, System
-from mpird.model.transport import Transport, negative_diffusion
-from mpird.parallel.agreement import largest_of, on_root, together
-from mpird.parallel.nodes import memory_present
-from mpird.parallel.shares import even_share
+from mpird.model.species import Species
+from mpird.model.system import System
+from mpird.parallel.agreement import on_root
 from mpird.parallel.world import Communicator
 from mpird.space import step_limit
 from mpird.space.limits import gamma_limit
+from mpird.space.scan import Scan
 from mpird.stencils.moments import calibrated_gamma
 
 # A γ this near γ_N is γ_N, less the rounding in the numbers that it came from.
@@ -41,13 +38,17 @@ class Calibration:
     gamma: Fraction
     """D_max Δt / Δx², or 0 for such a method."""
     largest_diffusion: float
-    """Along any axis, scaled to the least spacing. For a D that changes, at the start."""
+    """Of D/c along any axis, scaled to the least spacing. For a D that changes, at the start."""
     is_calibrated: bool
     """Whether the step is fixed, and tied to Δx and γ."""
     transport_rate: float
     """How fast transport can empty a cell at the start, where it needs more than links of fixed strength."""
     checks_transport: bool
     """Whether transport may outgrow a step, so that each step must measure it."""
+    balance_diffusions: dict[str, float]
+    """The largest D of each species in balance."""
+    largest_capacities: dict[str, float]
+    """Of the species whose capacity varies."""
 
     @property
     def N(self) -> int:
@@ -101,99 +102,65 @@ def _lattice(config: Config, system: System, spacings: tuple[float, ...]) -> Lat
     return Lattice(shape, min(spacings), tuple(origin[::-1]), tuple(periodic[::-1]), unequal, symmetry)
 
 
-def _largest_of(
-    graphs: list[Node],
-    least: Node,
-    key: str,
-    inside: Node | None,
-    config: Config,
-    system: System,
-    lattice: Lattice,
-    communicator: Communicator,
-) -> list[float]:
-    """Over the cells inside, at the start. `least` must be finite there, and not negative."""
-    share = even_share(lattice, communicator, config.lattice.process_grid)
-    graphs = substitute([least, *graphs], step_limit.at_start(system))
-    graphs, largest = (
-        [graph if inside is None else where(inside, graph, 0) for graph in graphs],
-        np.zeros(len(graphs) - 1),
-    )
-    with together(communicator):
-        # Said before the search, which would take hours.
-        if 8 * share.cells > memory_present():
-            raise InputError(
-                f"lattice.shape: has more cells than this machine's memory holds, and Δt needs {key} in all of them. "
-                "Use more nodes, or check a coarser lattice."
-            )
-        for slab, (values, *others) in sample(graphs, system, lattice, share):
-            if len(wrong := np.argwhere(~(np.isfinite(values) & (values >= 0)))):
-                raise InputError(
-                    negative_diffusion(key, values[tuple(wrong[0])], f" at {place(lattice, slab, wrong[0])}")
-                )
-            largest = np.maximum(largest, [np.nan_to_num(one, nan=0, posinf=0).max() for one in others])
-    return largest_of(communicator, largest).tolist()
-
-
-def _least_direction(transport: Transport) -> Node:
-    """Negative, beyond rounding, if D is so in any direction."""
-    if not transport.tensor:
-        return transport.along(0)
-    size = len(transport.tensor)
-    slack = 1e-9 * Node("abs", total(transport.along(axis) for axis in range(size))) + 1e-300
-    rows = [
-        [entry + slack if a == b else entry for b, entry in enumerate(row)] for a, row in enumerate(transport.tensor)
-    ]
-    return functools.reduce(functools.partial(Node, "minimum"), Factors(rows).pivots)
-
-
 def _along_axes(species: Species, lattice: Lattice) -> Node:
+    """The largest D/c, or D for a species in balance."""
     entries = (own * own * species.transport.along(axis) for axis, own in enumerate(lattice.fineness))
-    return functools.reduce(larger, dict.fromkeys(entries))
+    largest = functools.reduce(larger, dict.fromkeys(entries))
+    return largest if species.is_balanced else largest / species.transport.capacity
 
 
-def _largest_diffusion(config: Config, system: System, lattice: Lattice | None, communicator: Communicator) -> float:
-    largest = 0.0
+def _largest_diffusions(system: System, scan: Scan | None) -> dict[str, float]:
+    found = {}
     for species in system.species:
-        key, transport = f"species.{species.name}.diffusion", species.transport
+        name, transport = species.name, species.transport
         if not isinstance(species.diffusion, Node):
-            fineness = lattice.fineness if lattice else [1.0] * len(transport.diagonal)
-            largest = max(
-                largest, species.diffusion * max(d * f * f for d, f in zip(transport.diagonal, fineness, strict=True))
-            )
-        elif lattice:
-            found = [_along_axes(species, lattice)], _least_direction(transport), key, system.inside_of(species.name)
-            largest = max(largest, *_largest_of(*found, config, system, lattice, communicator))
+            fineness = scan.lattice.fineness if scan else [1.0] * len(transport.diagonal)
+            found[name] = species.diffusion * max(d * f * f for d, f in zip(transport.diagonal, fineness, strict=True))
+        elif scan:
+            found[name] = scan.diffusion(species, _along_axes(species, scan.lattice))
         else:
-            raise InputError(f"lattice.spacing: is missing, and needed as the diffusion of {species.name} varies.")
-    return largest
+            why = f"the diffusion of {name} varies" if transport.capacity is ONE else f"{name} has a capacity"
+            raise InputError(f"lattice.spacing: is missing, and needed as {why}.")
+    return found
 
 
-def _transport_step(
-    config: Config, system: System, lattice: Lattice, communicator: Communicator
-) -> tuple[float, float]:
+def _transport_step(config: Config, system: System, scan: Scan) -> tuple[float, float]:
     """A step for transport that needs more than links of fixed strength, and how fast that empties a cell at first."""
-    # This and the expected rate come from rows all over the lattice, which one rank samples for all.
-    on_root(communicator, lambda: step_limit.refuse_ill_posed(system, lattice))
+    lattice, communicator = scan.lattice, scan.communicator
     gamma = 1 / 6 if config.scheme.gamma is None else system.scope.positive(config.scheme.gamma, "scheme.gamma")
     emptying = step_limit.emptying_rate(system, lattice)
     rates = [
         emptying / step_limit.SAFE_SHARE,
-        *(_along_axes(one, lattice) / (gamma * lattice.spacing**2) for one in system.species),
+        *(_along_axes(one, lattice) / (gamma * lattice.spacing**2) for one in system.stepped),
     ]
+    if (feedback := step_limit.feedback_rate(system, lattice)) is not ZERO:
+        rates.append(feedback / step_limit.FEEDBACK_SHARE)
     if config.scheme.kinetics != "implicit" and _may_change(system):
         # D may be far smaller now than later, and then says nothing of the time scale.
         is_first_order = config.scheme.method == "euler" and not system.drifts
         explicit = roles_of(system).explicit if config.scheme.kinetics == "rush-larsen" else system.names
         slopes = (derivatives([one.reaction], one.name)[0] for one in system.species if one.name in explicit)
         rates += [Node("abs", slope) / (0.01 if is_first_order else 0.1) for slope in slopes if slope is not ZERO]
-    rate, key = functools.reduce(larger, rates), system.transport_keys[0]
-    first, at_first = _largest_of([rate, emptying], ZERO, key, system.inside, config, system, lattice, communicator)
+    rate = functools.reduce(larger, rates)
+    first, at_first = replace(scan, system=system).largest([rate, emptying], system.transport_keys[0], system.inside)
+    # The expected rate comes from rows all over the lattice, which one rank samples for all.
     fastest = max(first, on_root(communicator, lambda: step_limit.expected_rate(rate, system, lattice)))
     return 1 / fastest if fastest else math.inf, at_first
 
 
 def _may_change(system: System) -> bool:
-    return any(species.transport.is_changing or species.transport.drifts for species in system.species)
+    return any(species.transport.is_changing or species.transport.drifts for species in system.stepped)
+
+
+def _check_feedback(system: System, scan: Scan, step: float) -> None:
+    key = f"species.{system.balances.coupled[0]}.capacity"
+    (rate,) = replace(scan, system=system).largest([step_limit.feedback_rate(system, scan.lattice)], key, system.inside)
+    if step * rate > 1:
+        raise InputError(
+            f"time.step: {step:.6g} is unstable, as the balance of {system.balances.coupled[0]} pulls on the other "
+            f"species at a rate of {rate:.6g}. Use at most {step_limit.FEEDBACK_SHARE / rate:.3g}, or scheme.method = "
+            '"adaptive".'
+        )
 
 
 def _complete(config: Config, system: System, spacing: float | None, diffusion: float) -> tuple[float, float, float]:
@@ -239,14 +206,19 @@ def calibrate(config: Config, system: System, communicator: Communicator, is_cal
     """Collective, as ranks share the search for the largest value of a varying diffusion coefficient."""
     spacings, rate = _given_spacings(config, system), 0.0
     lattice = _lattice(config, system, spacings) if spacings else None
-    if lattice:
-        examine_files(system, lattice, communicator, config.lattice.process_grid)
+    scan, capacities = Scan(system, lattice, communicator, config.lattice.process_grid) if lattice else None, {}
+    if scan:
+        examine_files(system, scan.lattice, communicator, config.lattice.process_grid)
+        capacities = scan.capacities()
     elif system.transport_keys:
         raise InputError(f"lattice.spacing: is missing, and needed for {system.transport_keys[0]}. Give it, or size.")
-    diffusion = _largest_diffusion(config, system, lattice, communicator)
+    diffusions = _largest_diffusions(system, scan)
+    diffusion = max((diffusions[one.name] for one in system.stepped), default=0.0)
+    if scan:
+        scan.refuse_ill_posed()
     step = math.inf if config.time.step is None else system.scope.positive(config.time.step, "time.step")
-    if lattice and system.transport_keys:
-        suitable, rate = _transport_step(config, with_sources(system, lattice), lattice, communicator)
+    if scan and lattice and system.transport_keys:
+        suitable, rate = _transport_step(config, with_sources(system, lattice), scan)
         step = suitable if is_calibrated and config.time.step is None else step
         if is_calibrated and step == math.inf:
             raise InputError(
@@ -266,9 +238,14 @@ def calibrate(config: Config, system: System, communicator: Communicator, is_cal
     if is_calibrated and not system.transport_keys:
         _check_stable(config, system, lattice, gamma, step)
     exact = calibrated if math.isclose(gamma, calibrated, rel_tol=_SAME_GAMMA) else exact
+    is_uneven = bool(system.domain_keys or capacities)
+    system = with_sources(system, lattice)
+    if scan and is_calibrated and system.balances.coupled:
+        _check_feedback(system, scan, step)
     checks_transport = bool(system.transport_keys) and (
-        _may_change(system) or bool(system.domain_keys) or (is_calibrated and step * rate > 1)
+        _may_change(system) or is_uneven or bool(system.balances.local) or (is_calibrated and step * rate > 1)
     )
+    balanced = {one.name: diffusions[one.name] for one in system.species if one.is_balanced}
     return Calibration(
-        config, with_sources(system, lattice), lattice, step, exact, diffusion, is_calibrated, rate, checks_transport
+        config, system, lattice, step, exact, diffusion, is_calibrated, rate, checks_transport, balanced, capacities
     )

@@ -16,7 +16,7 @@ def uneven_media(config: Config, system: System) -> list[str]:
     """The keys that call for the link form of the stencil."""
     varying = [f"species.{s.name}.diffusion" for s in system.species if isinstance(s.diffusion, Node)]
     shaping = [f"lattice.{word}" for word in ("mask", "symmetry") if getattr(config.lattice, word) is not None]
-    return [*shaping, *system.domain_keys, *system.transport_keys, *varying]
+    return [*shaping, *system.domain_keys, *system.capacity_keys, *system.transport_keys, *varying]
 
 
 def check_stencil(scheme: SchemeSection, dimension: int, is_calibrated: bool) -> None:
@@ -66,9 +66,11 @@ def geometry_orders(scheme: SchemeSection, system: System, lattice: Lattice, exc
     limits = []
     if system.mask is not None or system.holds:
         limits.append((1, "the edge of a mask or a hold is a staircase of cells; only a finer spacing helps"))
-    is_split = scheme.method != "adaptive" and scheme.kinetics != "explicit" and system.reacts
+    is_split = scheme.method not in ("adaptive", "steady") and scheme.kinetics != "explicit" and system.reacts
     if is_split and system.drifts and any(wall.kind == "value" for wall in system.walls):
         limits.append((1, 'these kinetics are first order where a flow enters; scheme.method = "adaptive" is second'))
+    if system.capacity_keys:
+        limits.append((2, "species in balance are second order in every method"))
     if system.domain_keys or lattice.symmetry or system.transport_keys:
         limits.append((2, "shapes, symmetries, flows and tensors are second order in every method"))
     if lattice.unequal and scheme.stencil == "shells" and scheme.N == 1:

@@ -9,8 +9,10 @@ from mpird.expressions.derivative import derivatives
 from mpird.expressions.graph import ONE, ZERO, Node, substitute, symbol, symbols, total, where
 from mpird.lattice.geometry import AXES
 from mpird.space.calibration import Calibration
+from mpird.space.capacities import balance_diffusion, inverse_capacity
 from mpird.space.cells import AXIS_OF, Stage, state
 from mpird.space.fluxes import KINDS
+from mpird.space.fluxes.conduction import driven
 from mpird.space.fluxes.faces import FaceFlux, Faces
 from mpird.space.fluxes.flux import Flux, Form, RateFlux, Setting, StepFlux
 from mpird.space.numbers import (
@@ -60,6 +62,9 @@ class Space:
         }
         self.bodies = {name: distinct[body] for name, body in kinds.items()}
         """Where each species lives."""
+        self.inverse_capacities = {
+            one.name: inverse_capacity(one, calibration, self.bodies[one.name], self.statics) for one in system.species
+        }
         self._faces: dict[str, Faces] = {}
         self._fluxes = self._find_fluxes(form)
         self.halo = max((flux.radius for own in self._fluxes for flux in own), default=0)
@@ -80,6 +85,12 @@ class Space:
         self.walls = Walls(Surroundings(calibration, self.statics, self._faces, self.field_of), form is Form.RATE)
         # As above, for the static fields.
         self.walls.rises(dict.fromkeys(self._names, ZERO))
+        self.productions = dict(
+            zip(self._names, self.in_kernel([one.production for one in system.species]), strict=True)
+        )
+        """Each species' f/c in every cell, as a graph of the species' symbols."""
+        self.balances = {one.name: self._balance(one.name) for one in system.species if one.is_balanced}
+        """The same for the species in balance, of the cells' values, and less what a fixed value undoes."""
         self.transport_rates = (
             transport_rates(calibration, self._fluxes, self.field_of, self.bodies, self.statics)
             if calibration.checks_transport
@@ -90,6 +101,11 @@ class Space:
         self.has_general_cells = bool(self.rim) or any(body.has_holes for body in distinct.values())
         """Whether a stage has a plain form, and another near walls."""
         self.constants = self._find_constants()
+
+    def _balance(self, name: str) -> Node:
+        freedom, values = self.walls.freedom(name, True), dict(zip(self._names, self.before(), strict=True))
+        (production,) = FaceFlux.at([self.productions[name]], values)
+        return production if freedom is ONE else where(freedom, production, 0)
 
     def _with_ghosts(self) -> set[str]:
         """The species that move, and those that are read in other cells than their own."""
@@ -109,7 +125,7 @@ class Space:
         for species in self._calibration.system.species:
             tag = f"E{sum(map(bool, found))}"
             setting = Setting(self._calibration, species, tag, self.statics, form, self.bodies)
-            found.append(tuple(filter(None, (kind(setting) for kind in KINDS))))
+            found.append(tuple(driven(flux, setting) for kind in KINDS if (flux := kind(setting))))
             self._faces |= {species.name: Faces(setting)} if found[-1] else {}
         return tuple(found)
 
@@ -146,16 +162,18 @@ class Space:
             numbers |= {ORIGIN[name]: lattice.origin[axis], COUNT[name]: lattice.shape[axis]}
             for place, species in enumerate(calibration.system.species):
                 diffusion = largest if isinstance(species.diffusion, Node) else species.diffusion
+                numbers[balance_diffusion(place)] = calibration.balance_diffusions.get(species.name) or 1.0
                 numbers[constant_emptying(place)] = links * diffusion
                 diffusion = numbers[diffusion_of(place, axis)] = diffusion * species.transport.diagonal[axis]
                 numbers[resistance(self.field_of[species.name], name)] = spacing / (diffusion or 1.0)
         return numbers
 
     def in_kernel(self, graphs: Sequence[Node]) -> list[Node]:
-        """Each species' own graph of the species, such as its reaction, in a kernel's terms."""
+        """Each species' own term, such as its f, over its capacity and in a kernel's terms."""
         system = self._calibration.system
         placed = (in_body(graph, one, system, self.bodies) for graph, one in zip(graphs, system.species, strict=True))
-        return self.statics.for_kernel(list(placed))
+        pairs = zip(self.statics.for_kernel(list(placed)), self.inverse_capacities.values(), strict=True)
+        return [graph * inverse for graph, inverse in pairs]
 
     def restrained(self, reactions: Sequence[Node], is_foreseen: bool) -> list[Node]:
         """The reactions, less what a wall with a fixed value undoes at once."""
@@ -195,7 +213,8 @@ class Space:
     def fastest_rates(self) -> list[float]:
         """For each species, a bound on the rate at which its ripples decay, apart from the `transport_rates`."""
         sums = zip(self._names, (sum(flux.fastest for flux in own) for own in self.rate_fluxes), strict=True)
-        return [max(rate, 1 / self._wall_lag) if name in self.walls.names else rate for name, rate in sums]
+        rates = {name: max(rate, 1 / self._wall_lag) if name in self.walls.names else rate for name, rate in sums}
+        return [0.0 if name in self.balances else rate for name, rate in rates.items()]
 
     def rate_numbers(self) -> Numbers:
         """All that `rates` needs. Walls are taken at START."""
@@ -225,14 +244,16 @@ class Space:
 
     def transported(self, fluxes: Fluxes, part: int = 0, foreseen: Sequence[Node] = ()) -> list[Node]:
         """The values after one step of the fluxes and the walls. `foreseen` is what the caller will add to them."""
-        results = self.between_cells(fluxes, part)
-        return list(self.walls.added(results, dict(zip(self._names, foreseen, strict=False))).values())
+        return list(self.walls.added(self.between_cells(fluxes, part), self.by_name(foreseen)).values())
 
     def rates(self, foreseen: Sequence[Node]) -> list[Node]:
         """The rates at which the fluxes and the walls change each species. `foreseen` is what else does, in LENGTH."""
-        return list(
-            self.walls.added(self.rates_between_cells(), dict(zip(self._names, foreseen, strict=True))).values()
-        )
+        return list(self.walls.added(self.rates_between_cells(), self.by_name(foreseen)).values())
+
+    def by_name(self, foreseen: Sequence[Node]) -> dict[str, Node]:
+        """What a wall foresees. A species in balance is changed by all its terms together, in every method."""
+        own = {name: LENGTH * production for name, production in self.balances.items()}
+        return dict(zip(self._names, foreseen, strict=False)) | own
 
     @property
     def inside(self) -> Node:
@@ -257,6 +278,13 @@ class Space:
             region, slope = substitute([region, *derivatives([value], "t")], {"t": time})
             rate = where(region, where(Node("abs", slope) < math.inf, slope, 0), rate)
         return self.within(name, rate)
+
+    def drawn_to_holds(self, name: str, rate: Node, delay: Node, time: Node) -> Node:
+        """A rate of change, but where a species is held, that which would close its gap in the time `delay`."""
+        values = dict(zip(self._names, self.before(), strict=True)) | {"t": time}
+        for region, value in (substitute(graphs, values) for held, graphs in self._holds if held == name):
+            rate = where(region, (value - values[name]) * (1 / delay), rate)
+        return rate
 
     def constrained(self, values: Sequence[Node], time: Node) -> list[Node]:
         """The values with the holds applied, and 0 where a species does not live."""

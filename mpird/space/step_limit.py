@@ -3,20 +3,26 @@
 import functools
 import itertools
 import math
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
 
 from mpird.errors import InputError
 from mpird.expressions.derivative import derivatives
-from mpird.expressions.graph import ZERO, Node, larger, substitute, symbol, total, where
+from mpird.expressions.graph import ONE, ZERO, Node, larger, substitute, symbol, total, where
 from mpird.lattice.geometry import Lattice
+from mpird.model.compartments import both
+from mpird.model.species import Species
 from mpird.model.switches import Timeline
-from mpird.model.system import Species, System
+from mpird.model.system import System
+from mpird.model.transport import Cross
+from mpird.space.induced import diffusive_entry, eliminated, entry, induced_rates
 
 # A step is chosen for this share of what would just be stable.
 SAFE_SHARE = 0.8
+# The same for the pull of a balance, which is not measured again during the run.
+FEEDBACK_SHARE = 0.3
 # It must suit the forcing of so many steps ahead. Then it does not depend on time.end, which may be raised later.
 _STEPS_AHEAD = 1000
 _TIMES = np.concatenate([[0], 2.0 ** np.arange(-100, 100, 0.37)])
@@ -44,11 +50,23 @@ def _own_diffusion(species: Species, dimension: int) -> Node:
     return functools.reduce(larger, dict.fromkeys(species.transport.along(axis) for axis in range(dimension)))
 
 
+def _over_capacity(graph: Node, species: Species) -> Node:
+    capacity = species.transport.capacity
+    return graph if capacity is ONE else where(capacity > 0, graph / capacity, 0)
+
+
+def _cross_product(one: Cross, other: Cross) -> Node:
+    """D_uv D_vu, along the axis where that is largest in size."""
+    products = dict.fromkeys(one.matrix[axis][axis] * other.matrix[axis][axis] for axis in range(len(one.matrix)))
+    return functools.reduce(lambda a, b: where(Node("abs", a) > Node("abs", b), a, b), products)
+
+
 def couplings(system: System) -> Iterator[Coupling]:
-    for one, other in itertools.combinations(system.species, 2):
+    for one, other in itertools.combinations(system.stepped, 2):
         if other.name in one.transport.cross and one.name in other.transport.cross:
-            a, b = (_own_diffusion(species, system.scope.dimension) for species in (one, other))
-            product = one.transport.cross[other.name] * other.transport.cross[one.name]
+            a, b = (_over_capacity(_own_diffusion(own, system.scope.dimension), own) for own in (one, other))
+            product = _cross_product(one.transport.cross[other.name], other.transport.cross[one.name])
+            product = _over_capacity(_over_capacity(product, one), other)
             yield Coupling((one.name, other.name), 0.5 * (a + b), 0.25 * (a - b) * (a - b) + product)
 
 
@@ -81,17 +99,35 @@ def emptying_rate(system: System, lattice: Lattice) -> Node:
         range(lattice.dimension),
         links_weight(system, lattice) / (2 * sum(f * f for f in lattice.fineness)),
     )
-    rates = []
-    for species in system.species:
+    rates, finest = [], [4 * crowding / own**2 for own in lattice.spacings]
+    for species in system.stepped:
         transport = species.transport
-        rate = total(2 / lattice.spacings[axis] ** 2 * transport.along(axis) for axis in axes)
+        rate = _over_capacity(total(2 / lattice.spacings[axis] ** 2 * transport.along(axis) for axis in axes), species)
         for coupling in (one for one in couplings(system) if species.name in one.names):
             rate = rate + 2 * sum(own**-2 for own in lattice.spacings) * coupling.excess
         speeds = derivatives([part * symbol(species.name) for part in transport.velocity], species.name)
-        rates.append(
-            rate + total(2 / own * Node("abs", speed) for own, speed in zip(lattice.spacings, speeds, strict=False))
-        )
-    return crowding * functools.reduce(larger, rates)
+        flow = total(2 / own * Node("abs", speed) for own, speed in zip(lattice.spacings, speeds, strict=False))
+        rates.append(rate + _over_capacity(flow, species))
+    return crowding * functools.reduce(larger, rates or [ZERO]) + 0.5 * _induced(
+        system, system.balances.all_local, finest
+    )
+
+
+def _induced(system: System, balanced: Sequence[str], squares: Sequence[float]) -> Node:
+    """The sum bounds the fastest rate, if several species share a balance."""
+    return total(
+        _over_capacity(rate, system.named(name)) for name, rate in induced_rates(system, balanced, squares).items()
+    )
+
+
+def feedback_rate(system: System, lattice: Lattice) -> Node:
+    """How fast the balances that need a solve pull on what drives them. Their extrapolation is stable to 1 over this."""
+    balances = system.balances
+    if not balances.coupled:
+        return ZERO
+    finest = [4 / own**2 for own in lattice.spacings]
+    longest = [(math.pi / (own * count)) ** 2 for own, count in zip(lattice.spacings, lattice.shape, strict=True)]
+    return larger(*(_induced(system, balances.coupled, squares) for squares in (finest, longest)))
 
 
 def at_start(system: System) -> dict[str, Node]:
@@ -124,19 +160,26 @@ def expected_rate(rate: Node, system: System, lattice: Lattice) -> float:
     return 0.0
 
 
+def _least_rates(system: System, lattice: Lattice, squares: Sequence[float]) -> np.ndarray:
+    """At a sample of the cells, the least rate at which a ripple decays. Only the balances' kinetics count."""
+    graphs = []
+    for species, other in itertools.product(system.species, repeat=2):
+        graph = (entry if species.is_balanced else diffusive_entry)(species, other.name, squares)
+        inside = both(system.inside_of(species.name), system.inside_of(other.name))
+        graph = graph if species.is_balanced else _over_capacity(graph, species)
+        graphs.append(graph if inside is None else where(inside, graph, 0))
+    values = Timeline(substitute(graphs, at_start(system)), system, lattice, 256).values(np.zeros(1))[:, 0]
+    matrices = np.nan_to_num(values, posinf=0, neginf=0).T.reshape(-1, len(system.names), len(system.names))
+    is_balanced = np.array([species.is_balanced for species in system.species])
+    modes = np.linalg.eigvals(eliminated(matrices, is_balanced))
+    own = np.diagonal(matrices, axis1=1, axis2=2)[:, ~is_balanced]
+    return modes.real.min(axis=1) + 1e-6 * max(np.abs(modes).max(), np.abs(own).max())
+
+
 def refuse_ill_posed(system: System, lattice: Lattice) -> None:
-    """At the start, for any number of species, on a sample of the cells."""
-    if not any(species.transport.cross for species in system.species):
-        return
-    entries = [
-        _own_diffusion(species, lattice.dimension) if name == species.name else species.transport.cross.get(name, ZERO)
-        for species in system.species
-        for name in system.names
-    ]
-    graphs = system.only_inside(substitute(entries, at_start(system)))
-    values = np.nan_to_num(Timeline(graphs, system, lattice, 256).values(np.zeros(1))[:, 0], posinf=0, neginf=0)
-    count = math.isqrt(len(entries))
-    modes = np.linalg.eigvals(values.T.reshape(-1, count, count))
-    if modes.real.min() < -1e-6 * np.abs(modes).max():
-        name = next(species.name for species in system.species if species.transport.cross)
-        raise InputError(ill_posed(f"species.{name}.cross_diffusion", "from the start"))
+    """At the start, for any number of species: if ripples far finer than the lattice grow, and finer ones faster."""
+    for along in np.eye(lattice.dimension) * (1e4 / lattice.spacing**2) if system.stepped else ():
+        coarser, finer = (_least_rates(system, lattice, (factor * along).tolist()) for factor in (1, 4))
+        if np.any((coarser < 0) & (finer < 2 * coarser)):
+            name = next(species.name for species in system.species if species.transport.cross)
+            raise InputError(ill_posed(f"species.{name}.cross_diffusion", "from the start"))

@@ -7,10 +7,12 @@ from typing import NamedTuple
 from mpird.expressions.graph import ZERO, Node, larger, total, where
 from mpird.space import step_limit
 from mpird.space.calibration import Calibration
+from mpird.space.capacities import inverse_capacity
 from mpird.space.cells import state
 from mpird.space.fluxes.drift import Drift
 from mpird.space.fluxes.faces import FaceFlux
 from mpird.space.fluxes.flux import FieldOf, Flux
+from mpird.space.induced import induced_rates
 from mpird.space.numbers import number
 from mpird.space.shapes.fields import BodyFields
 from mpird.space.statics import Statics
@@ -49,14 +51,20 @@ def transport_rates(
     def in_kernel(graph: Node, name: str) -> Node:
         return where(bodies[name].inside, FaceFlux.at(statics.for_neighbours([graph]), values)[0], 0)
 
+    inverses = {one.name: inverse_capacity(one, calibration, bodies[one.name], statics) for one in system.stepped}
+    shares = [own * own / sum(f * f for f in calibration.lattice.fineness) for own in calibration.lattice.fineness]
+    induced = induced_rates(system, system.balances.all_local, [2 * share * LINKS for share in shares])
+    through_balances = total(0.5 * in_kernel(rate, name) * inverses[name] for name, rate in induced.items())
     emptying, crossing = [], [ZERO]
     for place, ((name, field), own) in enumerate(zip(fields.items(), fluxes, strict=True)):
+        if name not in inverses:
+            continue
         rates = [
             flux.emptying_rate(field, fields) if isinstance(flux, FaceFlux) else constant_emptying(place)
             for flux in own
         ]
         coupled = (in_kernel(one.excess, name) for one in step_limit.couplings(system) if name in one.names)
-        emptying.append(total(rates) + LINKS * total(coupled))
+        emptying.append(total(rates) + LINKS * total(coupled) + (through_balances if name in induced else ZERO))
         if own and isinstance(own[-1], Drift):
             crossing.append(where(rates[-1], rates[-1] * (rates[-1] / total(rates)), 0))
     signed = [in_kernel(graph, key.split(".")[1]) for key, graph in step_limit.least_diffusions(system)]

@@ -16,7 +16,7 @@ from mpird.errors import NotFiniteError, RunError
 from mpird.kernels.tiling import Tiling
 from mpird.lattice.layout import Fields
 from mpird.methods.adaptive import BETWEEN, FIRST_BEND, LAST_BEND, START_PART, Adaptive, Findings, Step
-from mpird.methods.control import Controller, Standing
+from mpird.methods.control import STAGES_IN_A_CYCLE, Controller, Standing
 from mpird.model import switches
 from mpird.model.sampling import SLAB_CELLS, place
 from mpird.model.schedule import just_after
@@ -24,9 +24,13 @@ from mpird.parallel.agreement import largest_of
 from mpird.parallel.grid import ProcessGrid
 from mpird.parallel.world import Communicator
 from mpird.stepping.crawl import CrawlCheck
+from mpird.stepping.footprint import has_room_to_solve
 from mpird.stepping.health import risks_of
 from mpird.stepping.maps import on_cubic
 from mpird.stepping.solver import MOST_WORK_AT_ONCE, Solver
+from mpird.stepping.solving.balances import no_root
+from mpird.stepping.solving.equations import Equations
+from mpird.stepping.solving.implicit_step import ImplicitStep
 from mpird.stepping.steady import Settling
 from mpird.stepping.triggers import Cells, Crossing
 
@@ -72,6 +76,7 @@ class AdaptiveSolver(Solver):
         smooth = [*switches.smooth_steps(parts), *switches.swings(parts), *switches.corners(parts)]
         self._landmarks = switches.Timeline(smooth, system, lattice, 0, self.communicator)
         self._controller = Controller(method)
+        self._controller.may_be_implicit = has_room_to_solve(method, grid, self.ranks_on_node, communicator)
         self._crawl = CrawlCheck(self.plan, self.block, self.communicator)
         self._settling = Settling(self.plan) if self.plan.config.time.until else None
         self.clock = Standing()
@@ -81,7 +86,7 @@ class AdaptiveSolver(Solver):
         self._chatters = 0
         self._taken: Steps | None = None
         self._to_repeat: Steps = []
-        self.stepper.expect(self.usual_leg(), method.expected_levels())
+        self.stepper.expect(method.usual_legs()[0], method.expected_levels())
 
     def record(self, to_repeat: Steps) -> Steps:
         """A list that will get each accepted step. Repeating those of a run with nearly the same parameters makes the
@@ -126,6 +131,8 @@ class AdaptiveSolver(Solver):
     def _compute(self, attempt: _Attempt, most_work: int) -> Findings | None:
         """More of an attempt's stages. Gives what the last one found, once that is done."""
         step, clock = attempt.step, self.clock
+        if step.is_implicit:
+            return self._compute_implicit(attempt)
         levels = range(attempt.levels_done, min(step.stages + 1, attempt.levels_done + most_work))
         earliest = switches.just_past(clock.origin)
         latest = max(earliest, switches.just_short_of(attempt.landing or math.inf))
@@ -138,6 +145,52 @@ class AdaptiveSolver(Solver):
             return None
         return Findings.of(largest_of(self.communicator, self.stepper.engine.peaks()).tolist())
 
+    @functools.cached_property
+    def _implicit(self) -> ImplicitStep:
+        balances = self.plan.system.balances
+        idle = (*balances.static, *balances.watched)
+        unknowns = [name for name in self.plan.system.names if name not in idle]
+        return ImplicitStep(Equations(self.method, self.stepper, self.grid, self.communicator, unknowns))
+
+    def tune(self) -> None:
+        super().tune()
+        if self.plan.end and self._controller.step(self._stillness, self.plan.end).is_implicit:
+            self.stepper.prepare(self._implicit.equations.leg, 1 << 60)
+
+    @property
+    def _stillness(self) -> Standing:
+        """One in which transport alone sets the cost."""
+        return Standing(stiffness=(0.0,) * len(self.plan.system.names))
+
+    def _compute_implicit(self, attempt: _Attempt) -> Findings:
+        """It leaves the buffers and the kept fields as the stages of an explicit step would."""
+        clock, names, busy = self.clock, self.plan.system.names, self.domains.busy
+        equations, fields = self._implicit.equations, self._species(self._buffers[0])
+        for start, field in zip(self._kept(START_PART), fields.values(), strict=True):
+            start[busy] = field[busy]
+        equations.load(fields, busy)
+        scales = {name: self._controller.scale(clock, n) for n, name in enumerate(names)}
+        # A fit takes differences of runs, and must not see where a solve happened to stop.
+        accuracy, before = self._controller.implicit_accuracy * (1 if self._taken is None else 1e-4), equations.cycles
+        outcome = self._implicit.take(
+            attempt.step.length, lambda share: float(self._time_in(attempt, share)), scales, accuracy
+        )
+        cycles, self.work = equations.cycles - before, self.work + STAGES_IN_A_CYCLE * (equations.cycles - before)
+        self.clock = replace(
+            clock, cycles=cycles if outcome else cycles + 2 * clock.cycles, stages=clock.stages + cycles
+        )
+        if outcome:
+            equations.store(fields, busy)
+        leg, stages = self.method.report(float(self._time_in(attempt, 1.0)))
+        self._buffers[:] = self.stepper.march(leg, stages, (self._buffers[0], self._buffers[1]), 0, 1, False)
+        found, self._has_ghosts = Findings.of(largest_of(self.communicator, self.stepper.engine.peaks()).tolist()), True
+        if not outcome:
+            return found._replace(errors=[math.inf] * len(names))
+        for part, bends in ((FIRST_BEND, outcome.first_bends), (LAST_BEND, outcome.last_bends)):
+            for name, field in zip(names, self._kept(part), strict=True):
+                field[busy] = bends[name][busy] if name in bends else 0
+        return found._replace(errors=[outcome.errors.get(name, 0.0) for name in names])
+
     def _take_back(self) -> None:
         for field, start in zip(self._species(self._buffers[0]).values(), self._kept(START_PART), strict=True):
             field[self.domains.busy] = start[self.domains.busy]
@@ -146,6 +199,9 @@ class AdaptiveSolver(Solver):
     def _survey(self) -> None:
         """Learn the sizes and rates after a jump, from a step of no length."""
         clock, attempt = self.clock, _Attempt(Step(0.0, 2, 0.0))
+        if self.balancer and (self.plan.system.balances.coupled or self.plan.system.balances.local):
+            self.balancer.settle(self.state, switches.just_past(clock.time))
+            self._has_ghosts = False
         found = self._compute(attempt, 3)
         assert found
         if not math.isfinite(sum(found.rates) + sum(found.stiffness)):
@@ -196,6 +252,8 @@ class AdaptiveSolver(Solver):
         self.clock, self._to_repeat = self._controller.rejected(clock, step, error), []
         if self.clock.length < max(4e-16 * clock.elapsed, 1e-30 * clock.shortest):
             self._crawl.refuse_jump(clock, errors, found.rates)
+            if step.is_implicit and (coupled := self.plan.system.balances.coupled) and math.isinf(min(errors)):
+                raise no_root(coupled, f"just after t = {self.time:.9g}")
             raise self._failure(errors)
         self._take_back()
 

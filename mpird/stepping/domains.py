@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from mpird.errors import InputError
-from mpird.expressions.graph import Node
+from mpird.expressions.graph import ONE, Node
 from mpird.inputs.fit_to_lattice import described, surface_advice
 from mpird.kernels.activity import find_activity
 from mpird.kernels.engine import Engine
@@ -138,6 +138,18 @@ class Domains:
     def volumes(self, name: str) -> np.ndarray | None:
         """As shares of `Lattice.cell_volume`, or None if every cell that holds anything is whole."""
         return self._field(self._space.bodies[name].volumes)
+
+    def contents(self, name: str) -> np.ndarray | None:
+        """The same times the species' capacity: what each cell holds, for a value of 1."""
+        capacity, volumes = self._plan.system.named(name).transport.capacity, self.volumes(name)
+        if capacity is ONE:
+            return volumes
+        if self._plan.system.scope.is_constant(capacity):
+            capacities = np.full(self._block.shape, self._plan.system.scope.value(capacity, name))
+        else:
+            inverses = self.static(self._space.inverse_capacities[name]).astype(float)
+            capacities = np.divide(1, inverses, out=np.zeros(inverses.shape), where=inverses != 0)
+        return capacities if volumes is None else capacities * volumes
 
 
 def _write_sparsely(target: np.ndarray, values: np.ndarray) -> None:

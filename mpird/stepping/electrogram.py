@@ -46,7 +46,7 @@ class Electrogram:
         self._solver, self._species, self._nodes = solver, species, list(leads)
         transport, block = solver.plan.system.named(species).transport, solver.block
         axes = range(len(block.shape))
-        tensor = transport.tensor or tuple(tuple(transport.along(a) if a == b else ZERO for b in axes) for a in axes)
+        tensor = transport.matrix
         self._currents = Currents(solver, species, tensor) if transport.is_changing else None
         weights = np.zeros((len(leads), len(axes) if self._currents else 1, *block.shape))
         with together(solver.communicator), np.errstate(over="ignore"):

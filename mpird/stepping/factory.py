@@ -4,12 +4,14 @@ from mpird.kernels.tiling import Tiling
 from mpird.methods.adaptive import Adaptive
 from mpird.methods.fixed import FixedStep
 from mpird.methods.plan import Plan, make_method
+from mpird.methods.steady import Steady
 from mpird.model.files import examine_files
 from mpird.parallel.grid import ProcessGrid
 from mpird.parallel.world import Communicator
 from mpird.stepping.adaptive import AdaptiveSolver
 from mpird.stepping.fixed import FixedSolver
 from mpird.stepping.solver import Solver
+from mpird.stepping.solving.steady import SteadySolver
 from mpird.stepping.subcycling import SubcyclingSolver
 from mpird.stepping.work import grid_for
 
@@ -28,5 +30,7 @@ def make_solver(
     grid = grid or grid_for(method, communicator.size, communicator)
     if isinstance(method, FixedStep):
         return (SubcyclingSolver if plan.checks_transport else FixedSolver)(method, grid, communicator, threads, tiling)
+    if isinstance(method, Steady):
+        return SteadySolver(method, grid, communicator, threads, tiling)
     assert isinstance(method, Adaptive)
     return AdaptiveSolver(method, grid, communicator, threads, tiling)

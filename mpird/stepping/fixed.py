@@ -16,6 +16,7 @@ from mpird.parallel.grid import ProcessGrid
 from mpird.parallel.world import Communicator
 from mpird.space.numbers import NEXT, START
 from mpird.stepping.solver import MOST_WORK_AT_ONCE, Solver
+from mpird.stepping.solving.pacing import Pacer
 from mpird.stepping.steady import Settling
 from mpird.stepping.totals import extremes
 
@@ -39,6 +40,8 @@ class Clock:
     settling: dict[str, Any] | None = None
     turns: int = 1
     """In how many turns each step takes its fluxes."""
+    pace: dict[str, Any] | None = None
+    """Of the solves for species in balance."""
 
 
 class Observer(Protocol):
@@ -53,6 +56,8 @@ class Observer(Protocol):
 
 def split_time(time: float, origin: float, step: float) -> tuple[int, float]:
     """The whole steps that fit, and the time left over. What is left by rounding alone is none."""
+    # A stimulus that rounding puts just after a time counts as past.
+    time = max(time, origin)
     nearest = round((time - origin) / step)
     if abs(origin + nearest * step - time) <= 1e-14 * time:
         return nearest, 0.0
@@ -86,7 +91,12 @@ class FixedSolver(Solver):
         # The leg that made the first buffer and its ghosts, as long as nothing has written to either.
         self._marching: Leg | None = None
         self._settling = Settling(self.plan) if self.plan.config.time.until else None
+        self._pacer = Pacer(self) if self.plan.system.balances.coupled else None
         self.stepper.expect(self.usual_leg(), method.expected_levels())
+
+    @property
+    def extras(self) -> dict[str, np.ndarray]:
+        return self._pacer.slopes if self._pacer else {}
 
     @property
     def time(self) -> float:
@@ -169,7 +179,14 @@ class FixedSolver(Solver):
         record, self.is_steady = settling.judged(self.clock.settling, self.time, rates.tolist(), *self._extremes())
         self.clock = replace(self.clock, settling=record)
 
+    def _balance_if_due(self) -> None:
+        """A part step needs that as much as a whole one does."""
+        clock = self.clock
+        if self._pacer and not self._pacer.steps_to_solve(clock.pace, clock.steps):
+            self.clock, self._marching = replace(clock, pace=self._pacer.solve(clock.pace, clock.steps)), None
+
     def approach(self, time: float, most_work: int = MOST_WORK_AT_ONCE, most_steps: float = math.inf) -> bool:
+        self._balance_if_due()
         clock, stride = self.clock, self.method.stride
         stimulus = self.plan.system.stimulus_within(clock.origin, time)
         left = split_time(stimulus or time, clock.origin, self._stride)[0] - clock.steps
@@ -182,11 +199,13 @@ class FixedSolver(Solver):
         limits += [max(_FIRST_BATCH, self.work)] * self.stepper.is_interpreting
         limits += [1] * (clock.steps == 0 and self.method.first_step_differs)
         limits += [self.observer.steps_to_skip()] if self.observer else []
+        limits += [self._pacer.steps_to_solve(self.clock.pace, clock.steps)] if self._pacer else []
         limits += [_steps_to_steady_check(clock.steps)] if self._settling else []
         if count := min(limits):
             self._take_steps(count)
         elif self._settling:
             self._take_checked_step(self._settling)
+        self._balance_if_due()
         return self.clock.steps - clock.steps == left and not stimulus
 
     def _fields_at(self, time: float) -> Fields:
@@ -211,9 +230,8 @@ class FixedSolver(Solver):
         self._buffers[:] = fields, *(one.with_still(own) if one.still is fields.still else one for one in others)
         self._setter.stimulate(self.state, time)
         whole, rest = split_time(time, self.clock.origin, self.plan.step)
-        self.resume(
-            vars(replace(self.clock, origin=time, earlier_steps=self.clock.earlier_steps + whole + (rest > 0), steps=0))
-        )
+        earlier = self.clock.earlier_steps + whole + (rest > 0)
+        self.resume(vars(replace(self.clock, origin=time, earlier_steps=earlier, steps=0, pace=None)))
 
     def pinpoint_failure(self) -> None:
         """Run again up to the failure just raised, and then step by step."""

@@ -12,7 +12,8 @@ from mpird.lattice.layout import Fields
 from mpird.methods.advice import use_adaptive
 from mpird.methods.method import Method
 from mpird.model.sampling import SLAB_CELLS, place
-from mpird.model.system import Species, System
+from mpird.model.species import Species
+from mpird.model.system import System
 from mpird.parallel.agreement import any_of
 from mpird.parallel.world import Communicator
 from mpird.space.step_limit import ill_posed, least_diffusions

@@ -18,6 +18,7 @@ from mpird.stepping import health, state
 from mpird.stepping.domains import Domains
 from mpird.stepping.footprint import refuse_if_too_large
 from mpird.stepping.maps import Maps
+from mpird.stepping.solving.balances import Balancer
 from mpird.stepping.stepper import Stepper
 
 # Bounds the tables of numbers that change with time.
@@ -32,7 +33,7 @@ class Solver:
     """
 
     clock: Any
-    """A dataclass that says where the trajectory stands. With `state` and `maps`, a restart needs no more."""
+    """A dataclass that says where the trajectory stands. With `state`, `maps` and `extras`, a restart needs no more."""
 
     def __init__(
         self, method: Method, grid: ProcessGrid, communicator: Communicator, threads: int, tiling: Tiling | None
@@ -56,10 +57,11 @@ class Solver:
         self.domains = Domains(method, self.block, self.stepper.engine, self.communicator)
         self.maps = Maps(method, self.stepper.engine.kept.cells, self.domains.busy)
         self._setter = state.Setter(plan, self.block, self.communicator, self.domains.live, self.maps.jumping)
+        self.balancer = Balancer(self, node_rank, threads) if plan.system.balances else None
 
     @functools.cached_property
     def spare_buffers(self) -> tuple[Fields, Fields]:
-        """For a `Meter`."""
+        """For a `Meter`, and for local balances."""
         first, second = (self.stepper.layout.allocate(len(self.method.space.slots), number) for number in (5, 6))
         return first, second
 
@@ -70,6 +72,11 @@ class Solver:
         After writing to them, call `resume`.
         """
         return self._species(self._buffers[0])
+
+    @property
+    def extras(self) -> dict[str, np.ndarray]:
+        """Any other fields that the trajectory depends on, under names that no species can have."""
+        return {}
 
     @property
     def time(self) -> float:
@@ -95,12 +102,16 @@ class Solver:
         """Move the trajectory towards a time. True once `look` can give it."""
         raise NotImplementedError
 
-    def usual_leg(self) -> Leg:
+    def usual_leg(self) -> Leg | None:
         """The leg that most steps take."""
         return self.method.usual_legs()[0]
 
     def _fields_at(self, time: float) -> Fields:
         raise NotImplementedError
+
+    def doubts(self) -> list[str]:
+        """Warnings about the solution that it has reached. Finding them may take a while."""
+        return []
 
     def pinpoint_failure(self) -> None:
         """Raise the last failure again with its exact time and place, if those were not known."""
@@ -116,23 +127,31 @@ class Solver:
 
     def compile(self) -> None:
         """Have the kernel of most steps ready, which otherwise happens at the first one."""
-        self.stepper.prepare(self.usual_leg())
+        if leg := self.usual_leg():
+            self.stepper.prepare(leg)
 
     def tune(self) -> None:
         """The same with the tuned kernel however short the run, so that its time stands for that of a longer one."""
-        self.stepper.expect(self.usual_leg(), math.inf)
+        if leg := self.usual_leg():
+            self.stepper.expect(leg, math.inf)
         self.compile()
 
     def initialise(self) -> None:
         self.maps.clear()
         self._setter.start(self.state)
+        if self.balancer:
+            self.balancer.settle_static(self.state)
         self.watch.note_range([float(field.max()) for field in self.state.values()], [0.0] * len(self.state))
         self.resume()
+
+    def in_balance(self, fields: dict[str, np.ndarray], time: float) -> dict[str, np.ndarray]:
+        """The trajectory's own balances are only as good as its steps need."""
+        return self.balancer.seen(fields, time) if self.balancer else fields
 
     def look(self, time: float) -> dict[str, np.ndarray]:
         """The solution on this block at a time that `approach` has reached, valid until the next call."""
         with self.maps.aside():
-            fields = self._species(self._fields_at(time))
+            fields = self.in_balance(self._species(self._fields_at(time)), time)
         if time > 0:
             self.watch.check_roots(fields, time)
         return fields
@@ -151,6 +170,8 @@ class Solver:
         return time, self.look(time)
 
     def close(self) -> None:
+        if self.balancer:
+            self.balancer.close()
         self.stepper.close()
         if self.communicator.size > 1:
             self.communicator.Free()

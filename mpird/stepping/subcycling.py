@@ -29,7 +29,8 @@ class SubcyclingSolver(FixedSolver):
         return super().step_facts() | {"turns": self.clock.turns}
 
     def usual_leg(self) -> Leg:
-        return self.method.divided(self._whole_steps[1], self.clock.turns)
+        leg = self.method.divided(self._whole_steps[1], self.clock.turns)
+        return replace(leg, stages=self.method.local_balances.beside(leg.stages))
 
     def _try(self, leg: Leg, turns: int, buffers: tuple[Fields, Fields], count: int) -> tuple[Fields, Fields] | None:
         """The buffers after some steps, with the result first, or None if transport was too fast for them."""
@@ -38,13 +39,14 @@ class SubcyclingSolver(FixedSolver):
         each, levels = len(leg.order), count * len(leg.order)
         numbers = {name: np.resize(value, levels + 1) for name, value in leg.numbers.items() if np.ndim(value)}
         times = self.clock.origin + (self.clock.steps + np.arange(levels + 1) // each) * self._stride
-        leg = Leg(leg.stages, leg.numbers | numbers | {START: times, NEXT: times + self._stride})
+        local = self.method.local_balances
+        stages = local.order(np.resize(np.arange(len(leg.stages)), (levels, 1)), len(leg.stages))
+        leg = Leg(local.beside(leg.stages), leg.numbers | numbers | {START: times, NEXT: times + self._stride})
         failures: list[tuple[float, Fields]] = []
 
         def on_failure(done: int, fields: Fields) -> None:
             failures.append((self.time + -(-done // each) * self._stride, fields))
 
-        stages = np.resize(np.arange(len(leg.stages)), (levels, 1))
         buffers = self.stepper.march(leg, stages, buffers, self.step * each, levels, False, on_failure)
         emptying, *diffusions = largest_of(self.communicator, self.stepper.engine.peaks().astype(float))
         if emptying * leg.numbers[LENGTH] > 1 + 1e-6 and (turns < _MOST_TURNS or count > 1):

@@ -5,8 +5,8 @@ functions. numba could compile them, but it takes seconds to, and every first ru
 little of the language that translating them directly takes a tenth as long. What they may use:
 
 - A variable holds a 64-bit integer or a double, as its first value does. A function returns an integer.
-- Operators, `min`, `max`, `abs` of a double, `if`, `while`, `break`, `continue`, `return` and `for` over a `range` with a
-  constant step mean what they do in Python. No product is fused into a sum.
+- Operators, `min`, `max`, `abs` of a double, `if`, `while`, `break`, `continue`, `return` and `for` over a `range` with
+  a constant step mean what they do in Python. No product is fused into a sum.
 - `record_at` and `array_at` give a name to memory, which is then read and written by attribute and by index.
 - A call of another such function is replaced by its body, so there is no recursion.
 - A function marked `@intrinsic` emits instructions of its own.

@@ -1,10 +1,15 @@
 """Advection and cross diffusion. Both carry a species by something other than its own slope, so both need upwinding."""
 
+from collections.abc import Sequence
+
 from mpird.expressions.derivative import derivatives
-from mpird.expressions.graph import ONE, ZERO, Node, larger, smaller, symbol, symbols, total, where
+from mpird.expressions.graph import ONE, ZERO, Node, frozen, larger, smaller, symbol, symbols, total, where
 from mpird.model.products import factors, terms
+from mpird.model.transport import Cross, trace_of
 from mpird.space.cells import beside, both_faces, inner, state
-from mpird.space.fluxes.faces import FaceFlux
+from mpird.space.fluxes.conduction import everywhere
+from mpird.space.fluxes.currents import Current
+from mpird.space.fluxes.faces import FaceFlux, Faces
 from mpird.space.fluxes.flux import FieldOf, Flux, Setting
 from mpird.space.fluxes.links import rise
 
@@ -28,21 +33,39 @@ class Drift(FaceFlux):
     radius = 2
     most_damped = 1.0
 
-    def __init__(self, setting: Setting) -> None:
-        super().__init__(setting)
-        transport = self.species.transport
-        self._coefficients = {
-            axis: self.body.over_faces([(transport.velocity or [ZERO] * 3)[own], *transport.cross.values()], own)
-            for own, axis in enumerate(self.axes)
-        }
+    def _on_face(self, graphs: Sequence[Node], axis: int) -> list[Node]:
+        return self.body.over_faces(graphs, axis - self.axes[0])
+
+    def _slope(self, name: str, axis: int, along: int, fields: FieldOf) -> Node:
+        """Minus another species' slope along one axis, on the face across another or the same."""
+        other, values = Faces(self.setting.of(name)), state(fields[name])
+        if along == axis:
+            return where(other.body.face(axis), rise(values, axis), 0) * (-1 / self.spacing(axis))
+        slope = other.slope(values, along)
+        return frozen(where(other.body.face(axis), -0.5 * (slope + beside(slope, axis)), 0))
+
+    def _pushed(self, name: str, cross: Cross, axis: int, fields: FieldOf) -> Node:
+        """−D_uv ∇v. If v is in balance, the part of D_uv that is a multiple r of its own D gives r times its current."""
+        other, row = self.setting.of(name), self._on_face(cross.matrix[axis - self.axes[0]], axis)
+        transport, riding = other.species.transport, ZERO
+        if other.species.is_balanced and other.species.diffuses:
+            is_scalar = cross.is_scalar and transport.is_isotropic
+            sizes = (one[0][0] if is_scalar else trace_of(one) for one in (cross.matrix, transport.matrix))
+            size, own, *own_row = self._on_face([*sizes, *transport.matrix[axis - self.axes[0]]], axis)
+            ratio = where(own, size / own, 0)
+            riding = ratio * Current(other).upwards(axis, fields)
+            row = [ZERO if is_scalar else entry - ratio * part for entry, part in zip(row, own_row, strict=True)]
+        pairs = ((entry, along) for entry, along in zip(row, self.axes, strict=True) if entry is not ZERO)
+        pushed = riding + total(entry * self._slope(name, axis, along, fields) for entry, along in pairs)
+        return pushed if other.body is self.body or other.body.is_box else everywhere(pushed)
 
     def _flux(self, axis: int, fields: FieldOf) -> Node:
         """Upwards through the face, with the species' own value there left as its symbol."""
-        velocity, *cross = self._coefficients[axis]
+        transport = self.species.transport
+        (velocity,) = self._on_face([(transport.velocity or [ZERO] * 3)[axis - self.axes[0]]], axis)
         flux = velocity * symbol(self.species.name)
-        for name, coefficient in zip(self.species.transport.cross, cross, strict=True):
-            slope = where(self.setting.bodies[name].face(axis), rise(state(fields[name]), axis), 0)
-            flux = flux + coefficient * (slope * (-1 / self.spacing(axis)))
+        for name, cross in transport.carried.items():
+            flux = flux + self._pushed(name, cross, axis, fields)
         others = {name: state(field) for name, field in fields.items() if name != self.species.name}
         return self.at([flux], {name: 0.5 * (value + beside(value, axis)) for name, value in others.items()})[0]
 
@@ -51,7 +74,8 @@ class Drift(FaceFlux):
         pair, across = (state(field), beside(state(field), axis)), rise(state(field), axis)
         open_rise = where(self.link(axis), across, 0)
         behind = where(is_upward, beside(open_rise, axis, -1), beside(open_rise, axis))
-        step = _limited(behind, across)
+        # A solver's rough model is of first order.
+        step = frozen(_limited(behind, across))
         value = result = where(is_upward, pair[0] + step, pair[1] - step)
         for side, is_wall in self.sides(axis, ["value"]).items():
             given = 0.5 * (pair[0] + pair[1])
@@ -59,7 +83,7 @@ class Drift(FaceFlux):
             result = where(is_wall, where(is_upward, *(leaving, given)[:: 1 if side else -1]), result)
         for side, is_wall in self.sides(axis, ["outflow"]).items():
             last, size = pair[1 - side], Node("abs", pair[1 - side])
-            leaving = last + _between((side - 0.5) * behind, -size, size)
+            leaving = last + frozen(_between((side - 0.5) * behind, -size, size))
             result = where(is_wall, where(is_upward, *(leaving, last)[:: 1 if side else -1]), result)
         return inner(value, result)
 
@@ -91,7 +115,7 @@ class Drift(FaceFlux):
             _, upward, downward = self._through(field, axis, fields)
             if upward is not ZERO:
                 terms.append(2 / self.spacing(axis) * (both_faces(downward, axis)[0] + upward))
-        return self.body.per_volume * total(terms)
+        return self.per_content * total(terms)
 
 
 def flux_of(setting: Setting) -> Flux | None:

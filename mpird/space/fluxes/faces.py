@@ -18,6 +18,11 @@ class Faces:
         self.setting, self.species, self.body = setting, setting.species, setting.body
         self.axes = setting.body.axes
 
+    @property
+    def per_content(self) -> Node:
+        """What turns a gain per volume of a whole cell into this cell's rise."""
+        return self.setting.body.per_volume * self.setting.inverse_capacity
+
     @staticmethod
     def spacing(axis: int) -> Node:
         return SPACING[AXES[2 - axis]]
@@ -66,7 +71,7 @@ class FaceFlux(Faces):
         raise NotImplementedError
 
     def rate(self, field: int, fields: FieldOf) -> Node:
-        return self.body.per_volume * divergence(self.inflows(field, fields))
+        return self.per_content * divergence(self.inflows(field, fields))
 
     def numbers(self, fraction: float) -> Numbers:
         return {}

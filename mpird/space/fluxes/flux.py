@@ -2,12 +2,13 @@
 
 import enum
 from collections.abc import Hashable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Protocol
 
 from mpird.expressions.graph import Node
-from mpird.model.system import Species
+from mpird.model.species import Species
 from mpird.space.calibration import Calibration
+from mpird.space.capacities import inverse_capacity
 from mpird.space.numbers import Numbers
 from mpird.space.shapes.fields import BodyFields
 from mpird.space.statics import Statics
@@ -41,6 +42,19 @@ class Setting:
     @property
     def body(self) -> BodyFields:
         return self.bodies[self.species.name]
+
+    @property
+    def place(self) -> int:
+        """The species' number in the config."""
+        return self.calibration.system.names.index(self.species.name)
+
+    @property
+    def inverse_capacity(self) -> Node:
+        return inverse_capacity(self.species, self.calibration, self.body, self.statics)
+
+    def of(self, name: str) -> "Setting":
+        """The same for another species."""
+        return replace(self, species=self.calibration.system.named(name))
 
     @property
     def _along_axes(self) -> list[float]:

@@ -3,7 +3,7 @@
 import itertools
 from functools import reduce
 
-from mpird.expressions.graph import Node, smaller, total, where
+from mpird.expressions.graph import Node, frozen, smaller, total, where
 from mpird.space.cells import beside, both_faces, state
 from mpird.space.fluxes.faces import FaceFlux
 from mpird.space.fluxes.flux import FieldOf, Flux, Setting
@@ -38,7 +38,7 @@ class Nonlinear(FaceFlux):
             itertools.combinations(self.axes, 2) if self.setting.calibration.config.scheme.stencil != "classic" else ()
         ):
             least = reduce(smaller, (weights[a], beside(weights[a], b), weights[b], beside(weights[b], a)))
-            squares[a, b] = self._ratio(a) * self._ratio(b) * (1 / 6) * self.body.untwisted(a, b, least)
+            squares[a, b] = self._ratio(a) * self._ratio(b) * (1 / 6) * self.body.untwisted(a, b, frozen(least))
         return {axis: self._ratio(axis) * weight for axis, weight in weights.items()}, squares
 
     def inflows(self, field: int, fields: FieldOf) -> dict[int, Node]:

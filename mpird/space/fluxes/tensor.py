@@ -4,7 +4,7 @@ from functools import partial
 
 import numpy as np
 
-from mpird.expressions.graph import ONE, ZERO, Node, constant, larger, total, where
+from mpird.expressions.graph import ONE, ZERO, Node, constant, frozen, larger, total, where
 from mpird.model.transport import Matrix
 from mpird.space.cells import beside, both_faces, inner, state, static
 from mpird.space.fluxes.faces import FaceFlux
@@ -47,11 +47,15 @@ class Tensor(FaceFlux):
         return static(self.setting.statics.computed(key, lambda cutout: getattr(self, name)(cutout, *axes)))
 
     def _harmonic_means(self, cutout: Cutout, a: int) -> np.ndarray:
-        return face_weight(np.ones(cutout.region.shape), np.maximum(self._in_cells(cutout, a, a), 0), a - self.axes[0])
+        return self._mean_of(self._in_cells(cutout, a, a), a)
+
+    def _mean_of(self, values: np.ndarray, axis: int) -> np.ndarray:
+        return face_weight(np.ones(values.shape), np.maximum(values, 0), axis - self.axes[0])
 
     def _leanings(self, cutout: Cutout, a: int, b: int) -> np.ndarray:
         one, other, result = self._in_cells(cutout, a, a), self._in_cells(cutout, b, b), np.zeros(cutout.region.shape)
-        conducts = np.minimum(one, other) > 1e-9 * np.maximum(np.maximum(one, other), 1e-21)
+        sizes = np.abs([one, other])
+        conducts = sizes.min(axis=0) > 1e-9 * np.maximum(sizes.max(axis=0), 1e-21)
         result[conducts] = self._in_cells(cutout, a, b)[conducts] / one[conducts] / other[conducts]
         return result
 
@@ -86,14 +90,18 @@ class Tensor(FaceFlux):
         share = scale * where(weight, 1 / larger(weight, 2 * self.link(a)), 0)
         return (inner(scale * constant(0.25), share) if self.body.is_flat else share) * (drive + beside(drive, a))
 
+    def _rise(self, values: Node, axis: int) -> Node:
+        return rise(values, axis)
+
     def inflows_of(self, values: Node, fields: FieldOf) -> dict[int, Node]:
         """What enters a cell through the face above it along each axis, for any field."""
         inflows = {}
         for a in self.axes:
             conductance, others = self._conductance(a, fields), (b for b in self.axes if b != a)
             sideways = total(self._sideways(values, a, b, fields) for b in others if self._graphs[a][b] is not ZERO)
-            sideways = self.link(a) * (ONE if self._is_uniform else conductance) * sideways
-            inflows[a] = sideways + self.spacing(a) ** -2 * (self.link(a) * conductance) * rise(values, a)
+            # A solver's rough model has links across faces alone.
+            sideways = frozen(self.link(a) * (ONE if self._is_uniform else conductance) * sideways)
+            inflows[a] = sideways + self.spacing(a) ** -2 * (self.link(a) * conductance) * self._rise(values, a)
         return inflows
 
     def inflows(self, field: int, fields: FieldOf) -> dict[int, Node]:
@@ -101,9 +109,7 @@ class Tensor(FaceFlux):
 
     def emptying_rate(self, field: int, fields: FieldOf) -> Node:
         links = {axis: self.link(axis) * self._conductance(axis, fields) for axis in self.axes}
-        return self.body.per_volume * total(
-            self.spacing(a) ** -2 * total(both_faces(one, a)) for a, one in links.items()
-        )
+        return self.per_content * total(self.spacing(a) ** -2 * total(both_faces(one, a)) for a, one in links.items())
 
 
 def flux_of(setting: Setting) -> Flux | None:

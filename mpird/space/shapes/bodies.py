@@ -3,7 +3,8 @@
 from dataclasses import dataclass
 
 from mpird.expressions.graph import Node
-from mpird.model.system import Species, System
+from mpird.model.species import Species
+from mpird.model.system import System
 from mpird.space.calibration import Calibration
 
 

@@ -4,7 +4,8 @@ from collections.abc import Mapping
 
 from mpird.expressions.graph import ONE, ZERO, Node, replace, symbol, walk, where
 from mpird.model.sources import PER_VOLUME
-from mpird.model.system import Species, System
+from mpird.model.species import Species
+from mpird.model.system import System
 from mpird.space.shapes.fields import BodyFields
 
 

@@ -4,6 +4,7 @@ import functools
 
 from mpird.expressions.derivative import derivatives
 from mpird.expressions.graph import ONE, ZERO, Node, larger, substitute, symbol, symbols, total, where
+from mpird.model.transport import Cross
 from mpird.space.cells import state
 from mpird.space.fluxes.means import mean_between
 from mpird.space.numbers import LARGEST_DIFFUSION, START, VALUE_OFFSET, diffusion_of
@@ -92,8 +93,19 @@ class Approach:
         transport, piece = self._transport, self._piece
         velocity = piece.placed(self._name, transport.velocity)
         flowing = total(part * self._normal[n] for n, part in enumerate(velocity)) * symbol(self._name)
-        pairs = zip(transport.cross, piece.placed(self._name, list(transport.cross.values())), strict=True)
-        return flowing, flowing - total(coefficient * self._normal_slope(other) for other, coefficient in pairs)
+        return flowing, flowing - total(self._driven_by(other, cross) for other, cross in transport.cross.items())
+
+    def _driven_by(self, other: str, cross: Cross) -> Node:
+        """n·D_uv ∇v."""
+        rows, normal = [self._piece.placed(self._name, row) for row in cross.matrix], self._normal
+        if cross.is_scalar:
+            return rows[0][0] * self._normal_slope(other)
+        conormal = [total(entry * n for entry, n in zip(row, normal, strict=True)) for row in rows]
+        across = total(one * n for one, n in zip(conormal, normal, strict=True))
+        faces = self._surroundings.faces.get(other, self._faces)
+        parts = zip(conormal, normal, faces.axes, strict=True)
+        along = total((one - across * n) * faces.slope(self._values[other], axis) for one, n, axis in parts)
+        return across * self._normal_slope(other) + along
 
     @property
     def flowing(self) -> Node:
@@ -106,7 +118,11 @@ class Approach:
     @functools.cached_property
     def resistance(self) -> Node:
         """d/D. A flow out of the wall helps to carry the wall's value to the cell, and makes it d/(D + d × speed)."""
-        depth = self._piece.depth(self._name)
+        depth, system = self._piece.depth(self._name), self._surroundings.calibration.system
+        is_driven = self._transport.conducted or any(system.named(name).is_balanced for name in self._transport.cross)
+        if not self._faces.species.diffuses and (is_driven or self._faces.species.is_balanced):
+            # No slope of its own carries it to the wall, so the cell's value stands for that on the wall.
+            return ZERO
         if self._speed is ZERO:
             return depth / self.diffusion
         return depth / (self.diffusion + depth * larger(-self._speed, self._speed * (1 / _MOST_PECLET)))

@@ -17,7 +17,9 @@ from mpird.expressions.graph import (
     ZERO,
     Node,
     constant,
+    frozen,
     larger,
+    sloping_as,
     smaller,
     substitute,
     symbols,
@@ -112,12 +114,15 @@ class Balance:
     def fluxes(self, is_needed: Node = ONE, rounding: float = 2.0**-52) -> list[Node]:
         """That of each transfer. They are right where `is_needed` is not 0."""
         none = [ZERO] * len(self._transfers)
-        if symbols(*self._slopes).isdisjoint(self._lines) and not self._has_jumps():
+        if not self.iterates:
             return self._newton_step(none) if none else []
         first = [ZERO, Node("not_equal", is_needed, 0), constant(math.inf), *none, *none]
-        return repeated(first, lambda own: own[1], lambda own: self._advance(own, rounding))[3 : 3 + len(none)]
+        found = repeated(first, lambda own: own[1], lambda own: self._advance(own, rounding))[3 : 3 + len(none)]
+        # A root moves with the values around it just as one more of Newton's steps does.
+        return [*map(sloping_as, found, self._newton_step([*map(frozen, found)]))]
 
-    def _has_jumps(self) -> bool:
-        """A switch, as in −k (w > 0), has no slope and is still not linear."""
+    @property
+    def iterates(self) -> bool:
+        """Whether a law is not linear. A switch, as in −k (w > 0), is not, though it has no slope."""
         jumps = (node for node in walk(self._amounts) if node.operation in JUMPS - {"where"})
-        return not symbols(*jumps).isdisjoint(self._lines)
+        return not symbols(*self._slopes, *jumps).isdisjoint(self._lines)

@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 from mpird.expressions.graph import ONE, Node, constant, substitute, symbols, where
 from mpird.lattice.geometry import AXES
-from mpird.model.system import Species
+from mpird.model.species import Species
 from mpird.space.cells import centre, index, state
 from mpird.space.numbers import COUNT, FLUX_OFFSET, ORIGIN, SPACING, START, VALUE_OFFSET, resistance
 from mpird.space.statics import Statics

@@ -15,7 +15,8 @@ import itertools
 from collections.abc import Mapping
 
 from mpird.expressions.graph import ZERO, Node, constant, larger, substitute, total, where
-from mpird.model.system import Species, System
+from mpird.model.species import Species
+from mpird.model.system import System
 from mpird.model.transport import Matrix
 from mpird.space.cells import beside, divergence
 from mpird.space.fluxes.faces import Faces
@@ -30,7 +31,7 @@ _LEAST_ACROSS = 0.02
 def shape_of_diffusion(species: Species, system: System) -> Matrix:
     """The species' D over its mean eigenvalue, as graphs of position. One that changes is taken at a usual state."""
     transport, axes = species.transport, range(system.scope.dimension)
-    if not transport.tensor:
+    if not transport.tensor or transport.is_isotropic:
         usual = sum(transport.diagonal) / len(axes)
         return tuple(tuple(constant(transport.diagonal[a] / usual * (a == b)) for b in axes) for a in axes)
     entries = [entry for row in transport.tensor for entry in row]
@@ -54,7 +55,7 @@ def across_wall(shape: Matrix, normal: list[Node]) -> tuple[Node, list[Node]]:
 
 def weights(faces: Faces, shape: Matrix, overhang: Node) -> dict[int, Node]:
     """For the face above a cell along each axis: the area of wall whose flux comes in by it, per cell's volume."""
-    if faces.species.transport.tensor:
+    if faces.species.transport.tensor or (faces.species.transport.conducted and not faces.species.diffuses):
         return Tensor(faces.setting, shape).inflows_of(overhang, {})
     ratios = {axis: shape[own][own] / faces.spacing(axis) ** 2 for own, axis in enumerate(faces.axes)}
     # The squares are weighed as the stencil does, which scales the fastest axis to 1.

@@ -4,6 +4,7 @@ import math
 
 from mpird.expressions.graph import ZERO, Node, total, where
 from mpird.space.cells import AXIS_OF, beside, inner, state
+from mpird.space.fluxes.conduction import Driven
 from mpird.space.fluxes.faces import FaceFlux
 from mpird.space.fluxes.links import rise
 from mpird.space.numbers import LARGEST_DIFFUSION, LENGTH, diffusion_of
@@ -25,14 +26,13 @@ def _through_ghosts(space: Space, side: Side, name: str) -> Node:
         else:
             medium = medium_of(faces.species, calibration)
             diffusion = LARGEST_DIFFUSION if medium else diffusion_of(place, axis - faces.axes[0])
-            parts.append(
-                diffusion / faces.spacing(axis) ** 2 * faces.body.face(axis, medium) * rise(state(field), axis)
-            )
+            values = flux.potential(field, space.field_of) if isinstance(flux, Driven) else state(field)
+            parts.append(diffusion / faces.spacing(axis) ** 2 * faces.body.face(axis, medium) * rise(values, axis))
     return (2 * side.side - 1) * side.on_face(total(parts)) * faces.body.per_volume
 
 
 def inflow(space: Space, name: str, through: str | None, changes: Values, undone: Node) -> Node:
-    """The rate at which one wall, or all, raise a species in each cell. `changes` is as for `Walls.rises`.
+    """What one wall, or all, bring of a species into each cell, per time and volume. `changes` is as for `Walls.rises`.
 
     `undone` is the part of its kinetics that a fixed value makes good at once. Where it is not finite, it counts as 0.
     """
@@ -42,6 +42,7 @@ def inflow(space: Space, name: str, through: str | None, changes: Values, undone
     near = total(rises) * (1 / LENGTH)
     if through in (None, "wall") and undone is not ZERO:
         near = near - where(Node("abs", undone) < math.inf, undone, 0)
+    near = near / space.inverse_capacities[name]
     return space.within(name, inner(ZERO, near) + total(_through_ghosts(space, side, name) for side in sides))
 
 
@@ -50,8 +51,7 @@ def _value_on(space: Space, piece: Piece, name: str) -> Node:
     walls, own = space.walls, state(space.field_of[name])
     if isinstance(piece, Side) and not walls.surroundings.calibration.system.has_source_walls:
         return 0.5 * (own + beside(own, AXIS_OF[piece.axis], 2 * piece.side - 1))
-    lines = {one: walls.approach(piece, one).line() for transfer in piece.laws.transfers for one in transfer.signs}
-    balance, fluxes = walls.balance(piece, lines, walls.fixed_values(piece))
+    balance, fluxes = walls.at_once(piece)
     return balance.values(fluxes)[name]
 
 

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from mpird.expressions.derivative import derivatives
-from mpird.expressions.graph import ONE, ZERO, Node, substitute, total, where
+from mpird.expressions.graph import ONE, ZERO, Node, frozen, substitute, total, where
 from mpird.space.cells import inner, state
 from mpird.space.numbers import END_OFFSET, FLUX_OFFSET, LAG, LENGTH, START
 from mpird.space.walls.approach import Approach
@@ -49,7 +49,7 @@ class Walls:
 
     def _softness(self, piece: Piece, name: str, time: Node) -> Node:
         """What a unit of flux adds to a cell in some time."""
-        return time * (piece.area(name) * self.surroundings.faces[name].body.per_volume)
+        return time * (piece.area(name) * self.surroundings.faces[name].per_content)
 
     def fixed_values(self, piece: Piece) -> dict[str, Node]:
         """As they are at the end of the step."""
@@ -57,7 +57,11 @@ class Walls:
         if self._is_rate:
             # Not the value at a later time, which might lie beyond a jump.
             slopes = (where(Node("abs", one) < np.inf, one, 0) for one in derivatives(values, "t"))
-            values = [value + LENGTH * slope for value, slope in zip(values, slopes, strict=True)]
+            # A species in balance follows its wall with no delay to make up for.
+            delays = (
+                ZERO if self.surroundings.faces[name].species.is_balanced else LENGTH for name in piece.laws.values
+            )
+            values = [value + delay * slope for value, delay, slope in zip(values, delays, slopes, strict=True)]
         return dict(zip(piece.laws.values, substitute(values, {"t": START + END_OFFSET}), strict=True))
 
     def balance(self, piece: Piece, lines: Mapping[str, Line], fixed: Values) -> tuple[Balance, list[Node]]:
@@ -76,7 +80,7 @@ class Walls:
         values = self._values | {name: one.line().base for name, one in approaches.items()} | {"t": START + FLUX_OFFSET}
         for name, approach in approaches.items():
             gain = piece.passed_on(name, approach.flowing, diffusions, values)
-            yield Rise(name, piece.label, LENGTH * (gain * self.surroundings.faces[name].body.per_volume))
+            yield Rise(name, piece.label, LENGTH * (frozen(gain) * self.surroundings.faces[name].per_content))
 
     def rises(self, changes: Values) -> list[Rise]:
         """What the walls add, given what else the step adds to each cell."""
@@ -100,6 +104,19 @@ class Walls:
                 changes[rise.name] = changes[rise.name] + rise.amount
             found += own
         return found
+
+    def at_once(self, piece: Piece) -> tuple[Balance, list[Node]]:
+        """The same as `balance`, for the values as they stand, with no step to foresee."""
+        lines = {name: self.approach(piece, name).line() for one in piece.laws.transfers for name in one.signs}
+        return self.balance(piece, lines, self.fixed_values(piece))
+
+    def entering(self, name: str) -> Node:
+        """The rate at which the walls' fluxes raise a species, for the values as they stand."""
+        rates = []
+        for piece in (piece for piece, names in self._acting.items() if name in names):
+            softness, gain = self._softness(piece, name, ONE), gains(piece.laws.transfers, self.at_once(piece)[1])[name]
+            rates.append(where(softness, softness * gain, 0))
+        return inner(ZERO, total(rates))
 
     def added(self, results: Values, foreseen: Values) -> dict[str, Node]:
         """The results of transport with what the walls add. `foreseen` is what the kinetics add in the same stage."""

@@ -8,6 +8,7 @@ import numpy as np
 from mpird.expressions.derivative import jacobian
 from mpird.expressions.graph import ZERO, Node, symbol
 from mpird.model.system import System
+from mpird.model.transport import entries_of
 from mpird.studies.stability.kinetics import Kinetics
 
 _ROUNDING = 1e-13
@@ -100,17 +101,17 @@ def _flow_graphs(velocities: tuple[tuple[Node, ...], ...], names: tuple[str, ...
 def linearise(system: System, kinetics: Kinetics, state: np.ndarray) -> Dispersion:
     """A uniform state has no gradients, so D and D_uv count by their values alone. A velocity's slopes count too."""
     dimension, count = system.scope.dimension, len(state)
-    diffusion, axes = np.zeros((dimension, dimension, count, count)), np.arange(dimension)
+    diffusion = np.zeros((dimension, dimension, count, count))
     for index, species in enumerate(system.species):
         transport = species.transport
-        rows = transport.tensor or [
-            [transport.along(a) if a == b else ZERO for b in range(dimension)] for a in range(dimension)
-        ]
-        entries = kinetics.values_of([entry for row in rows for entry in row], state[None])
-        diffusion[:, :, index, index] = entries.reshape(dimension, dimension)[::-1, ::-1]
-        for other, graph in transport.cross.items():
-            diffusion[axes, axes, index, system.names.index(other)] = kinetics.values_of([graph], state[None]).item()
-    velocities = tuple(species.transport.velocity[::-1] or (ZERO,) * dimension for species in system.species)
+        matrices = {species.name: transport.matrix} | {other: one.matrix for other, one in transport.cross.items()}
+        for other, matrix in matrices.items():
+            entries = kinetics.values_of([entry / transport.capacity for entry in entries_of(matrix)], state[None])
+            diffusion[:, :, index, system.names.index(other)] = entries.reshape(dimension, dimension)[::-1, ::-1]
+    velocities = tuple(
+        tuple(part / one.capacity for part in one.velocity[::-1]) or (ZERO,) * dimension
+        for one in (species.transport for species in system.species)
+    )
     flow = kinetics.values_of(_flow_graphs(velocities, system.names), state[None]).reshape(dimension, count, count)
     shared = np.multiply.outer(flow[:, 0, 0], np.eye(count))
     drift = flow[:, 0, 0] * np.isclose(flow, shared, rtol=1e-14, atol=0).all()

@@ -15,7 +15,8 @@ from mpird.methods.plan import make_plan
 from mpird.model.boundaries import Condition
 from mpird.model.sampling import sample
 from mpird.model.scope import RANDOM
-from mpird.model.system import Species, System
+from mpird.model.species import Species
+from mpird.model.system import System
 from mpird.parallel.world import Alone
 from mpird.space.calibration import calibrate
 
@@ -50,6 +51,11 @@ def refuse_what_is_not_uniform(config: Config, system: System) -> None:
         raise InputError(
             f"{key}: the species live in different compartments, so they share no uniform state. Study one "
             "compartment in a config that has its species alone, and no [[membranes]]."
+        )
+    for key in system.capacity_keys:
+        raise InputError(
+            f"{key}: a species in balance has no rate of change to linearise. Give it a small capacity, as with "
+            f"--set {key}=1e-6."
         )
     for key, present in (("holds", system.holds), ("sources", system.sources)):
         if present:

@@ -197,7 +197,7 @@ def verify(
 
     `is_timed` says that the time of a finer run will be foretold from the config's own, which must then be tuned too.
     """
-    if plan.end <= 0:
+    if plan.end <= 0 and not plan.seeks_steady:
         raise InputError("time.end: verify needs a time after 0 at which to compare.")
     if obstacle := tied_to_lattice(plan):
         return Verification([], 0.0, {}, obstacle)
