@@ -19,6 +19,8 @@ from mpird.stepping.factory import make_solver
 from mpird.studies.verifying.verification import verify
 
 TRANSPORTS = ("scalar", "varying", "tensor", "nonlinear", "cross", "flow")
+# u has a capacity; has a tensor D_uv; is in balance; rides on its partner, which is in balance; and is a bidomain with it.
+WITH_CAPACITIES = ("capacity", "cross tensor", "balance", "riding", "bidomain")
 WALLS = ("value", "zero flux", "Robin", "nonlinear", "two species", "membrane")
 GEOMETRIES = ("flat", "curved", "periodic")
 METHODS = ("euler", "strang", "adaptive")
@@ -106,9 +108,14 @@ class Entry(NamedTuple):
 
 
 MATRIX = [Entry(*one) for one in itertools.product(TRANSPORTS, WALLS, GEOMETRIES, METHODS, (False, True))]
+MATRIX += [Entry(*one) for one in itertools.product(WITH_CAPACITIES, WALLS, GEOMETRIES, METHODS, (False, True))]
+MATRIX += [
+    Entry(*one, "steady", is_fast)
+    for *one, is_fast in itertools.product((*TRANSPORTS, *WITH_CAPACITIES), WALLS, GEOMETRIES, (False, True))
+]
 SAMPLES = [
     Entry(transport, WALLS[(number + shift) % 6], geometry, METHODS[number % 3])
-    for number, transport in enumerate(TRANSPORTS)
+    for number, transport in enumerate((*TRANSPORTS, *WITH_CAPACITIES))
     for geometry, shift in (("ball", 2), ("ball", 5), ("ring", 0), ("ring", 3))
 ]
 
@@ -123,14 +130,16 @@ class Problem:
         self.x, self.y = X - (self.origin[0] + SIDE / 2), Y * (math.tau / SIDE)
         x, y, z = self.x, self.y, Z * (entry.geometry == "ball")
         self.outer, self.inner = self._levels()
+        t = T * (entry.method != "steady")
         self.exact = {
-            "u": 2 + 0.5 * sin(1.3 * x + 0.4 + 0.8 * z - 2 * T) + 0.25 * cos(y + 0.7 * x + T),
-            "v": 1.5 + 0.4 * cos(x - 0.3 - 0.6 * z + 3 * T) + 0.2 * sin(y - 0.5 * x),
+            "u": 2 + 0.5 * sin(1.3 * x + 0.4 + 0.8 * z - 2 * t) + 0.25 * cos(y + 0.7 * x + t),
+            "v": 1.5 + 0.4 * cos(x - 0.3 - 0.6 * z + 3 * t) + 0.2 * sin(y - 0.5 * x),
         }
         self.partner = "v"
-        if entry.wall == "membrane" and entry.transport == "cross":
-            self.partner, self.exact["s"] = "s", 1 + 0.4 * sin(x + y + z + T)
-        if entry.wall == "zero flux":
+        if entry.wall == "membrane" and entry.transport in ("cross", "cross tensor", "riding", "bidomain"):
+            self.partner, self.exact["s"] = "s", 1 + 0.4 * sin(x + y + z + t)
+        self.balanced = {"balance": "u", "riding": self.partner, "bidomain": self.partner}.get(entry.transport)
+        if entry.wall == "zero flux" and entry.transport != "bidomain":
             for name in "vu":
                 self._give_flux(name, self.outer, 0)
         if entry.wall == "membrane":
@@ -156,12 +165,20 @@ class Problem:
         scalar = {
             "varying": size * (0.7 + 0.3 * sin(self.x + self.y)),
             "nonlinear": size * (0.15 + 0.1 * values[name] * values[name]),
-        }.get(kind, size)
+        }.get("varying" if kind in ("capacity", "balance") else kind, size)
         fibre = [cos(0.5 + 0.3 * self.x), sin(0.5 + 0.3 * self.x) + 0.2 * sin(self.y), 0.4][:count]
         matrix = [[scalar * (a == b) for b in range(count)] for a in range(count)]
-        if kind == "tensor":
-            matrix = [[size * (0.3 * (a == b) + 0.6 * fibre[a] * fibre[b]) for b in range(count)] for a in range(count)]
-        cross = {self.partner: -0.4 * values[name]} if kind == "cross" and name == "u" else {}
+
+        def tensor(across, excess):
+            return [[across * (a == b) + excess * fibre[a] * fibre[b] for b in range(count)] for a in range(count)]
+
+        matrix = tensor(0.3 * size, 0.6 * size) if kind in ("tensor", "bidomain") else matrix
+        own = {"cross": tensor(-0.4 * values[name], 0), "cross tensor": tensor(0.1, 0.25), "bidomain": matrix}
+        own["riding"] = own["cross"]
+        cross = {self.partner: own[kind]} if kind in own and name == "u" else {}
+        if name == self.balanced and self.entry.transport == "bidomain":
+            # Across a membrane, u lives in only a part of its space.
+            matrix, cross = tensor(0.9, 0.8), {"u": tensor(0.3, 0.6)} if name == "v" else {}
         velocity = [1 + 0.4 * sin(self.y), 0.7 * self.x - 0.3, 0.5][:count] if kind == "flow" else [0] * count
         return matrix, cross, velocity
 
@@ -170,9 +187,9 @@ class Problem:
         (matrix, cross, velocity), own = self.coefficients(name, self.exact), self.exact[name]
         return [
             dot(row, self.gradient(own))
-            + sum(d * slope(self.exact[other], axis) for other, d in cross.items())
+            + sum(dot(d[axis], self.gradient(self.exact[other])) for other, d in cross.items())
             - w * own
-            for row, axis, w in zip(matrix, self.axes, velocity, strict=True)
+            for axis, (row, w) in enumerate(zip(matrix, velocity, strict=True))
         ]
 
     def _give_flux(self, name, level, wanted):
@@ -194,7 +211,8 @@ class Problem:
         if entry.wall in ("value", "membrane"):
             return {"value": self.text(exact)}
         if entry.wall == "zero flux":
-            return "zero-flux"
+            # A bidomain's two fluxes cannot be made to vanish one after the other, so they are given as they are.
+            return {"flux": self.text(self.entering(name, self.outer))} if entry.transport == "bidomain" else "zero-flux"
         conversion = made("u") * made("u") - self.exact["u"] * self.exact["u"] - 2 * errors["v"]
         law = {
             "Robin": -1 * errors[name],
@@ -203,19 +221,25 @@ class Problem:
         }[entry.wall]
         return {"flux": self.text(self.entering(name, self.outer) + (300 if entry.is_fast else 3) * law)}
 
+    def _coefficient(self, matrix):
+        if matrix[0][1] == 0:
+            return self.text(matrix[0][0])
+        pairs = itertools.combinations_with_replacement(range(len(matrix)), 2)
+        return {"xyz"[a] + "xyz"[b]: self.text(matrix[a][b]) for a, b in pairs}
+
     def _species(self, name):
         entry, exact, text = self.entry, self.exact[name], self.text
         errors = {own: made(own) - value for own, value in self.exact.items()}
         flux = self.flux(name)
         spreading = sum(map(slope, flux, self.axes)) + (flux[0] / X if entry.geometry == "ring" else 0)
         other = errors["v" if name == "u" else "u"] * (entry.wall != "membrane")
-        reaction = slope(exact, T) - spreading + (100 if entry.is_fast else 1) * (0.5 * other - errors[name])
+        capacity = 0.6 + 0.3 * cos(self.x - self.y) if entry.transport == "capacity" else int(name != self.balanced)
+        reaction = capacity * slope(exact, T) - spreading + (100 if entry.is_fast else 1) * (0.5 * other - errors[name])
         matrix, cross, velocity = self.coefficients(name, {own: made(own) for own in self.exact})
-        section = {"initial": text(exact), "reaction": text(reaction), "diffusion": text(matrix[0][0])}
-        if matrix[0][1] != 0:
-            pairs = itertools.combinations_with_replacement(range(len(matrix)), 2)
-            section["diffusion"] = {"xyz"[a] + "xyz"[b]: text(matrix[a][b]) for a, b in pairs}
-        section |= {"cross_diffusion": {own: text(d) for own, d in cross.items()}} if cross else {}
+        section = {"initial": text(exact), "reaction": text(reaction), "diffusion": self._coefficient(matrix)}
+        section |= {"capacity": text(capacity)} if capacity != 1 else {}
+        section |= {"initial": text(exact + 0.2 * cos(self.x))} if capacity == 0 or entry.method == "steady" else {}
+        section |= {"cross_diffusion": {own: self._coefficient(d) for own, d in cross.items()}} if cross else {}
         section |= {"velocity": [*map(text, velocity)]} if any(velocity) else {}
         section["boundary"] = {"x" if entry.geometry == "flat" else "wall": self._wall(name, errors)}
         section["boundary"] |= {"y": {"value": text(exact)}} if entry.geometry == "flat" else {}

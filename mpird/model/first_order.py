@@ -10,6 +10,7 @@ _MEND = "Run `mpird verify` to see the error, and refine if it is too large."
 
 def first_order_warnings(system: System) -> Iterator[str]:
     yield from _unlike_tensors(system)
+    yield from _tensors_that_carry(system)
     yield from _membranes_at_fixed_sides(system)
 
 
@@ -34,6 +35,18 @@ def _membranes_at_fixed_sides(system: System) -> Iterator[str]:
                 f"{membrane.key} joins species with fibres and a fixed value on a side of the lattice. If it meets "
                 f"that side, the cells in the corner are first order. {_MEND}"
             )
+
+
+def _tensors_that_carry(system: System) -> Iterator[str]:
+    """A cell beyond a wall hands its flux on by the species' own D. Only a D_uv that is fixed gets its own share."""
+    for one in system.species:
+        has_membrane = any(one.name in (membrane.giver, membrane.taker) for membrane in system.membranes)
+        for other, cross in one.transport.carried.items() if has_membrane or not one.wall.is_plain else ():
+            if not cross.is_scalar:
+                yield (
+                    f"species.{one.name}.cross_diffusion.{other} is a tensor that depends on species or time. Beside a "
+                    f"curved wall that {one.name} can cross, it is first order. {_MEND}"
+                )
 
 
 def _unlike_tensors(system: System) -> Iterator[str]:

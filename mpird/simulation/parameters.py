@@ -188,5 +188,6 @@ def solver_with(changes: Mapping[str, float], old: Solver, threads: int) -> Solv
         values = ", ".join(f"parameters.{name} = {value:g}" for name, value in changes.items())
         raise InputError(f"{values} is refused, and nothing has changed. {error}") from None
     # A term that appears or vanishes makes other graphs. They are interpreted, until a kernel is sure to have paid.
-    new.stepper.expect(new.usual_leg(), 0)
+    if leg := new.usual_leg():
+        new.stepper.expect(leg, 0)
     return new

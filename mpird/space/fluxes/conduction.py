@@ -6,8 +6,6 @@ A balance subtracts such terms from each other, so they must be made alike, down
 from dataclasses import dataclass, replace
 from typing import Any
 
-import numpy as np
-
 from mpird.expressions.graph import ZERO, Node, rewrite, smaller, total, where
 from mpird.model.transport import trace_of
 from mpird.space.cells import beside, inner, state
@@ -32,14 +30,11 @@ class _Term(Tensor):
         if self.species.own_domain is None:
             self.body = self._other.body
         kinds = ((own.kind, self._other.species.boundary[side].kind) for side, own in self.species.boundary.items())
-        self.radius = 1 + any(own == "value" != other for own, other in kinds)
+        self.radius = 1 + (setting.body.body.has_laws or any(own == "value" != other for own, other in kinds))
 
     def link(self, axis: int) -> Node:
         own, other = super().link(axis), self._other.body
         return own if self.body is other else smaller(own, other.face(axis))
-
-    def _mean_of(self, values: np.ndarray, axis: int) -> np.ndarray:
-        return super()._mean_of(values, axis) - super()._mean_of(-values, axis)
 
     def _rise(self, values: Node, axis: int) -> Node:
         """A side with a fixed value is open. If v has none there, its ghost has no slope, so the next face's is used."""

@@ -47,10 +47,10 @@ class Tensor(FaceFlux):
         return static(self.setting.statics.computed(key, lambda cutout: getattr(self, name)(cutout, *axes)))
 
     def _harmonic_means(self, cutout: Cutout, a: int) -> np.ndarray:
-        return self._mean_of(self._in_cells(cutout, a, a), a)
-
-    def _mean_of(self, values: np.ndarray, axis: int) -> np.ndarray:
-        return face_weight(np.ones(values.shape), np.maximum(values, 0), axis - self.axes[0])
+        """A cross diffusion may be negative. Two cells that differ in sign conduct nothing."""
+        values, whole = self._in_cells(cutout, a, a), np.ones(cutout.region.shape)
+        above, below = (face_weight(whole, np.maximum(sign * values, 0), a - self.axes[0]) for sign in (1, -1))
+        return above - below
 
     def _leanings(self, cutout: Cutout, a: int, b: int) -> np.ndarray:
         one, other, result = self._in_cells(cutout, a, a), self._in_cells(cutout, b, b), np.zeros(cutout.region.shape)

@@ -101,6 +101,8 @@ class Approach:
         if cross.is_scalar:
             return rows[0][0] * self._normal_slope(other)
         conormal = [total(entry * n for entry, n in zip(row, normal, strict=True)) for row in rows]
+        if gradient := self._piece.gradient(other):
+            return total(one * slope for one, slope in zip(conormal, gradient, strict=True))
         across = total(one * n for one, n in zip(conormal, normal, strict=True))
         faces = self._surroundings.faces.get(other, self._faces)
         parts = zip(conormal, normal, faces.axes, strict=True)

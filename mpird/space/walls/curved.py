@@ -10,7 +10,10 @@ from mpird.expressions.derivative import derivatives
 from mpird.expressions.evaluate import evaluate
 from mpird.expressions.graph import ZERO, Node, larger, substitute, symbol, symbols, total, where
 from mpird.model.compartments import Membrane
+from mpird.model.transport import Matrix
 from mpird.space.cells import beside, divergence, state
+from mpird.space.fluxes.faces import Faces
+from mpird.space.fluxes.tensor import Tensor
 from mpird.space.numbers import LEAST_SPACING
 from mpird.space.shapes.bodies import partners
 from mpird.space.shapes.cutout import Cutout
@@ -153,6 +156,35 @@ class CutWall(Piece):
         seen, lost = (total(way * one for way, one in zip(ways, parts, strict=True)) for parts in (slopes, missed))
         along = seen / larger(1 - lost, 0.25)
         return [slope + one * along for slope, one in zip(slopes, missed, strict=True)]
+
+    def gradient(self, name: str) -> list[Node] | None:
+        return [where(self.signed_depth(name), one, 0) for one in self._gradient(name)] if name in self.members else None
+
+    def conducted_past(self, name: str) -> Node:
+        """The whole flux is handed on as if the species' own stencil had missed it, the part n·D_uv ∇v too.
+
+        That is right if D_uv, D_u and D_v all have one shape. Otherwise this takes that part back, and hands on what the
+        stencil of D_uv misses of v. Both are explicit estimates.
+        """
+        faces, system, gain = self._surroundings.faces[name], self._surroundings.calibration.system, ZERO
+        for other, cross in faces.species.transport.conducted.items():
+            is_member, values = other in self.members, state(self._surroundings.fields[other])
+            if is_member and cross.is_scalar and all(system.named(one).transport.is_isotropic for one in (name, other)):
+                continue
+            passing = Faces(faces.setting.of(other))
+            slopes = self.gradient(other) or [passing.slope(values, axis) for axis in faces.axes]
+            gain -= self._handed(name, self._across_wall(name, cross.matrix, slopes))
+            if is_member:
+                overhang = self._overhang(other)
+                shares = Tensor(faces.setting, cross.matrix).inflows_of(overhang, {})
+                gain += overhangs.passed_on(shares, overhang, self._across_wall(name, self._shape(other), slopes))
+        return gain
+
+    def _across_wall(self, name: str, matrix: Matrix, slopes: Sequence[Node]) -> Node:
+        """n·M g."""
+        axes = self._surroundings.faces[name].axes
+        rows = (zip(self.placed(name, row), slopes, strict=True) for row in matrix)
+        return total(self.normal(name, a) * total(m * g for m, g in row) for a, row in zip(axes, rows, strict=True))
 
     def amount_of(self, one: Transfer) -> Node:
         """Members whose tensors differ have their values at different points. Each is led along its gradient."""

@@ -73,6 +73,14 @@ class Piece:
         """How far short of its centre such a cell's value lies."""
         return ZERO
 
+    def gradient(self, name: str) -> list[Node] | None:
+        """A species' gradient along the lattice's axes, where the slopes between cells would be wrong."""
+        return None
+
+    def conducted_past(self, name: str) -> Node:
+        """What `passed_on` lacks for cross diffusion by a tensor."""
+        return ZERO
+
     def passed_on(self, name: str, flowing: Node, diffusions: Values, values: Values) -> Node:
         """What a cell gains beyond its own flux, per volume of a whole one, because its neighbours overhang the wall.
 

@@ -71,7 +71,9 @@ class Walls:
         passive = (name for name in piece.members if name not in lines and name not in fixed)
         others = self._values | {name: self.approach(piece, name).line().base for name in passive} | dict(fixed)
         balance, rounding = Balance(transfers, lines, others), float(np.finfo(self.surroundings.calibration.dtype).eps)
-        needed = (piece.area(name) + piece.is_on_wall(name) for one in transfers[:1] for name in one.signs)
+        # Species with different stencils hand their areas to different cells.
+        areas = dict.fromkeys((piece.area(name), piece.is_on_wall(name)) for one in transfers for name in one.signs)
+        needed = (Node("abs", area) + is_on_wall for area, is_on_wall in areas)
         return balance, balance.fluxes(total(needed), rounding)
 
     def _passed_on(self, piece: Piece) -> Iterator[Rise]:
@@ -79,7 +81,7 @@ class Walls:
         diffusions = {name: one.diffusion for name, one in approaches.items()}
         values = self._values | {name: one.line().base for name, one in approaches.items()} | {"t": START + FLUX_OFFSET}
         for name, approach in approaches.items():
-            gain = piece.passed_on(name, approach.flowing, diffusions, values)
+            gain = piece.passed_on(name, approach.flowing, diffusions, values) + piece.conducted_past(name)
             yield Rise(name, piece.label, LENGTH * (frozen(gain) * self.surroundings.faces[name].per_content))
 
     def rises(self, changes: Values) -> list[Rise]:

@@ -227,7 +227,8 @@ class SteadySolver(Solver):
             return []
         equations, self._is_judged = self._equations, True
         equations.load(self.state, self.domains.busy)
-        survey, rate = equations.survey(), 0j
+        survey = equations.survey()
+        rate: complex | None = 0j
         if bound := self._bound(survey):
             # A species that has died out may come back, in whatever units it has.
             sizes = np.maximum(survey.sizes, _REMNANT * np.maximum(self.clock.peaks, survey.reach))
