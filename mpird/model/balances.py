@@ -135,7 +135,7 @@ def refuse_for_balances(species: Sequence[Species], changes: Sequence[Change], m
     for one in (one for one in species if one.is_balanced):
         name, why = one.name, f"{one.name} has a capacity of 0, so its balance sets it at every moment"
         terms = [one.production, *_coefficients(one)]
-        if not (one.diffuses or one.transport.velocity or any(map(ZERO.__ne__, derivatives(terms, name)))):
+        if not (one.diffuses or one.transport.velocity or set(derivatives(terms, name)) - {ZERO}):
             raise InputError(
                 f"species.{name}.capacity: is 0, but the equation of {name} does not hold {name}, and so cannot set it. "
                 f'Give it a `diffusion`, or a reaction such as "… - {name}".'

@@ -76,6 +76,16 @@ def links_weight(system: System, lattice: Lattice) -> float:
     return {1: 6.0, 2: 7.2, 3: 9.0}[lattice.dimension] if system.domain_keys else plain
 
 
+def _crowding(system: System, lattice: Lattice) -> float:
+    """How much more that is than for a whole cell."""
+    return links_weight(system, lattice) / (2 * sum(own * own for own in lattice.fineness))
+
+
+def finest_ripple(system: System, lattice: Lattice) -> list[float]:
+    """Its squared wavenumber along each axis, as the links see it."""
+    return [4 * _crowding(system, lattice) / own**2 for own in lattice.spacings]
+
+
 def least_diffusions(system: System) -> Iterator[tuple[str, Node]]:
     """What must not be negative, by key."""
     for species in (species for species in system.species if species.transport.is_changing):
@@ -95,11 +105,7 @@ def ill_posed(key: str, when: str) -> str:
 
 def emptying_rate(system: System, lattice: Lattice) -> Node:
     """From the values at one point, so without what the slopes of other species add."""
-    axes, crowding = (
-        range(lattice.dimension),
-        links_weight(system, lattice) / (2 * sum(f * f for f in lattice.fineness)),
-    )
-    rates, finest = [], [4 * crowding / own**2 for own in lattice.spacings]
+    axes, rates = range(lattice.dimension), []
     for species in system.stepped:
         transport = species.transport
         rate = _over_capacity(total(2 / lattice.spacings[axis] ** 2 * transport.along(axis) for axis in axes), species)
@@ -108,9 +114,8 @@ def emptying_rate(system: System, lattice: Lattice) -> Node:
         speeds = derivatives([part * symbol(species.name) for part in transport.velocity], species.name)
         flow = total(2 / own * Node("abs", speed) for own, speed in zip(lattice.spacings, speeds, strict=False))
         rates.append(rate + _over_capacity(flow, species))
-    return crowding * functools.reduce(larger, rates or [ZERO]) + 0.5 * _induced(
-        system, system.balances.all_local, finest
-    )
+    induced = _induced(system, system.balances.all_local, finest_ripple(system, lattice))
+    return _crowding(system, lattice) * functools.reduce(larger, rates or [ZERO]) + 0.5 * induced
 
 
 def _induced(system: System, balanced: Sequence[str], squares: Sequence[float]) -> Node:
@@ -125,7 +130,7 @@ def feedback_rate(system: System, lattice: Lattice) -> Node:
     balances = system.balances
     if not balances.coupled:
         return ZERO
-    finest = [4 / own**2 for own in lattice.spacings]
+    finest = finest_ripple(system, lattice)
     longest = [(math.pi / (own * count)) ** 2 for own, count in zip(lattice.spacings, lattice.shape, strict=True)]
     return larger(*(_induced(system, balances.coupled, squares) for squares in (finest, longest)))
 

@@ -52,8 +52,7 @@ def transport_rates(
         return where(bodies[name].inside, FaceFlux.at(statics.for_neighbours([graph]), values)[0], 0)
 
     inverses = {one.name: inverse_capacity(one, calibration, bodies[one.name], statics) for one in system.stepped}
-    shares = [own * own / sum(f * f for f in calibration.lattice.fineness) for own in calibration.lattice.fineness]
-    induced = induced_rates(system, system.balances.all_local, [2 * share * LINKS for share in shares])
+    induced = induced_rates(system, system.balances.all_local, step_limit.finest_ripple(system, calibration.lattice))
     through_balances = total(0.5 * in_kernel(rate, name) * inverses[name] for name, rate in induced.items())
     emptying, crossing = [], [ZERO]
     for place, ((name, field), own) in enumerate(zip(fields.items(), fluxes, strict=True)):

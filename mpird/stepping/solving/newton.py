@@ -96,6 +96,7 @@ class _Search:
         survey = equations.survey() if not equations.is_affine else newton.linearise()
         self._is_positive = survey.lowest >= -_DIP * survey.sizes
         """Of each species, until its own equation takes it below 0."""
+        self._first_dips = np.maximum(-survey.lowest, 0)
         if not equations.is_affine:
             self._clip()
             survey = newton.linearise()
@@ -187,7 +188,8 @@ class _Search:
             is_clipped = self._keep_positive(allowed)
             is_held = is_clipped and not halving and (was_positive == self._is_positive).all()
             if is_held and size_of(equations.values - start, allowed, self._communicator) <= 1:
-                return True
+                # The root may dip as far as the start did. If it lies deeper, there is none that is positive.
+                return bool((self._magnitudes(change) <= 2 * self._first_dips + allowed).all())
             following, sizes = equations.correction(), self._magnitudes(equations.values)
             # A species that has only now appeared has no size to be judged by.
             scales = np.where(allowed > 2 * _NOTHING, np.maximum(allowed, self._allowed(sizes)), math.inf)
