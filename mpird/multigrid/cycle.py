@@ -11,7 +11,7 @@ from mpird.multigrid.network import Network, Pair
 from mpird.multigrid.transfer import Transfer
 
 # A level that keeps more than this share of the nodes has too many weak links to respect them all.
-_MOST_KEPT = 0.8
+_MOST_KEPT = 0.97
 # Given when a routine is compiled.
 SPECIES = PAIRS = BLOCKS = 0
 

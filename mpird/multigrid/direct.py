@@ -15,8 +15,8 @@ from mpird.parallel.agreement import sum_of
 
 # The most products that a factorisation may take, and the most entries in its band.
 _MOST_PRODUCTS, _MOST_ENTRIES = 2e6, 1 << 19
-# The diagonal is raised by this share, as rounding could otherwise leave a pivot of any size and sign.
-_SLACK = 1e-15
+# Given when a routine is compiled.
+SPECIES = 0
 
 
 def is_small(shape: Sequence[int], periodic: Sequence[bool], level: int, unknowns: int) -> bool:
@@ -26,19 +26,24 @@ def is_small(shape: Sequence[int], periodic: Sequence[bool], level: int, unknown
     return unknowns * reach * reach <= _MOST_PRODUCTS and unknowns * (2 * reach + 1) <= _MOST_ENTRIES
 
 
-def _factorise(
-    count: int, reach: int, band: Doubles, fixed: Doubles, entries: int, places: Longs, blocks: Doubles
-) -> None:
-    """Add the blocks to the links' band, and replace the sum by L and U, with U's diagonal inverted.
+def _factorise(count: int, reach: int, band: Doubles, links: Doubles, sums: Doubles) -> None:
+    """Find L and U, with U's diagonal inverted. The entry in row r and column c lies at (2 r + 1) × reach + c.
 
-    The entry in row r and column c lies at (2 r + 1) × reach + c. The pivots are the diagonal's, as in `Factors`.
+    `links` has the entries between nodes. `sums` has each row's sum over each species' columns, which is its block. A
+    node's own entries are found from these when its turn comes, as Grassmann, Taksar and Heyman do. Otherwise a small
+    block would be lost in the links' rounding, and with it the totals that a long step must keep.
     """
     for place in range(count * (2 * reach + 1)):
-        band[place] = fixed[place]
-    for entry in range(entries):
-        band[places[entry]] += blocks[entry]
+        band[place] = links[place]
     for pivot in range(count):
         top, stop = (2 * pivot + 1) * reach, min(count, pivot + reach + 1)
+        for row in range(pivot, pivot + SPECIES * (pivot % SPECIES == 0)):
+            own = (2 * row + 1) * reach
+            for species in range(SPECIES):
+                entry = sums[row * SPECIES + species]
+                for column in range(pivot + SPECIES + species, min(count, row + reach + 1), SPECIES):
+                    entry -= band[own + column]
+                band[own + pivot + species] = entry
         # A species that is absent from a node has a row of zeros.
         inverse = band[top + pivot] = 1 / band[top + pivot] if band[top + pivot] != 0 else 0.0
         for row in range(pivot + 1, stop):
@@ -47,6 +52,8 @@ def _factorise(
             if factor != 0:
                 for column in range(pivot + 1, stop):
                     band[own + column] -= factor * band[top + column]
+                for species in range(SPECIES):
+                    sums[row * SPECIES + species] -= factor * sums[pivot * SPECIES + species]
 
 
 def _substitute(count: int, reach: int, band: Doubles, order: Longs, work: Doubles, values: Doubles) -> None:
@@ -87,19 +94,16 @@ class Direct:
             self._own = np.searchsorted(whole.keys, network.keys)
         nodes, positions = len(whole.keys), _positions(whole) * species
         here, there = np.repeat(positions, np.diff(whole.starts)), positions[whole.targets]
-        count, reach = nodes * species, max(1, int(np.abs(here - there).max(initial=0)) + species - 1)
+        count, reach = nodes * species, max(1, int(np.abs(here - there).max(initial=0))) + species - 1
 
-        def places(rows: np.ndarray, columns: np.ndarray) -> np.ndarray:
-            return (2 * rows + 1) * reach + columns
-
-        fixed = np.zeros(count * (2 * reach + 1))
+        links = np.zeros(count * (2 * reach + 1))
         for (row, column), weights in zip(whole.pairs, whole.weights.T, strict=True):
-            np.add.at(fixed, places(here + row, here + column), weights * (1 + _SLACK * (row == column)))
-            np.add.at(fixed, places(here + row, there + column), -weights)
-        in_blocks = np.array([places(positions + row, positions + column) for row, column in block_pairs], np.int64)
+            np.add.at(links, (2 * (here + row) + 1) * reach + there + column, -weights)
+        self._in_sums = np.array([(positions + row) * species + column for row, column in block_pairs], np.int64)
         order = np.argsort(np.add.outer(np.arange(species), positions), axis=None)
-        band, self._blocks, self._values = np.empty_like(fixed), np.zeros(in_blocks.shape), np.zeros((species, nodes))
-        self._factorise = routine(_factorise).bound(count, reach, band, fixed, in_blocks.size, in_blocks, self._blocks)
+        band, self._sums = np.empty_like(links), np.zeros(count * species)
+        self._blocks, self._values = np.zeros(self._in_sums.shape), np.zeros((species, nodes))
+        self._factorise = routine(_factorise, SPECIES=species).bound(count, reach, band, links, self._sums)
         self._substitute = routine(_substitute).bound(count, reach, band, order, np.empty(count), self._values)
 
     def _gather(self, own: np.ndarray, whole: np.ndarray) -> None:
@@ -110,6 +114,8 @@ class Direct:
 
     def set_blocks(self, blocks: np.ndarray) -> None:
         self._gather(blocks, self._blocks)
+        self._sums.fill(0)
+        self._sums[self._in_sums] = self._blocks
         self._factorise()
 
     def solve(self, right: np.ndarray) -> np.ndarray:

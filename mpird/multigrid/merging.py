@@ -9,6 +9,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from mpird.kernels.native.translation import bits_of
 from mpird.kernels.routines import Bytes, Doubles, Indices, Longs, routine
 from mpird.multigrid.network import Network, Pair, empty_links
 from mpird.multigrid.transfer import Transfer
@@ -32,51 +33,64 @@ def _find_strengths(
             strengths[node * SPECIES + species] = strongest
 
 
+def _quality(
+    link: int, own: int, other: int, weights: Doubles, returns: Doubles, leading: Indices, strengths: Doubles,
+    anchors: Doubles,
+) -> int:  # fmt: skip
+    """A link's weight over the lesser of its two groups' strongest ties, for the species where that is least.
+
+    A group that is tied to a fixed value would pin the other down, unless that is pinned too.
+    """
+    quality = 1.0
+    for species in range(SPECIES):
+        place, one, two = link * PAIRS + leading[species], own * SPECIES + species, other * SPECIES + species
+        weight, usual = max(abs(weights[place]), abs(returns[place])), min(strengths[one], strengths[two])
+        if anchors[one] < strengths[one] or anchors[two] < strengths[two]:
+            usual = min(max(strengths[one], anchors[one]), max(strengths[two], anchors[two]))
+        if weight < quality * usual:
+            quality = weight / usual
+    # A routine returns an integer, and positive numbers order as their bits do.
+    return bits_of(quality)
+
+
+def _join(first: int, second: int, firsts: Indices, strengths: Doubles, anchors: Doubles) -> None:
+    firsts[second] = first
+    for species in range(SPECIES):
+        one, two = first * SPECIES + species, second * SPECIES + species
+        strengths[one], anchors[one] = max(strengths[one], strengths[two]), max(anchors[one], anchors[two])
+
+
 def _pair_up(
-    count: int,
-    keys: Longs,
-    box_bits: int,
-    starts: Indices,
-    targets: Indices,
-    ways: Bytes,
-    weights: Doubles,
-    returns: Doubles,
-    leading: Indices,
-    weak: float,
-    strengths: Doubles,
-    firsts: Indices,
-    paired: Bytes,
-) -> None:
+    count: int, keys: Longs, box_bits: int, starts: Indices, targets: Indices, ways: Bytes, weights: Doubles,
+    returns: Doubles, leading: Indices, weak: float, strengths: Doubles, anchors: Doubles, firsts: Indices, paired: Bytes,
+) -> None:  # fmt: skip
     """Find the first node of each node's group. Along each axis, a group joins the free one that it is best linked to.
 
-    The two must lie in one box, and their link must be weak for no species.
+    The two must lie in one box, and their link must be weak for no species. In a last turn, a node that is still alone
+    joins any such group. Otherwise a large grain would take in the small ones around it only one at a time.
     """
-    for turn in range(1, AXES + 1):
+    for turn in range(1, AXES + 2):
         for node in range(count):
-            own, best, partner = firsts[node], -1.0, -1
-            if paired[own] == turn:
+            own, best, partner = firsts[node], -1, -1
+            if paired[own] == turn or (turn > AXES and paired[own]):
                 continue
             for link in range(starts[node], starts[node + 1]):
                 target = targets[link]
-                if ways[link] >> 1 != AXES - turn or target >= count or (keys[node] ^ keys[target]) & box_bits:
+                if target >= count or (keys[node] ^ keys[target]) & box_bits:
                     continue
-                other, quality = firsts[target], 1.0
-                if other == own or paired[other] == turn:
+                other = firsts[target]
+                while firsts[other] != other:
+                    other = firsts[other]
+                if turn > AXES and not paired[other]:
                     continue
-                for species in range(SPECIES):
-                    place = link * PAIRS + leading[species]
-                    weight = max(abs(weights[place]), abs(returns[place]))
-                    usual = min(strengths[own * SPECIES + species], strengths[other * SPECIES + species])
-                    if weight < quality * usual:
-                        quality = weight / usual
-                if quality >= weak and quality > best:
+                if turn <= AXES and (ways[link] >> 1 != AXES - turn or other == own or paired[other] == turn):
+                    continue
+                quality = _quality(link, own, other, weights, returns, leading, strengths, anchors)
+                if quality >= bits_of(weak) and quality > best:
                     best, partner = quality, other
             if partner >= 0:
-                first, second = min(own, partner), max(own, partner)
-                firsts[second], paired[first], paired[second] = first, turn, turn
-                for species in range(SPECIES):
-                    place = first * SPECIES + species
-                    strengths[place] = max(strengths[place], strengths[second * SPECIES + species])
+                _join(min(own, partner), max(own, partner), firsts, strengths, anchors)
+                paired[own] = paired[partner] = turn
         for node in range(count):
             firsts[node] = firsts[firsts[node]]
 
@@ -196,9 +210,8 @@ def merged(fine: Network, weak: float, places: np.ndarray | None = None) -> tupl
     routine(_find_strengths, **sizes)(count, starts, network.weights, network.returns, leading, strengths)
 
     firsts, box_bits = np.arange(count, dtype=np.int32), fine.atlas.box_bits(network.level)
-    routine(_pair_up, **sizes)(
-        count, keys, box_bits, *links, leading, weak, strengths, firsts, np.zeros(count, np.int8)
-    )
+    anchors, paired = network.anchors.copy(), np.zeros(count, np.int8)
+    routine(_pair_up, **sizes)(count, keys, box_bits, *links, leading, weak, strengths, anchors, firsts, paired)
     parents, child_starts, children = (np.zeros(count + extra, np.int32) for extra in (0, 2, 0))
     groups = routine(_number_groups)(count, starts, firsts, parents, child_starts, children)
     child_starts, children = child_starts[: groups + 1].copy(), children[: child_starts[groups]]
@@ -214,6 +227,7 @@ def merged(fine: Network, weak: float, places: np.ndarray | None = None) -> tupl
     new_starts, *new = empty_links(groups, len(network.targets), len(rows))
     family = groups, child_starts, children, parents
     found = routine(_add_links, **sizes)(*family, *links, rows, leading, inner, inner.shape[1], new_starts, *new)
-    new_keys, new = keys[children[child_starts[:-1]]], [own[:found] for own in new]
-    coarse = Network(fine.atlas, network.level, fine.pairs, new_keys, far, new_starts, *new)
+    leaders = children[child_starts[:-1]]
+    new = [*(own[:found] for own in new), anchors[leaders]]
+    coarse = Network(fine.atlas, network.level, fine.pairs, keys[leaders], far, new_starts, *new)
     return coarse, Transfer(fine, keys, child_starts, children, places)

@@ -15,6 +15,8 @@ from mpird.parallel.world import Communicator
 
 # The species of a row, and that of a column.
 Pair = tuple[int, int]
+# Over the block, or one for all its cells.
+Values = np.ndarray | float
 
 
 class Atlas:
@@ -71,20 +73,23 @@ class Network:
     """W_ij, with a row for each link and a column for each pair."""
     returns: np.ndarray
     """W_ji."""
+    anchors: np.ndarray
+    """For each node and species, its strongest tie to a fixed value. It only guides the merging."""
 
     def far_route(self) -> Route:
         return self.atlas.route(self.far, self.level, self.keys)
 
     def rows(self, nodes: np.ndarray) -> list[np.ndarray]:
-        """Some nodes in a form that any rank can read: keys, counts of links, and the links with their targets' keys."""
+        """Some nodes in a form that any rank can read, with keys for their links' targets."""
         counts = np.diff(self.starts)[nodes]
         links = _ranges(self.starts[nodes], counts)
         targets = np.concatenate([self.keys, self.far])[self.targets[links]]
-        return [self.keys[nodes], counts, targets, self.ways[links], self.weights[links], self.returns[links]]
+        own = self.keys[nodes], self.anchors[nodes], counts
+        return [*own, targets, self.ways[links], self.weights[links], self.returns[links]]
 
     def with_rows(self, parts: Sequence[list[np.ndarray]]) -> "Network":
         """A network of just these nodes."""
-        keys, counts, *links = map(np.concatenate, zip(*parts, strict=True))
+        keys, anchors, counts, *links = map(np.concatenate, zip(*parts, strict=True))
         order = np.argsort(keys, kind="stable")
         chosen = _ranges((np.cumsum(counts) - counts)[order], counts[order])
         keys, (targets, ways, weights, returns) = keys[order], (own[chosen] for own in links)
@@ -93,8 +98,8 @@ class Network:
         far, among_far = np.unique(targets[is_far], return_inverse=True)
         places[is_far] = len(keys) + among_far
         starts = np.concatenate([[0], np.cumsum(counts[order])]).astype(np.int32)
-        links = [starts, places.astype(np.int32), ways, weights, returns]
-        return Network(self.atlas, self.level, self.pairs, keys, far, *links)
+        arrays = ways, weights, returns, anchors[order]
+        return Network(self.atlas, self.level, self.pairs, keys, far, starts, places.astype(np.int32), *arrays)
 
     def in_larger_boxes(self) -> "Network":
         """The same nodes, each on the rank that owns its box at the next level. Collective."""
@@ -188,8 +193,8 @@ class Cells:
             np.moveaxis(own, axis, 0)[-side] = layer
         return neighbours
 
-    def network(self, pairs: Sequence[Pair], links: Sequence[np.ndarray | float]) -> Network:
-        """`links` has the weights over the block, for each way and within that for each pair."""
+    def network(self, pairs: Sequence[Pair], links: Sequence[Values], anchors: Sequence[Values]) -> Network:
+        """`links` has the weights for each way, and within that for each pair. `anchors` are by species."""
         count, ways = len(self.keys), len(self._layers)
         table = np.empty((len(links), count + len(self._far)))
         for row, weights in zip(table, links, strict=True):
@@ -198,4 +203,8 @@ class Cells:
         starts, *arrays = empty_links(count, count * ways, len(pairs))
         listing = routine(_list_links, WAYS=ways, PAIRS=len(pairs))
         found = listing(count, self._neighbours(), table, table.shape[1], starts, *arrays)
-        return Network(self._atlas, 0, tuple(pairs), self.keys, self._far, starts, *(own[:found] for own in arrays))
+        ties = np.zeros((count, len(anchors)))
+        for column, own in zip(ties.T, anchors, strict=True):
+            if np.any(own):
+                column[...] = np.ravel(own)
+        return Network(self._atlas, 0, tuple(pairs), self.keys, self._far, starts, *(own[:found] for own in arrays), ties)

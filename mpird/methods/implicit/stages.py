@@ -67,6 +67,7 @@ class Stages:
         }
         """As the sweeps find them: each is the same in all cells, or a kept field."""
         self._store_blocks()
+        self.anchors = self._anchors()
         self.floating = {name: self._take(2) for name in self.linked if self._may_float(name)}
         """For each species whose balance may leave a constant open: the fields of its m, and of its sources' size."""
         self.sourced = [name for name in self.floating if self._sources(name) is not ZERO]
@@ -118,6 +119,19 @@ class Stages:
         self.blocks = range(self.fields, self.fields + len(self.block_pairs))
         self._blocks = {pair: self._stored(reduced[pair], is_forced=True) for pair in self.block_pairs}
         self._blocks |= {pair: self._stored(block) for pair, block in raw.items() if pair not in reduced}
+
+    def _anchors(self) -> Vector:
+        """How hard walls and holds tie each linked species down. It depends on no state, so the merging need not."""
+        if all(is_uniform(weight) for own in self.links.values() for weight in own.values()):
+            return [ZERO] * len(self.linked)
+        space, names = self._space, self._system.names
+        rates = dict(zip(names, space.rates([ZERO] * len(names)), strict=True))
+        moved = {name: self._mass(name) * space.drawn_to_holds(name, rates[name], LAG, ZERO) for name in self.linked}
+        blocks = linearised(moved, space, self._lattice).blocks
+        ties = [blocks.get((name, name), ZERO) for name in self.linked]
+        states = {node: ONE for node in walk(ties) if node.operation == "load" and node.detail[0] == "state"}
+        pairs = zip(self.linked, replace(ties, states | {START: ZERO}), strict=True)
+        return [ZERO if tie is ZERO else self._stored(space.within(name, where(tie > 0, tie, 0)), True) for name, tie in pairs]
 
     @staticmethod
     def _times(matrix: dict[Pair, Node], row: str, columns: Sequence[str], values: Vector) -> Node:

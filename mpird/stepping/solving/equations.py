@@ -163,7 +163,8 @@ class Equations:
 
         def network(pairs: Sequence[Pair], numbers: Sequence[tuple[int, int]]) -> Network:
             by_way = zip(*(own.links[pair].values() for pair in pairs), strict=True)
-            return cells.network(numbers, [self._link_values(weight) for weights in by_way for weight in weights])
+            links = [self._link_values(weight) for weights in by_way for weight in weights]
+            return cells.network(numbers, links, [*map(self._link_values, own.anchors[: 1 + max(map(max, numbers))])])
 
         # The old levels go first, to make room.
         self._below, self._floating = None, {}

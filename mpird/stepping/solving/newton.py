@@ -17,15 +17,15 @@ from mpird.stepping.solving.equations import Equations, Survey
 
 # Rounding hides errors below this share of a species' size.
 ROUNDING = 1e-14
-# A solve that can get no further is done if it is within so many times its aim.
-_STALLED = 1e3
+# A solve that can get no further is done if its corrections are below this share of the values, as rounding may be why.
+_STALLED = 1e-11
 # The trials that Anderson's method remembers at first, and at most after it has stalled.
 MEMORY, _LONGEST_MEMORY = 5, 40
 # Below this share of the values, a correction is taken as near. Above the second, the model is taken anew after it.
 _NEAR, _FAR = 0.02, 0.1
 # Newton's step is solved for to this share of itself, with differences over this share of the values.
 _FORCING, _DIFFERENCE = 0.03, 1e-7
-_MOST_ITERATIONS, _MOST_HALVINGS, _MOST_STALLS = 100, 12, 4
+_MOST_ITERATIONS, _MOST_IN_A_STEP, _MOST_HALVINGS, _MOST_STALLS = 100, 30, 12, 4
 # A species counts as positive if it dips below 0 by less than this share of its size, as after a rough solve.
 _DIP = 1e-2
 _NOTHING = 1e-290
@@ -49,8 +49,9 @@ class Newton:
 
         return accelerated(correction_at, first, scales, aim, memory, self._communicator)
 
-    def conserve(self) -> None:
-        if not self._equations.is_direct:
+    def conserve(self, is_ill_conditioned: bool = False) -> None:
+        """A direct solve conserves by itself, but for the rounding of a reaction that is far faster than the step."""
+        for _ in range(is_ill_conditioned + (not self._equations.is_direct)):
             self._equations.values += self._equations.correction(conserves=True)
 
     def linearise(self) -> Survey:
@@ -82,9 +83,12 @@ class Newton:
                 return False
         return False
 
-    def solve(self, accuracy: float, reduction: float = 0.0, conserves: bool = False) -> bool:
-        """From any guess, to a share of each species' range, or else to a share of the first error."""
-        return _Search(self, self._equations, accuracy, reduction).run(conserves)
+    def solve(self, accuracy: float, reduction: float = 0.0, is_step: bool = False) -> bool:
+        """From any guess, to a share of each species' range, or else to a share of the first error.
+
+        A step keeps the totals of its base, and is given up sooner, as a shorter one can take its place.
+        """
+        return _Search(self, self._equations, accuracy, reduction).run(is_step)
 
 
 class _Search:
@@ -136,7 +140,7 @@ class _Search:
     def run(self, conserves: bool) -> bool:
         equations = self._equations
         first = equations.correction()
-        for iteration in range(_MOST_ITERATIONS):
+        for iteration in range(_MOST_IN_A_STEP if conserves else _MOST_ITERATIONS):
             steps, sizes = self._magnitudes(first), self._magnitudes(equations.values)
             if not np.isfinite(steps + sizes).all():
                 return False
@@ -147,7 +151,7 @@ class _Search:
             allowed = self._allowed(sizes)
             size, share = float((steps / allowed).max()), float((steps / (sizes + self._floor / ROUNDING)).max())
             self._newton.left = share
-            if size <= 1 or (self._stalls > 1 and size <= _STALLED and share < 1e-6):
+            if size <= 1 or (self._stalls > 1 and share < _STALLED):
                 equations.values += first
                 return self._finish(allowed, conserves)
             if self._stalls >= _MOST_STALLS:
@@ -162,7 +166,8 @@ class _Search:
     def _mixed(self, first: Trial, allowed: np.ndarray, aim: float, delta: float) -> Result:
         result = self._newton.mixed(first, allowed, aim, delta, self._memory)
         if result.left > aim:
-            self._stalls += result.left > 0.1 * first.size
+            # More memory does not help a model that is solved exactly.
+            self._stalls += (1 + self._equations.is_direct) * (result.left > 0.1 * first.size)
             self._memory = min(2 * self._memory, _LONGEST_MEMORY)
         return result
 
@@ -203,7 +208,7 @@ class _Search:
 
     def _finish(self, allowed: np.ndarray, conserves: bool) -> bool:
         if conserves:
-            self._newton.conserve()
+            self._newton.conserve(is_ill_conditioned=True)
         # A rough solve leaves its dips, as taking them away would change the totals.
         self._is_positive &= self._dips() <= 10 * allowed
         if not (conserves and self._accuracy > 1e-8):

@@ -140,7 +140,7 @@ class SteadySolver(Solver):
         equations.base[...] = equations.values
         equations.set_pace(1 / length)
         reduction = _CLOSELY if length >= long else _ROUGHLY
-        if not Newton(equations).solve(EXACTLY * self.plan.tolerance, reduction, conserves=True):
+        if not Newton(equations).solve(EXACTLY * self.plan.tolerance, reduction, is_step=True):
             self._reject(clock.length if is_leap else length / (8 if clock.failures or length < long else 1e3))
             return
         after = equations.survey()
@@ -178,7 +178,10 @@ class SteadySolver(Solver):
         clock = self.clock
         ratio = change / clock.change if clock.change else 1.0
         rise = ratio * clock.last_length / length
-        if change <= _STILL * self.plan.tolerance or (is_long and (is_safe or rise < 1)):
+        if is_long and ratio < 0.03:
+            # It is long enough, and a longer one would only magnify rounding.
+            factor = 1.0
+        elif change <= _STILL * self.plan.tolerance or (is_long and (is_safe or rise < 1)):
             factor = 100.0
         elif rise > 1.05 and not is_safe:
             factor = min(2.0, 0.5 / (1 - 1 / rise))

@@ -205,6 +205,21 @@ def _without_fixed_start(points: Points, section: DataSection, key: str, plan: P
     return points if used & fitted else points.only(points.times > 0)
 
 
+def _points_of(section: DataSection, key: str, plan: Plan, values: list[str]) -> Points:
+    """Data on a steady state need no times. Any that they have all stand for that state."""
+    if plan.seeks_steady and section.initial:
+        raise InputError(f"{key}.initial: a steady state has no start to take from the data. Remove it.")
+    timeless = [section.model_copy(update={"times": [0.0]})] * (plan.seeks_steady and section.times is None)
+    failures = []
+    for own in (*timeless, section):
+        try:
+            points = read_points(own, key, plan.system.scope, plan.lattice, values)
+            return replace(points, times=0 * points.times) if plan.seeks_steady else points
+        except InputError as failure:
+            failures.append(failure)
+    raise failures[0]
+
+
 def _prepare(config: Config, section: DataSection, key: str, fitted: set[str]) -> Experiment:
     overrides = _dotted(section.set or {})
     for name in fitted & {word.split(".", 1)[-1] for word in overrides if word.lower().startswith("parameters.")}:
@@ -217,6 +232,9 @@ def _prepare(config: Config, section: DataSection, key: str, fitted: set[str]) -
         raise InputError(
             "lattice.spacing: is missing. A fit needs it or lattice.size, or the lattice would move with D."
         )
+    if own.scheme.method == "steady" and own.scheme.tolerance is None:
+        # The search takes differences of runs, and must not see where a solve happened to stop.
+        own = load(own, {"scheme.tolerance": 1e-6})
     plan = make_plan(own)
     scope = plan.system.scope
     for species in plan.system.species:
@@ -236,7 +254,7 @@ def _prepare(config: Config, section: DataSection, key: str, fitted: set[str]) -
     ):
         raise InputError(f"fit.parameters.{name}: sets the lattice's size or origin, which must stay put during a fit.")
     values = whole_lattice_values(own, section)
-    points, start = read_points(section, key, scope, plan.lattice, list(values)), 0.0
+    points, start = _points_of(section, key, plan, list(values)), 0.0
     # The config's own series is not written during a fit.
     own = load(
         own, {"series": {"values": {name: values[name] for name in points.names}} if points.is_whole_lattice else None}
@@ -251,7 +269,7 @@ def _prepare(config: Config, section: DataSection, key: str, fitted: set[str]) -
         raise InputError(
             f"{key}: has the time {points.times.min():g}, before the model starts at 0. Try initial = true."
         )
-    else:
+    elif not plan.seeks_steady:
         points = _without_fixed_start(points, section, key, plan, fitted)
     points = usable(points, section, key, plan)
     if not len(points.times):
