@@ -112,14 +112,16 @@ class Coarse:
     """All the levels below a network. Every method is collective, and its arrays are that network's."""
 
     def __init__(
-        self, network: Network, block_pairs: Sequence[Pair], weights: Sequence[float], places: np.ndarray
+        self, network: Network, block_pairs: Sequence[Pair], weights: Sequence[float], places: np.ndarray, fixed: Sequence[int]
     ) -> None:
-        """`weights` are those of the sweeps before and after a correction. `places` is as for a `Route`."""
+        """`weights` are those of the sweeps before and after a correction. `merged` has the last two."""
         atlas, species = network.atlas, 1 + max(map(max, network.pairs))
         self._weights, self._transfers, self._levels = weights, list[Transfer](), list[_Level]()
+        self._easings: list[dict[int, np.ndarray]] = []
         nodes, weak = atlas.communicator.allreduce(len(network.keys)), WEAK
         while True:
-            network, transfer = merged(network, weak, None if self._transfers else places)
+            network, transfer, easings = merged(network, weak, None if self._transfers else places, fixed)
+            self._easings.append({block_pairs.index((own, own)): easings[own] for own in fixed})
             self._transfers.append(transfer)
             before, nodes = nodes, atlas.communicator.allreduce(len(network.keys))
             if is_small(atlas.shape, atlas.grid.lattice.periodic, network.level, nodes * species):
@@ -130,11 +132,14 @@ class Coarse:
         self._blocks, self._right = np.zeros((len(block_pairs), count)), np.zeros((species, count))
 
     def set_blocks(self, blocks: np.ndarray) -> None:
-        for transfer, level in zip(self._transfers, self._levels, strict=False):
-            transfer.restrict(blocks, level.blocks)
+        targets = [*(level.blocks for level in self._levels), self._blocks]
+        for transfer, easings, coarse in zip(self._transfers, self._easings, targets, strict=True):
+            transfer.restrict(blocks, coarse)
+            for row, easing in easings.items():
+                coarse[row] -= easing
+            blocks = coarse
+        for level in self._levels:
             level.invert()
-            blocks = level.blocks
-        self._transfers[-1].restrict(blocks, self._blocks)
         self._direct.set_blocks(self._blocks)
 
     def correct(self, defects: np.ndarray, values: np.ndarray, conserves: bool = False, depth: int = 0) -> None:

@@ -6,6 +6,7 @@ then holds a node for each grain, pore or fibre in it, and neither thin walls no
 """
 
 from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
 
@@ -57,7 +58,7 @@ def _join(first: int, second: int, firsts: Indices, strengths: Doubles, anchors:
     firsts[second] = first
     for species in range(SPECIES):
         one, two = first * SPECIES + species, second * SPECIES + species
-        strengths[one], anchors[one] = max(strengths[one], strengths[two]), max(anchors[one], anchors[two])
+        strengths[one], anchors[one] = max(strengths[one], strengths[two]), anchors[one] + anchors[two]
 
 
 def _pair_up(
@@ -200,8 +201,33 @@ def _leading_pairs(pairs: Sequence[Pair], species: int) -> np.ndarray:
     return np.array([own[0] for own in places], np.int32)
 
 
-def merged(fine: Network, weak: float, places: np.ndarray | None = None) -> tuple[Network, Transfer]:
-    """The next coarser network, and the way there. `places` is as for a `Route` from the fine one. Collective."""
+def _easings(anchors: np.ndarray, inner: np.ndarray, parents: np.ndarray, groups: int, fixed: Sequence[int]) -> np.ndarray:
+    """For each species and group, how much weaker its anchors are than their sum.
+
+    The way from a group's middle to a fixed value leads through half of an inner link v, so an anchor a becomes
+    a / (1 + a/2v). At a side of a uniform medium that is half of it, and no more than half is ever taken.
+    """
+    found = np.zeros((anchors.shape[1], groups))
+    for species in fixed:
+        nodes = np.flatnonzero(anchors[:, species])
+        nodes = nodes[parents[nodes] >= 0]
+        own, link = anchors[nodes, species], inner[species :: anchors.shape[1], nodes].max(axis=0)
+        found[species] = np.bincount(parents[nodes], own * np.minimum(own / (own + 2 * link), 0.5) * (link > 0), groups)
+    return found
+
+
+class Merger(NamedTuple):
+    network: Network
+    transfer: Transfer
+    easings: np.ndarray
+    """What to take from each species' own summed blocks."""
+
+
+def merged(fine: Network, weak: float, places: np.ndarray | None = None, fixed: Sequence[int] = ()) -> Merger:
+    """The next coarser network, and the way there. Collective.
+
+    `places` is as for a `Route` from the fine one. `fixed` are the species whose anchors all lead to fixed values.
+    """
     network, species = fine.in_larger_boxes(), 1 + max(map(max, fine.pairs))
     count, axes, keys, starts = len(network.keys), len(fine.atlas.shape), network.keys, network.starts
     sizes = {"AXES": axes, "SPECIES": species, "PAIRS": len(fine.pairs)}
@@ -228,6 +254,7 @@ def merged(fine: Network, weak: float, places: np.ndarray | None = None) -> tupl
     family = groups, child_starts, children, parents
     found = routine(_add_links, **sizes)(*family, *links, rows, leading, inner, inner.shape[1], new_starts, *new)
     leaders = children[child_starts[:-1]]
-    new = [*(own[:found] for own in new), anchors[leaders]]
+    easings = _easings(network.anchors, inner, parents, groups, fixed)
+    new = [*(own[:found] for own in new), anchors[leaders] - easings.T]
     coarse = Network(fine.atlas, network.level, fine.pairs, keys[leaders], far, new_starts, *new)
-    return coarse, Transfer(fine, keys, child_starts, children, places)
+    return Merger(coarse, Transfer(fine, keys, child_starts, children, places), easings)

@@ -74,7 +74,7 @@ class Network:
     returns: np.ndarray
     """W_ji."""
     anchors: np.ndarray
-    """For each node and species, its strongest tie to a fixed value. It only guides the merging."""
+    """For each node and species, the part of its block that walls and holds make."""
 
     def far_route(self) -> Route:
         return self.atlas.route(self.far, self.level, self.keys)

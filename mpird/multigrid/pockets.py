@@ -17,7 +17,7 @@ class Pockets:
     def __init__(self, network: Network) -> None:
         self._transfers, self._are_last = [], [np.diff(network.starts) == 0]
         while any_of(network.atlas.communicator, bool(len(network.targets))):
-            network, transfer = merged(network, 0.0)
+            network, transfer, _ = merged(network, 0.0)
             self._transfers.append(transfer)
             self._are_last.append(np.diff(network.starts) == 0)
 

@@ -20,6 +20,7 @@ from tools.benchmark import (
     media,
     overheads,
     release,
+    solving,
     speed,
     steering,
     sweep,
@@ -46,6 +47,9 @@ PARTS = {
     "cardiac": lambda rounds: cardiac.cardiac(rounds, RESULTS, arguments.cellml),
     "accuracy": functools.partial(accuracy.accuracy, folder=RESULTS),
     "gradient": adaptive.gradient,
+    "steady": solving.steady,
+    "cycles": solving.cycles,
+    "bidomain": lambda rounds: cardiac.bidomain(rounds, RESULTS, arguments.cellml),
     "turing": adaptive.turing,
     "watching": adaptive.watching,
     "growth": growth.growth,
@@ -62,7 +66,7 @@ parser = argparse.ArgumentParser("python -m tools.benchmark", description=__doc_
 parser.add_argument("parts", nargs="*", metavar="PART", help=f"any of {', '.join(PARTS)} (default: all)")
 parser.add_argument("--rounds", type=count, default=9)
 parser.add_argument(
-    "--cellml", type=Path, help="for `cardiac` and `start`: the epicardial cell of ten Tusscher and Panfilov (2006)"
+    "--cellml", type=Path, help="for `cardiac`, `bidomain` and `start`: the epicardial cell of ten Tusscher and Panfilov (2006)"
 )
 parser.add_argument(
     "--against", default="edd3515", metavar="COMMIT", help="for the parts that compare with an earlier commit"

@@ -59,8 +59,7 @@ def _adaptive(config: dict, tolerance: float) -> tuple[float, np.ndarray]:
     return seconds, np.array(list(fields.values()))
 
 
-def _bdf(tolerance: float) -> tuple[float, np.ndarray]:
-    cells = GRADIENT["lattice"]["shape"][0]
+def _bdf(cells: int, tolerance: float) -> tuple[float, np.ndarray]:
     middle = np.concatenate([[-1], np.full(cells - 2, -2), [-1]])
     matrix = scipy.sparse.diags([1.0, 1.0 * middle, 1.0], [-1, 0, 1], (cells, cells), format="csc") * cells**2
     inflow = 5.0 * cells * (np.arange(cells) == 0)
@@ -79,18 +78,24 @@ def _bdf(tolerance: float) -> tuple[float, np.ndarray]:
     return seconds, solved.y.T
 
 
-def gradient(rounds: int) -> Iterator[str]:
-    solvers = {"adaptive": functools.partial(_adaptive, GRADIENT), "BDF": _bdf}
-    tolerances, goals, exact = [10 ** (-n / 2) for n in range(2, 13)], (1e-3, 1e-4, 1e-6, 1e-7), _bdf(1e-11)[1]
-    table = np.empty((rounds, len(solvers), len(goals)))
+def _gradient_rows(cells: int, rounds: int) -> Iterator[str]:
+    config = GRADIENT | {"lattice": {"shape": [cells], "size": [1]}}
+    solvers = functools.partial(_adaptive, config), functools.partial(_bdf, cells)
+    tolerances, goals = [10 ** (-n / 2) for n in range(2, 15)], (1e-3, 1e-4, 1e-6, 1e-7)
+    exact, table = _bdf(cells, 1e-10)[1], np.empty((rounds, len(solvers), len(goals)))
     for turn in range(rounds):
-        results = [[solve(tolerance) for solve in solvers.values()] for tolerance in tolerances]
+        results = [[solve(tolerance) for solve in solvers] for tolerance in tolerances]
         for number, own in enumerate(zip(*results, strict=True)):
             best = frontier([(seconds, float(np.abs(values - exact).max())) for seconds, values in own])
             table[turn, number] = [1e3 * seconds_for(goal, best) for goal in goals]
-    yield "| error at t = 3 | `adaptive`, ms | BDF, ms | BDF / `adaptive` |\n" + "| --- " * 4 + "|"
     for goal, (own, peer) in zip(goals, table.T, strict=True):
-        yield f"| {goal:g} | {spread(own)} | {spread(peer)} | {spread(peer / own, '.2f')} |"
+        yield f"| {cells} | {goal:g} | {spread(own)} | {spread(peer)} | {spread(peer / own, '.2f')} |"
+
+
+def gradient(rounds: int) -> Iterator[str]:
+    yield "| cells | error at t = 3 | `adaptive`, ms | BDF, ms | BDF / `adaptive` |\n" + "| --- " * 5 + "|"
+    for cells in (2000, 20_000):
+        yield from _gradient_rows(cells, rounds)
 
 
 def _seconds_a_step(solver: Solver, steps: int = 1024) -> float:

@@ -15,7 +15,7 @@ import math
 from collections.abc import Iterable, Sequence
 
 from mpird.expressions.derivative import jacobian
-from mpird.expressions.graph import ONE, ZERO, Node, replace, symbol, total, walk, where
+from mpird.expressions.graph import ONE, ZERO, Node, replace, symbol, symbols, total, walk, where
 from mpird.expressions.linear import Factors
 from mpird.methods.continuous import Continuous
 from mpird.methods.implicit.linearisation import Way, folded, is_affine, is_at_side, linearised, spelled_out
@@ -68,6 +68,7 @@ class Stages:
         """As the sweeps find them: each is the same in all cells, or a kept field."""
         self._store_blocks()
         self.anchors = self._anchors()
+        self.fixed = [n for n, name in enumerate(self.linked) if self._is_only_fixed(name)]
         self.floating = {name: self._take(2) for name in self.linked if self._may_float(name)}
         """For each species whose balance may leave a constant open: the fields of its m, and of its sources' size."""
         self.sourced = [name for name in self.floating if self._sources(name) is not ZERO]
@@ -120,10 +121,15 @@ class Stages:
         self._blocks = {pair: self._stored(reduced[pair], is_forced=True) for pair in self.block_pairs}
         self._blocks |= {pair: self._stored(block) for pair, block in raw.items() if pair not in reduced}
 
+    def _is_only_fixed(self, name: str) -> bool:
+        """Whether its anchors are truly what `_anchors` finds, and all lead to fixed values."""
+        species = self._system.named(name)
+        is_open = any(wall.kind == "flux" for wall in species.conditions) or partners(name, self._system)
+        has_moving_hold = any("t" in symbols(hold.region) for hold in self._system.holds if hold.species == name)
+        return not (is_open or has_moving_hold or species.transport.drifts or species.transport.is_changing)
+
     def _anchors(self) -> Vector:
         """How hard walls and holds tie each linked species down. It depends on no state, so the merging need not."""
-        if all(is_uniform(weight) for own in self.links.values() for weight in own.values()):
-            return [ZERO] * len(self.linked)
         space, names = self._space, self._system.names
         rates = dict(zip(names, space.rates([ZERO] * len(names)), strict=True))
         moved = {name: self._mass(name) * space.drawn_to_holds(name, rates[name], LAG, ZERO) for name in self.linked}

@@ -172,7 +172,7 @@ class Equations:
         if self.is_direct:
             self._below = Direct(whole, self._linked, blocks)
         else:
-            self._below = Coarse(whole, blocks, self._weights, self._places)
+            self._below = Coarse(whole, blocks, self._weights, self._places, own.fixed)
         for name, fields in own.floating.items():
             alone = whole if len(own.links) == 1 else network([(name, name)], [(0, 0)])
             self._floating[name] = Floating(alone, self._kept.cells[fields[0]])

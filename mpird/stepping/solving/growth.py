@@ -1,5 +1,6 @@
 """How fast a small disturbance can grow: a bound from the slopes in each cell, and the true rate at a steady state."""
 
+import bisect
 import math
 from collections.abc import Collection, Mapping, Sequence
 
@@ -39,27 +40,31 @@ def _decays_faster(slopes: Sequence[Sequence[float]], shifts: Sequence[float]) -
 def growth_bound(
     slopes: Mapping[tuple[str, str], float], names: Sequence[str], balanced: Collection[str], transport: float
 ) -> float:
-    """A rate that no disturbance outgrows, to within a factor of 2, or 0 if none grows at all.
+    """A rate that no disturbance outgrows, to within a factor of 2. It is negative if all decay.
 
     Transport only evens a species out, so no mode outgrows the matrix of the largest slopes in any cell. A link between
     species can sharpen them, and is then taken to act at the rate of `transport`, which is the lattice's fastest.
     """
-    largest = max(
-        [transport, *(abs(one) for (row, _), one in slopes.items() if abs(one) < math.inf and row not in balanced)]
-    )
+    finite = [abs(one) for (row, _), one in slopes.items() if abs(one) < math.inf and row not in balanced]
+    # A slower rate than the second is lost in the rounding of the slopes, or of a flow's divergence.
+    largest, least = max([transport, *finite]), max([1e-14 * transport, *(1e-10 * one for one in finite)])
+    if not least:
+        return 0.0
+    rates = [least * 2.0**power for power in range(math.frexp(1e3 * largest / least)[1])]
 
     def least_shift(links: float) -> float:
         known = {pair: links if one == math.inf else 0.0 if one == -math.inf else one for pair, one in slopes.items()}
         matrix = [[known.get((row, column), 0.0) for column in names] for row in names]
-        shift = least = 1e-10 * largest
-        while shift < 1e3 * largest:
-            if _decays_faster(matrix, [1e-300 if name in balanced else shift for name in names]):
-                return shift * (shift > least)
-            shift *= 2
-        return math.inf
+        shifts = [*(-rate for rate in reversed(rates[10:])), *rates, math.inf]
 
-    bound = least_shift(math.inf) if largest else 0.0
-    return bound if bound < math.inf else max(transport, min(least_shift(0.0), largest))
+        def holds(shift: float) -> bool:
+            return _decays_faster(matrix, [1e-300 if name in balanced else shift for name in names])
+
+        found = shifts[bisect.bisect_left(shifts, True, hi=len(shifts) - 1, key=holds)]
+        return 0.0 if found == least else found
+
+    bound = least_shift(math.inf)
+    return bound if bound < math.inf else max(transport, min(least_shift(0.0), largest), least)
 
 
 class _Arnoldi:

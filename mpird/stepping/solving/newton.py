@@ -22,9 +22,9 @@ _STALLED = 1e-11
 # The trials that Anderson's method remembers at first, and at most after it has stalled.
 MEMORY, _LONGEST_MEMORY = 5, 40
 # Below this share of the values, a correction is taken as near. Above the second, the model is taken anew after it.
-_NEAR, _FAR = 0.02, 0.1
+_NEAR, _FAR = 0.1, 0.3
 # Newton's step is solved for to this share of itself, with differences over this share of the values.
-_FORCING, _DIFFERENCE = 0.03, 1e-7
+_FORCING, _DIFFERENCE = 0.1, 1e-7
 _MOST_ITERATIONS, _MOST_IN_A_STEP, _MOST_HALVINGS, _MOST_STALLS = 100, 30, 12, 4
 # A species counts as positive if it dips below 0 by less than this share of its size, as after a rough solve.
 _DIP = 1e-2
@@ -49,9 +49,9 @@ class Newton:
 
         return accelerated(correction_at, first, scales, aim, memory, self._communicator)
 
-    def conserve(self, is_ill_conditioned: bool = False) -> None:
-        """A direct solve conserves by itself, but for the rounding of a reaction that is far faster than the step."""
-        for _ in range(is_ill_conditioned + (not self._equations.is_direct)):
+    def conserve(self, passes: int = 1) -> None:
+        """Bring the totals back to the base's. A direct solve has been one such pass."""
+        for _ in range(passes - self._equations.is_direct):
             self._equations.values += self._equations.correction(conserves=True)
 
     def linearise(self) -> Survey:
@@ -83,12 +83,12 @@ class Newton:
                 return False
         return False
 
-    def solve(self, accuracy: float, reduction: float = 0.0, is_step: bool = False) -> bool:
+    def solve(self, accuracy: float, reduction: float = 0.0, conserving: int = 0, is_step: bool = False) -> bool:
         """From any guess, to a share of each species' range, or else to a share of the first error.
 
-        A step keeps the totals of its base, and is given up sooner, as a shorter one can take its place.
+        `conserving` is as for `conserve`. A step is given up sooner, as a shorter one can take its place.
         """
-        return _Search(self, self._equations, accuracy, reduction).run(is_step)
+        return _Search(self, self._equations, accuracy, reduction).run(_MOST_IN_A_STEP if is_step else _MOST_ITERATIONS, conserving)
 
 
 class _Search:
@@ -137,10 +137,10 @@ class _Search:
                 self._is_positive[row] = not any_of(self._communicator, bool(is_pushed.any()))
         return bool(has_dipped.any())
 
-    def run(self, conserves: bool) -> bool:
+    def run(self, most: int, conserving: int) -> bool:
         equations = self._equations
         first = equations.correction()
-        for iteration in range(_MOST_IN_A_STEP if conserves else _MOST_ITERATIONS):
+        for iteration in range(most):
             steps, sizes = self._magnitudes(first), self._magnitudes(equations.values)
             if not np.isfinite(steps + sizes).all():
                 return False
@@ -153,13 +153,13 @@ class _Search:
             self._newton.left = share
             if size <= 1 or (self._stalls > 1 and share < _STALLED):
                 equations.values += first
-                return self._finish(allowed, conserves)
+                return self._finish(allowed, conserving)
             if self._stalls >= _MOST_STALLS:
                 return False
             is_near = equations.is_affine or (share < _NEAR and not self._is_wary)
             outcome = (self._approach if is_near else self._step)(Trial(first, first, size), allowed, share)
             if isinstance(outcome, bool):
-                return outcome and self._finish(allowed, conserves)
+                return outcome and self._finish(allowed, conserving)
             first = outcome
         return False
 
@@ -206,12 +206,11 @@ class _Search:
             change = 0.5 * change
         return False
 
-    def _finish(self, allowed: np.ndarray, conserves: bool) -> bool:
-        if conserves:
-            self._newton.conserve(is_ill_conditioned=True)
+    def _finish(self, allowed: np.ndarray, conserving: int) -> bool:
+        self._newton.conserve(conserving)
         # A rough solve leaves its dips, as taking them away would change the totals.
         self._is_positive &= self._dips() <= 10 * allowed
-        if not (conserves and self._accuracy > 1e-8):
+        if not (conserving and self._accuracy > 1e-8):
             self._clip()
         return True
 

@@ -54,6 +54,7 @@ class Progress:
     length: float = 0.0
     """Of the next step, or 0 if that is not yet known."""
     last_length: float = 0.0
+    elapsed: float = 0.0
     change: float = 0.0
     """That the last step made, as a share of the values."""
     peaks: tuple[float, ...] = ()
@@ -125,23 +126,32 @@ class SteadySolver(Solver):
         """The time that transport takes to cross the lattice, or else that of the fastest reaction."""
         if self._transport:
             return 6 * max(self.plan.lattice.shape) ** 2 / self._transport
-        rates = [abs(slope) for slope in survey.slopes.values() if 0 < abs(slope) < math.inf]
-        return 1 / max(rates, default=1.0)
+        return 1 / (self._fastest(survey) or 1.0)
+
+    @staticmethod
+    def _fastest(survey: Survey) -> float:
+        return max((abs(slope) for slope in survey.slopes.values() if abs(slope) < math.inf), default=0.0)
 
     def _try_step(self) -> None:
         equations, clock = self._equations, self.clock
         equations.load(self.state, self.domains.busy)
         before = equations.survey()
         bound, long = self._bound(before), _LONG * self._slowest(before)
-        length = clock.length if clock.failures else max(clock.length, min(long, 0.1 / bound if bound else math.inf))
+        accuracy = EXACTLY * self.plan.tolerance
+        # Where all disturbances decay there is no total to keep, and one step can leave as little as is allowed.
+        safe = max(long, -10 / (accuracy * bound)) if bound < 0 else min(long, 0.1 / bound if bound else math.inf)
+        length = clock.length if clock.failures else max(clock.length, safe)
         tries = clock.steps + clock.rejections
         is_leap = tries >= _PATIENT_STEPS and tries % _STEPS_BETWEEN_LEAPS == 0 and length < long
         length = long if is_leap else length
         equations.base[...] = equations.values
         equations.set_pace(1 / length)
-        reduction = _CLOSELY if length >= long else _ROUGHLY
-        if not Newton(equations).solve(EXACTLY * self.plan.tolerance, reduction, is_step=True):
-            self._reject(clock.length if is_leap else length / (8 if clock.failures or length < long else 1e3))
+        is_final = -bound * length * accuracy > 1
+        reduction = 0.0 if is_final else _CLOSELY if length >= long else _ROUGHLY
+        # Beside a reaction that is far faster than the step, rounding spoils the first correction of the totals.
+        conserving = (bound >= 0) * (1 + (length * self._fastest(before) > 1e8))
+        if not Newton(equations).solve(accuracy, reduction, conserving, is_step=True):
+            self._reject(clock.length if is_leap else min(length, long) / (8 if clock.failures or length < long else 1e3))
             return
         after = equations.survey()
         peaks = np.maximum(np.maximum(before.sizes, after.sizes), clock.peaks or 0)
@@ -163,14 +173,15 @@ class SteadySolver(Solver):
         refuse_imbalance(equations, "in the steady state")
         equations.store(self.state, self.domains.busy)
         is_done = length >= long and float(changes.max()) <= _STILL * self.plan.tolerance
+        is_done |= is_final and -self._bound(after) * length * accuracy > 1
         following = length * self._stretch(length, change, length >= long, is_safe)
         self.clock = replace(
             clock, steps=clock.steps + 1, failures=0, length=following, last_length=length, change=change,
-            peaks=tuple(peaks.tolist()), is_done=is_done,
+            elapsed=clock.elapsed + length, peaks=tuple(peaks.tolist()), is_done=is_done,
         )  # fmt: skip
         if is_done:
             self._note_range(after)
-        elif length > 1e12 * long or tries >= _MOST_STEPS:
+        elif (length > 1e12 * long and bound >= 0) or length < 1e-14 * clock.elapsed or tries >= _MOST_STEPS:
             self._refuse_restless(equations.names[int(changes.argmax())], length >= long)
 
     def _stretch(self, length: float, change: float, is_long: bool, is_safe: bool) -> float:
@@ -186,13 +197,14 @@ class SteadySolver(Solver):
         elif rise > 1.05 and not is_safe:
             factor = min(2.0, 0.5 / (1 - 1 / rise))
         else:
-            factor = 8.0 if (ratio < 1 / 3 or is_safe) and not clock.failures else 2.0
+            factor = 8.0 if ratio < 1 / 3 and not clock.failures else 2.0
         return factor if is_safe or not change else min(factor, _USUAL_CHANGE / change)
 
     def _reject(self, length: float) -> None:
         clock = self.clock
         self.clock = replace(clock, rejections=clock.rejections + 1, failures=clock.failures + 1, length=length)
-        if clock.failures >= _MOST_FAILURES or clock.steps + clock.rejections >= _MOST_STEPS:
+        is_hopeless = clock.failures >= _MOST_FAILURES or length < 1e-14 * clock.elapsed
+        if is_hopeless or clock.steps + clock.rejections >= _MOST_STEPS:
             raise RunError(
                 f"scheme.method: no steady state was found, as step {clock.steps + 1} towards one has no solution near "
                 "by, however short it is. A rate may jump or be infinite there, a balance may have no solution, or the "
@@ -206,7 +218,7 @@ class SteadySolver(Solver):
                 "it is made than removed, or the other way round. Give it a sink, or a wall with a `value`."
             )
         raise RunError(
-            f"scheme.method: no steady state was found in {_MOST_STEPS} steps, as {name} keeps moving. It may oscillate, "
+            f"scheme.method: no steady state was found in {self.step} steps, as {name} keeps moving. It may oscillate, "
             f"travel or grow without end. Watch it with {_ADAPTIVE}."
         )
 
@@ -232,7 +244,7 @@ class SteadySolver(Solver):
         equations.load(self.state, self.domains.busy)
         survey = equations.survey()
         rate: complex | None = 0j
-        if bound := self._bound(survey):
+        if (bound := self._bound(survey)) > 0:
             # A species that has died out may come back, in whatever units it has.
             sizes = np.maximum(survey.sizes, _REMNANT * np.maximum(self.clock.peaks, survey.reach))
             scales = np.where(sizes > 0, sizes, min(sizes[sizes > 0], default=1.0))
