@@ -87,6 +87,7 @@ class Engine:
         self._registers: list[np.ndarray] = []
         self._running: tuple[Kernel, bool] | None = None
         self._peaks: list[np.ndarray] = []
+        self._peak_count = 0
         self._rounds: dict[int, tuple[int, np.ndarray, np.ndarray]] = {}
 
     def _faces(self, grid: ProcessGrid, rank: int) -> tuple[tuple[int, int], ...]:
@@ -231,16 +232,17 @@ class Engine:
 
     def _reset_peaks(self, count: int) -> None:
         width = self._library.width
-        if not self._peaks or len(self._peaks[0]) != count:
+        if not self._peaks or len(self._peaks[0]) < count:
             self._peaks = [allocate(count * width, self.layout.dtype).reshape(count, width) for _ in self._workers]
             for worker, peaks in zip(self._workers, self._peaks, strict=True):
                 worker.task["peaks"] = peaks.ctypes.data
+        self._peak_count = count
         for peaks in self._peaks:
             peaks.fill(-np.inf)
 
     def peaks(self) -> np.ndarray:
         """The largest value of each `peak` since `begin`. Adding zero turns −0 into 0, whichever came first."""
-        return functools.reduce(np.maximum, self._peaks).max(axis=1) + 0.0
+        return functools.reduce(np.maximum, self._peaks)[: self._peak_count].max(axis=1) + 0.0
 
     def fill_ghosts(self) -> None:
         """Those of the first buffer that come from walls. Later levels fill their own."""

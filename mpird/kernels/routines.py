@@ -29,7 +29,8 @@ class Routine:
             identity = repr((function.__name__, constants, source.read()))
         address = compiled(identity, lambda: with_llvm(translate(function, **constants), vectorises=True))
         types = (ctypes.c_double if kind is float else ctypes.c_int64 for kind in self._kinds)
-        self._function = ctypes.CFUNCTYPE(ctypes.c_int64, *types)(address)
+        self.unchecked = ctypes.CFUNCTYPE(ctypes.c_int64, *types)(address)
+        """The routine as a function of numbers and addresses, for a call so short that checks would outlast it."""
 
     def bound(self, *arguments: Any) -> Callable[..., int]:
         """The routine with its first arguments given. Looking up their addresses once makes a short call much quicker.
@@ -40,7 +41,7 @@ class Routine:
         for value, kind in zip(arguments, self._kinds, strict=False):
             assert not isinstance(kind, np.dtype) or value.dtype == kind, "compiled code would misread this array"
             passed.append(value.ctypes.data if isinstance(kind, np.dtype) else value)
-        call: Any = functools.partial(self._function, *passed)
+        call: Any = functools.partial(self.unchecked, *passed)
         # The arrays must live as long as their addresses are used.
         call.arrays = arguments
         return call

@@ -24,10 +24,8 @@ _CELLS_CROSSED = 1.0
 # An implicit step takes about so many V-cycles. Each costs so many stages, and as much again as a stage would on so
 # many cells. That is for one core, as the choice must not depend on the ranks.
 _USUAL_CYCLES, STAGES_IN_A_CYCLE, _CELLS_TO_START = 20, 30, 2e5
-# The same on a line, which is solved directly.
-_CYCLES_ON_A_LINE, _CELLS_TO_START_A_LINE = 8, 5e4
-# Its order is higher, so it goes as far as explicit steps with twice the stages would.
-_IMPLICIT_REACH = 2
+# The same on a line, which is solved directly. On a long one, what an explicit step costs to start counts too.
+_CYCLES_ON_A_LINE, _CELLS_TO_START_A_LINE, _LONG_LINE = 8, 2.5e5, 1000
 # Its estimate is that of the third order, and so far above its true error.
 _IMPLICIT_SHARE = 0.3
 
@@ -59,6 +57,8 @@ class Standing:
     settling: dict[str, Any] | None = None
     cycles: float = 0.0
     """What the last implicit step took, or more if it failed."""
+    is_implicit: bool = False
+    """Whether the `length` is that for an implicit step."""
 
     @property
     def time(self) -> float:
@@ -88,10 +88,12 @@ class Controller:
         self.implicit_accuracy = _IMPLICIT_SHARE * tolerance
         self.may_be_implicit = True
         self._must_be_implicit = bool(method.plan.system.balances.coupled)
-        lattice = method.plan.lattice
-        self._is_line = lattice.whole.cells == max(lattice.shape)
-        start = _CELLS_TO_START_A_LINE if self._is_line else _CELLS_TO_START
-        self._cycle_cost = STAGES_IN_A_CYCLE + start / (lattice.whole.cells * len(method.plan.system.names))
+        cells = method.plan.lattice.whole.cells
+        self._is_line = cells == max(method.plan.lattice.shape)
+        start = (_CELLS_TO_START_A_LINE if self._is_line else _CELLS_TO_START) / (cells * len(method.plan.system.names))
+        self._cycle_cost, self._start_cost = STAGES_IN_A_CYCLE + start, 1.5 * start * (self._is_line and cells >= _LONG_LINE)
+        self._gain = 1.3 * math.sqrt(math.sqrt(self.implicit_accuracy)) / math.cbrt(self._allowed)
+        """About how many times longer an implicit step can be, as its order is higher."""
         self.spare = 1.0
         """Above 1, steps get the stages for a rate so many times higher, which a repeat of them may meet."""
         # Rounding grows as the square of the stages.
@@ -108,11 +110,17 @@ class Controller:
 
     def step(self, standing: Standing, length: float) -> Step:
         """A step of at most this length: implicit, if the stages that an explicit one needs would cost more."""
-        step = self._explicit_step(standing, length)
-        stages = step.stages * (self._stiff_cost if step.lag else 1) * (length / step.length if step.length else 1)
+        longest = standing.length if standing.length < math.inf else length
+        usual = longest / (self._gain if standing.is_implicit else 1)
+        explicit = self._explicit_step(standing, min(length, usual))
+        if not explicit.length:
+            return explicit
+        # What each costs for the same stretch of time.
+        reach = min(length if length < longest else self._plan.step, self._gain * usual)
+        stages = (explicit.stages * (self._stiff_cost if explicit.lag else 1) + self._start_cost) * reach / explicit.length
         cycles = standing.cycles or (_CYCLES_ON_A_LINE if self._is_line else _USUAL_CYCLES)
-        is_cheaper = self.may_be_implicit and _IMPLICIT_REACH * stages > cycles * self._cycle_cost
-        return Step(length, 0, 0.0) if length and (is_cheaper or self._must_be_implicit) else step
+        is_cheaper = self.may_be_implicit and stages > cycles * self._cycle_cost
+        return Step(length, 0, 0.0) if is_cheaper or self._must_be_implicit else self._explicit_step(standing, length)
 
     def _explicit_step(self, standing: Standing, length: float) -> Step:
         """A step of this length with enough stages to be stable, or a shorter one if that would take too many.
@@ -146,7 +154,7 @@ class Controller:
 
         The first step to try is a hundredth of the shortest time in which anything changes.
         """
-        standing = replace(standing, **_updated(standing, found), was_rejected=False)
+        standing = replace(standing, **_updated(standing, found), was_rejected=False, is_implicit=False)
         relative_rates = [rate / size for rate, size in zip(found.rates, standing.sizes, strict=True) if size]
         fastest = max(*relative_rates, self._fastest(standing), 1 / (next_switch - standing.time))
         natural = 0.01 / fastest if fastest else min(standing.length, 1e-9)
@@ -204,6 +212,7 @@ class Controller:
             stages=standing.stages + step.stages + 1,
             rejections=standing.rejections + 1,
             length=step.length * max(0.1, 0.8 / math.cbrt(error)),
+            is_implicit=step.is_implicit,
             was_rejected=True,
         )
 
@@ -213,7 +222,7 @@ class Controller:
         An implicit step's goes as h⁴.
         """
         # The last step goes past the end, which it must not depend on, so costly steps grow slowly.
-        most = 1 if standing.was_rejected else 5 if step.is_implicit else 10 if step.stages < 10 else 2
+        most = 1 if standing.was_rejected else 10 if step.stages < 10 else 2
         root = math.sqrt(math.sqrt(max(error, 1e-9))) if step.is_implicit else math.cbrt(max(error, 1e-9))
         length = step.length * min(most, 0.85 / root)
         if step.length < standing.length and error < 0.5:
@@ -226,5 +235,6 @@ class Controller:
             steps=standing.steps + 1,
             stages=standing.stages + step.stages + 1,
             length=length,
+            is_implicit=step.is_implicit,
             was_rejected=False,
         )

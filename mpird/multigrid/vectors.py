@@ -1,5 +1,6 @@
 """Sums over distributed vectors, with the same bits on any ranks. A vector has a row for each species."""
 
+import ctypes
 import math
 from collections.abc import Sequence
 
@@ -54,9 +55,13 @@ def _combine(size: int, result: Doubles, vectors: Longs, how_many: int, factors:
                 result[place] += factor * other[place]
 
 
+def _address(vector: np.ndarray) -> int:
+    """Of a contiguous array. This is several times quicker than `vector.ctypes.data`."""
+    return ctypes.addressof(ctypes.c_char.from_buffer(vector))
+
+
 def _addresses(vectors: Sequence[np.ndarray]) -> np.ndarray:
-    assert all(vector.flags.c_contiguous for vector in vectors)
-    return np.array([vector.ctypes.data for vector in vectors], np.int64)
+    return np.array([*map(_address, vectors)], np.int64)
 
 
 def combination(
@@ -64,15 +69,16 @@ def combination(
 ) -> np.ndarray:
     """Σ factor × vector, in one pass. The result may be the first vector, and no other."""
     result = np.empty(vectors[0].shape) if result is None else result
-    routine(_combine)(result.size, result, _addresses(vectors), len(vectors), np.array(factors, float))
+    addresses, numbers = _addresses(vectors), np.array(factors, float)
+    routine(_combine).unchecked(result.size, _address(result), _address(addresses), len(vectors), _address(numbers))
     return result
 
 
 def magnitudes(vector: np.ndarray, communicator: Communicator) -> np.ndarray:
     """Each species' largest, which is infinite if any value is not finite. Collective."""
-    largest = np.empty(len(vector), np.int64)
-    routine(_find_largest)(*vector.shape, np.ascontiguousarray(vector), largest)
-    return largest_of(communicator, largest.view(float))
+    largest = np.empty(len(vector))
+    routine(_find_largest).unchecked(*vector.shape, _address(vector), _address(largest))
+    return largest_of(communicator, largest)
 
 
 def products(

@@ -79,6 +79,7 @@ class Equations:
         self.cycles = 0
         """How many corrections it has made."""
         self._atlas, self._places = Atlas(grid, communicator), layout.places
+        self._first_byte = int(self._places[0]) * self.values.itemsize
         self.is_direct = not own.linked or is_small(
             lattice.shape, lattice.periodic, 0, lattice.whole.cells * self._linked
         )
@@ -100,7 +101,7 @@ class Equations:
     def cells_of(self, vector: np.ndarray) -> np.ndarray:
         """A view of a vector's cells, with the lattice's axes."""
         shape, strides = (len(vector), *self._kept.cells.shape[1:]), self._kept.cells.strides
-        return np.lib.stride_tricks.as_strided(vector[:, self._places[0] :], shape, strides)
+        return np.ndarray(shape, float, vector, self._first_byte, strides)
 
     @property
     def fields(self) -> dict[str, np.ndarray]:
