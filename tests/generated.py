@@ -29,6 +29,7 @@ class Draft:
         self.config = {"seed": seed, "species": self.species, "lattice": self.lattice, "scheme": self.scheme}
         self.config["time"] = {"end": self.pick(0.013, 0.031)}
         self.features = []
+        self.capacity = "1"
         self.is_closed = True
         """Whether the sum of u and v changes only by what crosses walls."""
 
@@ -188,6 +189,27 @@ def activation_map(draft):
     draft.config["maps"] = {"fallen": {"species": "u", "falls_through": 1.6}}
 
 
+def capacity(draft):
+    draft.capacity = "(0.7 + 0.4*sin(5*x))"
+    for name in "uv":
+        draft.species[name]["capacity"] = draft.capacity
+
+
+def instant_signal(draft):
+    draft.species["s"] = {"capacity": "0", "diffusion": "0.1", "reaction": "3*(u - s)"}
+    draft.species["v"]["cross_diffusion"] = draft.species["v"].get("cross_diffusion", {}) | {"s": "-0.3*v"}
+
+
+def chemical_potential(draft):
+    draft.species["m"] = {"capacity": "0", "cross_diffusion": {"u": "-0.002"}, "reaction": "u - m"}
+    draft.species["m"] |= {"domain": draft.species["u"]["domain"]} if "domain" in draft.species["u"] else {}
+    draft.species["u"]["cross_diffusion"] = draft.species["u"].get("cross_diffusion", {}) | {"m": "0.1"}
+
+
+# From this seed on, a draft gets one of these too.
+FIRST_WITH_CAPACITIES, CAPACITIES = 24, (capacity, instant_signal, chemical_potential)
+
+
 def drawn(seed):
     """A draft with three to five features that go together."""
     draft = Draft(seed)
@@ -200,4 +222,6 @@ def drawn(seed):
     for name in (name for name in FEATURES if name in chosen):
         FEATURES[name][0](draft)
         draft.features.append(name)
+    if seed >= FIRST_WITH_CAPACITIES:
+        CAPACITIES[seed % len(CAPACITIES)](draft)
     return draft

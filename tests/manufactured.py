@@ -19,7 +19,8 @@ from mpird.stepping.factory import make_solver
 from mpird.studies.verifying.verification import verify
 
 TRANSPORTS = ("scalar", "varying", "tensor", "nonlinear", "cross", "flow")
-# u has a capacity; has a tensor D_uv; is in balance; rides on its partner, which is in balance; and is a bidomain with it.
+# u has a capacity; has a tensor D_uv; is in balance; rides on its partner, which is in balance; and is a bidomain with
+# it.
 WITH_CAPACITIES = ("capacity", "cross tensor", "balance", "riding", "bidomain")
 WALLS = ("value", "zero flux", "Robin", "nonlinear", "two species", "membrane")
 GEOMETRIES = ("flat", "curved", "periodic")
@@ -212,7 +213,9 @@ class Problem:
             return {"value": self.text(exact)}
         if entry.wall == "zero flux":
             # A bidomain's two fluxes cannot be made to vanish one after the other, so they are given as they are.
-            return {"flux": self.text(self.entering(name, self.outer))} if entry.transport == "bidomain" else "zero-flux"
+            return (
+                {"flux": self.text(self.entering(name, self.outer))} if entry.transport == "bidomain" else "zero-flux"
+            )
         conversion = made("u") * made("u") - self.exact["u"] * self.exact["u"] - 2 * errors["v"]
         law = {
             "Robin": -1 * errors[name],

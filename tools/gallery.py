@@ -42,7 +42,10 @@ def _transport(name: str, species: SpeciesSection) -> list[str]:
         terms += [f"{shown(diffusion)} ∇²{name}"] * bool(diffusion)
     else:
         terms.append(f"∇·({diffusion} ∇{name})")
-    terms += [f"∇·({shown(factor)} ∇{other})" for other, factor in (species.cross_diffusion or {}).items()]
+    terms += [
+        f"∇·({'D_' + other if isinstance(factor, Tensor) else shown(factor)} ∇{other})"
+        for other, factor in (species.cross_diffusion or {}).items()
+    ]
     return terms + ([f"-∇·(({', '.join(map(shown, species.velocity))}) {name})"] if species.velocity else [])
 
 
@@ -53,7 +56,9 @@ def _equations(config: Config) -> list[str]:
         terms += [shown(species.reaction)] if species.reaction else []
         terms += ["the reactions below"] if config.reactions else []
         terms += [f"{shown(species.noise)} ξ"] if species.noise else []
-        lines.append(f"∂{name}/∂t = {' + '.join(terms).replace('+ -', '- ') or 0}")
+        change = f"∂{name}/∂t" if species.capacity is None else f"{shown(species.capacity)} ∂{name}/∂t"
+        is_still = species.capacity == 0 or config.scheme.method == "steady"
+        lines.append(f"{0 if is_still else change} = {' + '.join(terms).replace('+ -', '- ') or 0}")
         if isinstance(tensor := species.diffusion, Tensor) and tensor.direction:
             fibre = ", ".join(map(shown, tensor.direction))
             lines.append(f"D is {shown(tensor.along)} along ({fibre}), and {shown(tensor.across)} across")

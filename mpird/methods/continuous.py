@@ -1,4 +1,4 @@
-"""The equations on the lattice as du/dt = F(u, t), with time left continuous. Methods with no fixed step build on it."""
+"""The equations on the lattice as du/dt = F(u, t), with time left continuous, for methods with no fixed step."""
 
 from mpird.config.schema import Config
 from mpird.errors import InputError

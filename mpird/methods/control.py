@@ -91,7 +91,10 @@ class Controller:
         cells = method.plan.lattice.whole.cells
         self._is_line = cells == max(method.plan.lattice.shape)
         start = (_CELLS_TO_START_A_LINE if self._is_line else _CELLS_TO_START) / (cells * len(method.plan.system.names))
-        self._cycle_cost, self._start_cost = STAGES_IN_A_CYCLE + start, 1.5 * start * (self._is_line and cells >= _LONG_LINE)
+        self._cycle_cost, self._start_cost = (
+            STAGES_IN_A_CYCLE + start,
+            1.5 * start * (self._is_line and cells >= _LONG_LINE),
+        )
         self._gain = 1.3 * math.sqrt(math.sqrt(self.implicit_accuracy)) / math.cbrt(self._allowed)
         """About how many times longer an implicit step can be, as its order is higher."""
         self.spare = 1.0
@@ -117,7 +120,9 @@ class Controller:
             return explicit
         # What each costs for the same stretch of time.
         reach = min(length if length < longest else self._plan.step, self._gain * usual)
-        stages = (explicit.stages * (self._stiff_cost if explicit.lag else 1) + self._start_cost) * reach / explicit.length
+        stages = (
+            (explicit.stages * (self._stiff_cost if explicit.lag else 1) + self._start_cost) * reach / explicit.length
+        )
         cycles = standing.cycles or (_CYCLES_ON_A_LINE if self._is_line else _USUAL_CYCLES)
         is_cheaper = self.may_be_implicit and stages > cycles * self._cycle_cost
         return Step(length, 0, 0.0) if is_cheaper or self._must_be_implicit else self._explicit_step(standing, length)

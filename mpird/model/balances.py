@@ -137,8 +137,8 @@ def refuse_for_balances(species: Sequence[Species], changes: Sequence[Change], m
         terms = [one.production, *_coefficients(one)]
         if not (one.diffuses or one.transport.velocity or set(derivatives(terms, name)) - {ZERO}):
             raise InputError(
-                f"species.{name}.capacity: is 0, but the equation of {name} does not hold {name}, and so cannot set it. "
-                f'Give it a `diffusion`, or a reaction such as "… - {name}".'
+                f"species.{name}.capacity: is 0, but the equation of {name} does not hold {name}, so it cannot set "
+                f'it. Give it a `diffusion`, or a reaction such as "… - {name}".'
             )
         if one.noise is not ZERO:
             raise InputError(f"species.{name}.noise: {why}. Give it a small capacity, or put the noise on another.")

@@ -112,7 +112,12 @@ class Coarse:
     """All the levels below a network. Every method is collective, and its arrays are that network's."""
 
     def __init__(
-        self, network: Network, block_pairs: Sequence[Pair], weights: Sequence[float], places: np.ndarray, fixed: Sequence[int]
+        self,
+        network: Network,
+        block_pairs: Sequence[Pair],
+        weights: Sequence[float],
+        places: np.ndarray,
+        fixed: Sequence[int],
     ) -> None:
         """`weights` are those of the sweeps before and after a correction. `merged` has the last two."""
         atlas, species = network.atlas, 1 + max(map(max, network.pairs))

@@ -84,7 +84,7 @@ def _positions(network: Network) -> np.ndarray:
 
 
 class Direct:
-    """Every method is collective. Arrays have a row for each species or pair, and a column for each of a rank's nodes."""
+    """Every method is collective. Arrays have a row for each species or pair, and a column for each own node."""
 
     def __init__(self, network: Network, species: int, block_pairs: Sequence[Pair]) -> None:
         self._communicator, whole = network.atlas.communicator, network

@@ -63,7 +63,8 @@ def _join(first: int, second: int, firsts: Indices, strengths: Doubles, anchors:
 
 def _pair_up(
     count: int, keys: Longs, box_bits: int, starts: Indices, targets: Indices, ways: Bytes, weights: Doubles,
-    returns: Doubles, leading: Indices, weak: float, strengths: Doubles, anchors: Doubles, firsts: Indices, paired: Bytes,
+    returns: Doubles, leading: Indices, weak: float, strengths: Doubles, anchors: Doubles, firsts: Indices,
+    paired: Bytes,
 ) -> None:  # fmt: skip
     """Find the first node of each node's group. Along each axis, a group joins the free one that it is best linked to.
 
@@ -201,7 +202,9 @@ def _leading_pairs(pairs: Sequence[Pair], species: int) -> np.ndarray:
     return np.array([own[0] for own in places], np.int32)
 
 
-def _easings(anchors: np.ndarray, inner: np.ndarray, parents: np.ndarray, groups: int, fixed: Sequence[int]) -> np.ndarray:
+def _easings(
+    anchors: np.ndarray, inner: np.ndarray, parents: np.ndarray, groups: int, fixed: Sequence[int]
+) -> np.ndarray:
     """For each species and group, how much weaker its anchors are than their sum.
 
     The way from a group's middle to a fixed value leads through half of an inner link v, so an anchor a becomes

@@ -91,8 +91,8 @@ class Job:
         )
         if self._plan.seeks_steady:
             where = (
-                f"{'short of' if reason else 'at'} a steady state, with {summary['steps']} steps and {summary['stages']} "
-                f"cycles, after {clock_words(summary['seconds']['total'])}"
+                f"{'short of' if reason else 'at'} a steady state, with {summary['steps']} steps and "
+                f"{summary['stages']} cycles, after {clock_words(summary['seconds']['total'])}"
             )
         if reason:
             self.reporter.say(f"Stopped {where}: {reason}. The same command resumes from the checkpoint.")

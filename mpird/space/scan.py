@@ -41,8 +41,8 @@ def _bad_capacity(key: str, value: float, spot: str) -> str:
 
 def _mixed_signs(key: str, value: float, spot: str) -> str:
     return (
-        f"{key}: is not finite, or has both signs in different directions{spot}. A tensor that varies must have one sign "
-        "at each place: xy² must not exceed xx·yy."
+        f"{key}: is not finite, or has both signs in different directions{spot}. A tensor that varies must have one "
+        "sign at each place: xy² must not exceed xx·yy."
     )
 
 

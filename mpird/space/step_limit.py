@@ -126,7 +126,7 @@ def _induced(system: System, balanced: Sequence[str], squares: Sequence[float]) 
 
 
 def feedback_rate(system: System, lattice: Lattice) -> Node:
-    """How fast the balances that need a solve pull on what drives them. Their extrapolation is stable to 1 over this."""
+    """How fast the balances that need a solve pull on what drives them. A step must be below 1 over this."""
     balances = system.balances
     if not balances.coupled:
         return ZERO

@@ -56,7 +56,9 @@ def test_the_docs_name_every_function_model_command_and_public_name():
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("page", ["README.md", "tutorial.md", "config.md", "python.md", "shapes.md", "transport.md"])
+@pytest.mark.parametrize(
+    "page", ["README.md", "tutorial.md", "config.md", "python.md", "shapes.md", "transport.md", "solving.md"]
+)
 def test_what_a_page_shows_runs(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     names = {}

@@ -15,6 +15,13 @@ SAMPLE = [
 ]
 
 OTHERS = [Entry("scalar", "Robin", "ball"), Entry("flow", "Robin", "ring"), Entry("tensor", "two species", "curved")]
+OTHERS += [
+    Entry("capacity", "two species", "curved", "euler"),
+    Entry("cross tensor", "Robin", "curved", "steady"),
+    Entry("balance", "two species", "curved", "steady"),
+    Entry("riding", "value", "periodic", "strang"),
+    Entry("bidomain", "value", "curved", "euler"),
+]
 
 
 @pytest.mark.slow

@@ -9,7 +9,7 @@ import pytest
 from tests.generated import drawn
 from tests.support import fields, run_here, series_of, simulate
 
-SEEDS = [pytest.param(seed, marks=pytest.mark.slow if seed > 3 else ()) for seed in range(24)]
+SEEDS = [pytest.param(seed, marks=pytest.mark.slow if seed > 3 else ()) for seed in range(30)]
 UNITS = [(1e-6, 60, 1e-9), (300, 1e-3, 6e20), (0.02, 3e7, 40)]
 # By key: the powers of length, time and amount in its unit. Other expressions are conditions or directions.
 POWERS = {
@@ -20,7 +20,7 @@ POWERS = {
     "velocity": (1, -1, 0),
     "flux": (1, -1, 1),
     "size": (1, 0, 0),
-    **dict.fromkeys(("domain", "mask", "region", "when", "direction"), (0, 0, 0)),
+    **dict.fromkeys(("capacity", "domain", "mask", "region", "when", "direction"), (0, 0, 0)),
 }
 
 
@@ -97,7 +97,10 @@ def test_the_total_changes_by_what_crosses_the_walls(seed, tmp_path):
     draft, _ = without_noise(seed)
     config = copy.deepcopy(draft.config) | {"holds": None, "stimuli": None}
     times = config["time"]["end"] * np.linspace(0.5, 1, 21)
-    config["series"] = {"times": times.tolist(), "values": {"sum": "total(u + v)", "in": "inflow(u) + inflow(v)"}}
+    config["series"] = {
+        "times": times.tolist(),
+        "values": {"sum": f"total({draft.capacity}*(u + v))", "in": "inflow(u) + inflow(v)"},
+    }
     series = series_of(run_here({key: own for key, own in config.items() if own}, tmp_path))
     np.testing.assert_allclose(series["sum"], series["u.total"] + series["v.total"], rtol=1e-12)
     if not any(species.get("boundary") for species in config["species"].values()):

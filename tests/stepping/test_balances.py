@@ -115,7 +115,11 @@ def test_darcy_flow_past_a_cylinder():
 @pytest.mark.parametrize("medium", ["jumps", "fibres"])
 def test_darcy_flow_keeps_a_uniform_solute_uniform(method, medium, tmp_path):
     def times(factor):
-        return f"K*{factor}" if medium == "jumps" else {"along": f"K*{factor}", "across": f"0.3*K*{factor}", "direction": [1, 1]}
+        return (
+            f"K*{factor}"
+            if medium == "jumps"
+            else {"along": f"K*{factor}", "across": f"0.3*K*{factor}", "direction": [1, 1]}
+        )
 
     walls = {"x_low": {"flux": "1 + 0.3*sin(y)"}, "x_high": {"value": 0}, "y": "zero-flux"}
     solute = {"capacity": "0.3 + 0.05*x", "cross_diffusion": {"p": times("u")}, "initial": 2, "diffusion": 0.01}
@@ -132,7 +136,9 @@ def test_darcy_flow_keeps_a_uniform_solute_uniform(method, medium, tmp_path):
     series = series_of(run_here(config, tmp_path))
     assert [series["u.min"][-1], series["u.max"][-1]] == pytest.approx([2, 2], abs=1e-5)
     entering = 6 + 0.3 * (math.cos(-2.98) - math.cos(3.02))
-    assert [series[name][-1] for name in ("in", "out", "solute")] == pytest.approx([entering, -entering, 2 * entering], 1e-4)
+    assert [series[name][-1] for name in ("in", "out", "solute")] == pytest.approx(
+        [entering, -entering, 2 * entering], 1e-4
+    )
 
 
 def cahn_hilliard(cells, end, method):
@@ -187,7 +193,9 @@ def test_a_fast_buffer_is_found_in_each_cell(method):
 def test_a_capacity_slows_diffusion_and_weighs_the_total(method, tmp_path):
     config = one_species([64], 1, 0.2, {"method": method}, capacity=4, initial="1 + cos(pi*x)", reaction="-2*u")
     x = mesh(done := simulate(config))[0]
-    np.testing.assert_allclose(done["u"], math.exp(-0.1) * (1 + math.exp(-0.05 * math.pi**2) * np.cos(math.pi * x)), atol=2e-4)
+    np.testing.assert_allclose(
+        done["u"], math.exp(-0.1) * (1 + math.exp(-0.05 * math.pi**2) * np.cos(math.pi * x)), atol=2e-4
+    )
     layered = one_species([20, 8], 1, 0.3, {"method": method}, {"domain": "y < 0.31 + 0.05*x"}, initial="x")
     layered["species"]["u"] |= {"capacity": "where(x < 0.5, 0.02, 5)", "boundary": {"x_low": {"flux": 2}}}
     values = {"values": {"in": "inflow(u)", "plain": "total(u)"}}
@@ -260,7 +268,10 @@ BALANCED = {"capacity": 0, "diffusion": 1, "reaction": "u - v"}
         ({"scheme": {"method": "lawson"}}, "species.v.capacity: cannot be combined with lawson"),
         ({"scheme": {"N": 3}}, "species.v.capacity: needs scheme.N = 1"),
         ({"species": {"u": {"cross_diffusion": {"v": 2}}, "v": {"cross_diffusion": {"u": 1}}}}, "ill-posed"),
-        ({"species": {"u": {"cross_diffusion": {"v": 1}}, "v": {"diffusion": 0, "cross_diffusion": {"u": 1}}}}, "ill-posed"),
+        (
+            {"species": {"u": {"cross_diffusion": {"v": 1}}, "v": {"diffusion": 0, "cross_diffusion": {"u": 1}}}},
+            "ill-posed",
+        ),
         ({"species": {"u": {"reaction": "-1e5*v"}}}, "time.step: 0.000651042 is unstable"),
     ],
 )

@@ -66,7 +66,9 @@ parser = argparse.ArgumentParser("python -m tools.benchmark", description=__doc_
 parser.add_argument("parts", nargs="*", metavar="PART", help=f"any of {', '.join(PARTS)} (default: all)")
 parser.add_argument("--rounds", type=count, default=9)
 parser.add_argument(
-    "--cellml", type=Path, help="for `cardiac`, `bidomain` and `start`: the epicardial cell of ten Tusscher and Panfilov (2006)"
+    "--cellml",
+    type=Path,
+    help="for `cardiac`, `bidomain` and `start`: the epicardial cell of ten Tusscher and Panfilov (2006)",
 )
 parser.add_argument(
     "--against", default="edd3515", metavar="COMMIT", help="for the parts that compare with an earlier commit"

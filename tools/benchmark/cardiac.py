@@ -12,15 +12,15 @@ import numpy as np
 
 import mpird
 from mpird.config.loading import to_text
+from mpird.methods.plan import make_plan
 from mpird.parallel.world import Alone
+from mpird.stepping.factory import make_solver
 from mpird.stepping.solver import Solver
 from tools import niederer
 from tools.benchmark.frontier import timed
 from tools.benchmark.problem import Case
 from tools.benchmark.speed import race, spread
 from tools.benchmark.worker import Worker
-
-_INNER, _OUTER = (0.17, 0.019), (0.62, 0.24)
 
 
 def _finitewave_python(folder: Path) -> Path:
@@ -62,35 +62,19 @@ def cardiac(rounds: int, folder: Path, cellml: Path | None) -> Iterator[str]:
     yield _row("two ranks, against two separate runs", two, apart)
 
 
-def _as_bidomain(config: Path, outer: tuple[float, float]) -> Path:
-    """With Niederer's conductivities within the cells, and these outside, each along and across the fibres in S/m."""
-
-    def fibres(along: float, across: float) -> dict:
-        # Over χ C_m, which is 1.4 in these units.
-        return {"along": along / 1.4, "across": across / 1.4, "direction": [1, 0, 0]}
-
-    inner = fibres(*_INNER)
-    potential = {"capacity": 0, "diffusion": fibres(*np.add(_INNER, outer).tolist()), "cross_diffusion": {"V": inner}}
-    changes = {"species.V.diffusion": inner, "species.V.cross_diffusion": {"phi": inner}, "species.phi": potential}
-    path = config.with_name(f"bidomain-{outer[1]:.3f}.toml")
-    path.write_text(to_text(mpird.load(config, changes)), encoding="utf-8")
-    return path
-
-
-def _in_turns(configs: list[Path]) -> tuple[np.ndarray, list[np.ndarray]]:
-    """The seconds and the activation times of whole runs, which take turns of a millisecond of the model's time."""
-    simulations, seconds = [mpird.Simulation(config, Alone()) for config in configs], np.zeros(len(configs))
-    for simulation in simulations:
-        simulation._solver.tune()
-    for time in range(1, 51):
-        for number, solver in enumerate(simulation._solver for simulation in simulations):
-            seconds[number] += timed(functools.partial(_approach, solver, time))[0]
-    return seconds, [simulation.advance()["activation"] for simulation in simulations]
-
-
 def _approach(solver: Solver, time: float) -> None:
     while not solver.approach(time):
         pass
+
+
+def _in_turns(configs: list[Path]) -> np.ndarray:
+    """The seconds of whole runs, which take turns of a millisecond of the model's time."""
+    solvers = [make_solver(make_plan(mpird.load(config)), Alone()) for config in configs]
+    for solver in solvers:
+        solver.initialise()
+        solver.tune()
+    times = range(1, round(solvers[0].plan.end) + 1)
+    return np.sum([[timed(functools.partial(_approach, one, time))[0] for one in solvers] for time in times], axis=0)
 
 
 def bidomain(rounds: int, folder: Path, cellml: Path | None) -> Iterator[str]:
@@ -98,18 +82,11 @@ def bidomain(rounds: int, folder: Path, cellml: Path | None) -> Iterator[str]:
         yield "Left out, as it needs --cellml."
         return
     single = niederer.prepare(cellml, folder / "niederer")
-    # At equal anisotropy, the monodomain's D across the fibres is λ/(1 + λ) of the inner one, as it is along them.
-    ratio = _OUTER[0] / _INNER[0]
-    alike = mpird.load(single, {"species.V.diffusion.across": _INNER[1] / 1.4 * ratio / (1 + ratio)})
-    (reference := single.with_name("alike.toml")).write_text(to_text(alike), encoding="utf-8")
-    both, equal = _as_bidomain(single, _OUTER), _as_bidomain(single, (_OUTER[0], ratio * _INNER[1]))
-    seconds, times = _in_turns([single, both, reference, equal])
-    yield "| on the slab, to 50 ms | monodomain | bidomain | ratio |\n" + "| --- " * 4 + "|"
-    for name, (one, other) in (("seconds", seconds[:2]), ("seconds at equal anisotropy", seconds[2:])):
-        yield f"| {name} | {one:.1f} | {other:.1f} | {other / one:.2f} |"
-    one, other = (own[-1, -1, -1] for own in times[2:])
-    yield f"| the far corner's activation there, ms | {one:.2f} | {other:.2f} | {other / one:.4f} |"
-    yield f"\nNo cell's activation differs by more than {np.abs(times[3] / times[2] - 1).max():.2%} at equal anisotropy."
+    both = single.with_name("bidomain.toml")
+    both.write_text(to_text(mpird.load(single, niederer.as_bidomain(niederer.OUTER))), encoding="utf-8")
+    one, other = _in_turns([single, both])
+    yield "| on the slab | bidomain | against | ratio |\n" + "| --- " * 4 + "|"
+    yield f"| seconds to 50 ms on one core, against the monodomain | {other:.0f} | {one:.0f} | {other / one:.2f} |"
     slab = Case((200, 70, 30), file=str(both.absolute()))
     two, apart = race([("mpird", replace(slab, cores=2, apart=apart)) for apart in (False, True)], 3 * rounds)
-    yield f"Two ranks keep {spread(two / apart, '.0%')} of the rate of two separate runs."
+    yield _row("the rate of two ranks, against two separate runs", two, apart)

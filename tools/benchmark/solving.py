@@ -35,7 +35,7 @@ def _mpird(config: dict) -> tuple[np.ndarray, int]:
 
 
 def _newton_with_pyamg(shape: tuple[int, ...], kind: str) -> np.ndarray:
-    """The 5- or 7-point equations. The levels are built once, and precondition conjugate gradients at every iteration."""
+    """The 5- or 7-point equations. The levels are built once, and precondition every solve by CG."""
     import pyamg
 
     cells, count = shape[0], int(np.prod(shape))

@@ -137,7 +137,10 @@ class Stages:
         ties = [blocks.get((name, name), ZERO) for name in self.linked]
         states = {node: ONE for node in walk(ties) if node.operation == "load" and node.detail[0] == "state"}
         pairs = zip(self.linked, replace(ties, states | {START: ZERO}), strict=True)
-        return [ZERO if tie is ZERO else self._stored(space.within(name, where(tie > 0, tie, 0)), True) for name, tie in pairs]
+        return [
+            ZERO if tie is ZERO else self._stored(space.within(name, where(tie > 0, tie, 0)), True)
+            for name, tie in pairs
+        ]
 
     @staticmethod
     def _times(matrix: dict[Pair, Node], row: str, columns: Sequence[str], values: Vector) -> Node:
@@ -163,7 +166,7 @@ class Stages:
         return not (is_whole and any(side.kind == "value" for side in species.boundary.values()))
 
     def _sources(self, name: str) -> Node:
-        """The size of all that makes or removes a species in balance. Terms that cancel within a cell count for little."""
+        """The size of all that makes or removes a species in balance. What cancels within a cell counts for little."""
         space, names, species = self._space, self._system.names, self._system.named(name)
         production, rounding = space.productions[name], 1e-3 if self._method.plan.stored_dtype.itemsize == 8 else 1
         parts = (
@@ -254,7 +257,7 @@ class Stages:
         return self._with_state([], *self._linearising, *keeps, *map(peak, range(first, first + len(found)), found))
 
     def _reach(self, name: str) -> Node:
-        """The value of a species in balance whose own term would match the others'. Their rounding is a share of that."""
+        """The value of a species in balance whose own term would match the others'. That sets its rounding."""
         model = self._model
         own = {
             other: size(model.blocks.get((name, other), ZERO) + total(model.links.get((name, other), {}).values()))

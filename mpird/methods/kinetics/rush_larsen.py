@@ -43,7 +43,7 @@ def described(system: System, step: float) -> dict[str, str]:
     return {
         "gates": ", ".join(roles.gates) or "none",
         "implicit": "; ".join(", ".join(group.members) for group in roles.groups) or "none",
-        "explicit": ", ".join(roles.explicit) or "none",
+        "explicit": ", ".join(name for name in roles.explicit if not system.named(name).is_balanced) or "none",
     }
 
 

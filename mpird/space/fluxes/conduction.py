@@ -17,7 +17,7 @@ from mpird.space.numbers import diffusion_of
 
 
 def everywhere(graph: Node) -> Node:
-    """A graph in its general form alone. A kernel's plain form knows no wall of a body that is absent from its cells."""
+    """A graph in its general form alone. The plain form knows no wall of a body that is absent from its cells."""
     return rewrite([graph], lambda node, _: node.operands[1] if node.operation == "inner" else node)[0]
 
 
@@ -37,7 +37,7 @@ class _Term(Tensor):
         return own if self.body is other else smaller(own, other.face(axis))
 
     def _rise(self, values: Node, axis: int) -> Node:
-        """A side with a fixed value is open. If v has none there, its ghost has no slope, so the next face's is used."""
+        """A side with a fixed value is open. If v has none there, its ghost is flat, so the next face's slope is used."""
         across = result = rise(values, axis)
         for side, is_wall in self.sides(axis, ["value"]).items():
             if self._other.species.boundary["zyx"[axis], side].kind != "value":

@@ -45,7 +45,7 @@ class Drift(FaceFlux):
         return frozen(where(other.body.face(axis), -0.5 * (slope + beside(slope, axis)), 0))
 
     def _pushed(self, name: str, cross: Cross, axis: int, fields: FieldOf) -> Node:
-        """−D_uv ∇v. If v is in balance, the part of D_uv that is a multiple r of its own D gives r times its current."""
+        """−D_uv ∇v. If v is in balance, the part of D_uv that is r times its own D gives r times its current."""
         other, row = self.setting.of(name), self._on_face(cross.matrix[axis - self.axes[0]], axis)
         transport, riding = other.species.transport, ZERO
         if other.species.is_balanced and other.species.diffuses:

@@ -61,7 +61,9 @@ class Laplacian:
             pairs = (
                 (state(field, step_along(axis, -n, at)), state(field, step_along(axis, n, at))) for n, _ in weights
             )
-            return total(w * self._second(a, state(field, at), b) for (_, w), (a, b) in zip(weights, pairs, strict=True))
+            return total(
+                w * self._second(a, state(field, at), b) for (_, w), (a, b) in zip(weights, pairs, strict=True)
+            )
 
         row, across = state(field), total(self._ratio(axis) * second(axis) for axis in range(3 - self.dimension, 2))
         if self.diagonals:

@@ -158,13 +158,15 @@ class CutWall(Piece):
         return [slope + one * along for slope, one in zip(slopes, missed, strict=True)]
 
     def gradient(self, name: str) -> list[Node] | None:
-        return [where(self.signed_depth(name), one, 0) for one in self._gradient(name)] if name in self.members else None
+        return (
+            [where(self.signed_depth(name), one, 0) for one in self._gradient(name)] if name in self.members else None
+        )
 
     def conducted_past(self, name: str) -> Node:
         """The whole flux is handed on as if the species' own stencil had missed it, the part n·D_uv ∇v too.
 
-        That is right if D_uv, D_u and D_v all have one shape. Otherwise this takes that part back, and hands on what the
-        stencil of D_uv misses of v. Both are explicit estimates.
+        That is right if D_uv, D_u and D_v all have one shape. Otherwise this takes that part back, and hands on what
+        the stencil of D_uv misses of v. Both are explicit estimates.
         """
         faces, system, gain = self._surroundings.faces[name], self._surroundings.calibration.system, ZERO
         for other, cross in faces.species.transport.conducted.items():

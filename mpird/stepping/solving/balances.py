@@ -50,8 +50,8 @@ def continuous_plan(plan: Plan) -> Plan:
 def no_root(names: Sequence[str], when: str, newton: Newton | None = None) -> RunError:
     left = f" The last correction was {100 * newton.left:.2g}% of the values." if newton and newton.left < 1 else ""
     return RunError(
-        f"species.{names[0]}.capacity: no balance was found for {', '.join(names)} {when}.{left} It may have none: check "
-        "its signs and its walls. If it has, give an `initial` value nearer to it, or a small capacity in place of 0."
+        f"species.{names[0]}.capacity: no balance was found for {', '.join(names)} {when}.{left} It may have none: "
+        "check its signs and its walls. If it has, give an `initial` value nearer to it, or a small capacity."
     )
 
 

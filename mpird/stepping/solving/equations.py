@@ -56,7 +56,7 @@ class Survey(NamedTuple):
 
 
 class Equations:
-    """Every method is collective. A *vector* has a row for each unknown, as `Fields.flat` has, with 0 between its cells."""
+    """Every method is collective. A *vector* has a row for each unknown, as in `Fields.flat`, with 0 between cells."""
 
     def __init__(
         self,

@@ -15,7 +15,7 @@ _LEAST_SINK = 1e-12
 
 
 class Floating:
-    """For one species, given the network of its own links. Its arrays are over the block. Every method is collective."""
+    """For one species, given the network of its own links. Arrays are over the block. Every method is collective."""
 
     def __init__(self, network: Network, masses: np.ndarray) -> None:
         self._communicator, self._pockets = network.atlas.communicator, Pockets(network)

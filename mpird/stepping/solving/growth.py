@@ -68,7 +68,7 @@ def growth_bound(
 
 
 class _Arnoldi:
-    """An implicit step of length h multiplies a mode of the rate λ by 1/(1 − h λ). That sets the modes near 1/h apart."""
+    """An implicit step of length h multiplies a mode of rate λ by 1/(1 − h λ), which sets those near 1/h apart."""
 
     def __init__(self, equations: Equations, scales: np.ndarray) -> None:
         self._equations, self._newton, self._scales = equations, Newton(equations), scales

@@ -43,7 +43,9 @@ class ImplicitStep:
         equations.set_time(time_at(ROWS[0].time))
         survey, accuracy = newton.linearise(), _SOLVED * accuracy
         # A species in balance matters through the others, whose corrections show that.
-        own = np.where(self._is_balanced, np.maximum(survey.sizes, survey.reach), [scales[name] for name in equations.names])
+        own = np.where(
+            self._is_balanced, np.maximum(survey.sizes, survey.reach), [scales[name] for name in equations.names]
+        )
         allowed = accuracy * own + ROUNDING * survey.sizes
         start, slopes = values.copy(), list[np.ndarray]()
         for row in ROWS:

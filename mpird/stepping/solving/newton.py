@@ -61,7 +61,7 @@ class Newton:
         return survey
 
     def refine(self, allowed: np.ndarray, accuracy: float) -> bool:
-        """From a good guess, with the model as it is. Each error may be `allowed`, or a share of the first correction."""
+        """From a good guess, with the model as it is, to errors that are `allowed` or a share of the first one."""
         equations = self._equations
         for attempt in range(3):
             first = equations.correction()
@@ -88,7 +88,9 @@ class Newton:
 
         `conserving` is as for `conserve`. A step is given up sooner, as a shorter one can take its place.
         """
-        return _Search(self, self._equations, accuracy, reduction).run(_MOST_IN_A_STEP if is_step else _MOST_ITERATIONS, conserving)
+        return _Search(self, self._equations, accuracy, reduction).run(
+            _MOST_IN_A_STEP if is_step else _MOST_ITERATIONS, conserving
+        )
 
 
 class _Search:
@@ -124,7 +126,7 @@ class _Search:
         return self._magnitudes(np.minimum(self._equations.values, 0)) * self._is_positive
 
     def _keep_positive(self, allowed: np.ndarray) -> bool:
-        """Raise to 0 what has overshot it, since a rate such as u/(K + u) has false roots there. True if that was much."""
+        """Raise to 0 what has overshot it, as a rate like u/(K + u) has false roots there. True if that was much."""
         equations = self._equations
         if equations.is_affine or not self._is_positive.any():
             return False
@@ -221,7 +223,7 @@ def refuse_imbalance(equations: Equations, when: str) -> None:
     cells = min(count for count in (*equations.plan.lattice.shape, math.inf) if count > 1)
     if share > min(max(1e-4, 10 / cells**2), 0.02):
         raise RunError(
-            f"species.{name}.capacity: the balance of {name} has no solution {when}. In a part of its space that has no "
-            f"fixed value and no sink, what is made and what is removed differ by {100 * share:.3g}% of their sum. Give "
-            f"{name} a wall with a `value`, or sources that cancel. If they should cancel already, use a finer spacing."
+            f"species.{name}.capacity: the balance of {name} has no solution {when}. In a part of its space that has "
+            f"no fixed value and no sink, what is made and what is removed differ by {100 * share:.3g}% of their sum. "
+            f"Give {name} a wall with a `value`, or sources that cancel. If they should already, use a finer spacing."
         )

@@ -98,8 +98,9 @@ class Pacer:
         wild = (pace.wild + 1) * (error > _WILD and not plan.system.noise_keys)
         if wild > _MOST_WILD:
             raise RunError(
-                f"species.{self._names[0]}.capacity: by t = {time:.6g}, its balance swings from step to step, as it pulls "
-                f"on the other species too hard for Δt = {plan.step:.3g}. {use_adaptive(plan)}, or a smaller time.step."
+                f"species.{self._names[0]}.capacity: by t = {time:.6g}, its balance swings from step to step, as it "
+                f"pulls on the other species too hard for Δt = {plan.step:.3g}. {use_adaptive(plan)}, or a smaller "
+                "time.step."
             )
         interval = self._next_interval(pace.interval, error, time) if may_lag and not is_first else 1
         return vars(Pace(steps, interval, wild))

@@ -151,7 +151,9 @@ class SteadySolver(Solver):
         # Beside a reaction that is far faster than the step, rounding spoils the first correction of the totals.
         conserving = (bound >= 0) * (1 + (length * self._fastest(before) > 1e8))
         if not Newton(equations).solve(accuracy, reduction, conserving, is_step=True):
-            self._reject(clock.length if is_leap else min(length, long) / (8 if clock.failures or length < long else 1e3))
+            self._reject(
+                clock.length if is_leap else min(length, long) / (8 if clock.failures or length < long else 1e3)
+            )
             return
         after = equations.survey()
         peaks = np.maximum(np.maximum(before.sizes, after.sizes), clock.peaks or 0)
@@ -181,7 +183,11 @@ class SteadySolver(Solver):
         )  # fmt: skip
         if is_done:
             self._note_range(after)
-        elif (length > 1e12 * long and bound >= 0) or length < 1e-14 * clock.elapsed or tries >= _MOST_STEPS:
+        elif (
+            (length > (1e5 if change > 0.9 else 1e12) * long and bound >= 0)
+            or length < 1e-14 * clock.elapsed
+            or tries >= _MOST_STEPS
+        ):
             self._refuse_restless(equations.names[int(changes.argmax())], length >= long)
 
     def _stretch(self, length: float, change: float, is_long: bool, is_safe: bool) -> float:
@@ -214,7 +220,7 @@ class SteadySolver(Solver):
     def _refuse_restless(self, name: str, is_long: bool) -> None:
         if is_long:
             raise RunError(
-                f"scheme.method: there is no steady state, as {name} goes on changing however long it is given. More of "
+                f"scheme.method: there is no steady state, as {name} goes on changing in the longest steps. More of "
                 "it is made than removed, or the other way round. Give it a sink, or a wall with a `value`."
             )
         raise RunError(
@@ -254,6 +260,6 @@ class SteadySolver(Solver):
             return [f"it could not be told whether the steady state is stable. Disturb it, and run with {_ADAPTIVE}."]
         swings = f", and swings with a period of about {2 * math.pi / abs(rate.imag):.3g}" if rate.imag else ""
         return [
-            f"the steady state is unstable: a small disturbance grows at a rate of about {rate.real:.3g}{swings}. So it "
-            f"would not be seen for long. To find what follows, disturb the start and run with {_ADAPTIVE}."
+            f"the steady state is unstable: a small disturbance grows at a rate of about {rate.real:.3g}{swings}. So "
+            f"it would not be seen for long. To find what follows, disturb the start and run with {_ADAPTIVE}."
         ] * bool(rate)

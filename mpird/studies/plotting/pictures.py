@@ -132,7 +132,9 @@ def draw(scene: Scene, frame: int) -> Any:
     figure = new_figure(*size)
     {1: _draw_line, 2: _draw_plane, 3: _draw_volume}[dimension](figure, scene, frame)
     cuts = "".join(f", {axis} = {scene.run.coordinates[axis][cell]:.4g}" for axis, cell in scene.cuts.items())
-    figure.suptitle(f"{scene.run.directory.stem}, t = {scene.run.times[frame]:g}{cuts}", parse_math=False)
+    is_steady = scene.run.config.get("scheme", {}).get("method") == "steady"
+    moment = "steady state" if is_steady else f"t = {scene.run.times[frame]:g}"
+    figure.suptitle(f"{scene.run.directory.stem}, {moment}{cuts}", parse_math=False)
     return figure
 
 
