@@ -29,7 +29,14 @@ def _can_err(plan: Plan) -> bool:
     It cannot for diffusion alone in doubles: there the error in time is what cancels the error in space.
     """
     system = plan.system
-    has_input = system.reacts or system.walls or system.holds or system.triggered
+    has_input = (
+        system.reacts
+        or system.walls
+        or system.holds
+        or system.triggered
+        or system.balances.coupled
+        or system.balances.local
+    )
     return plan.is_calibrated and bool(has_input or plan.dtype.itemsize == 4)
 
 

@@ -207,6 +207,5 @@ class Cells:
         for column, own in zip(ties.T, anchors, strict=True):
             if np.any(own):
                 column[...] = np.ravel(own)
-        return Network(
-            self._atlas, 0, tuple(pairs), self.keys, self._far, starts, *(own[:found] for own in arrays), ties
-        )
+        arrays = [*(own[:found] for own in arrays), ties]
+        return Network(self._atlas, 0, tuple(pairs), self.keys, self._far, starts, *arrays)

@@ -57,7 +57,7 @@ def _combine(size: int, result: Doubles, vectors: Longs, how_many: int, factors:
 
 def _address(vector: np.ndarray) -> int:
     """Of a contiguous array. This is several times quicker than `vector.ctypes.data`."""
-    return ctypes.addressof(ctypes.c_char.from_buffer(vector))
+    return ctypes.addressof(ctypes.c_char.from_buffer(vector.data))
 
 
 def _addresses(vectors: Sequence[np.ndarray]) -> np.ndarray:

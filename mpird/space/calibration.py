@@ -133,6 +133,8 @@ def _transport_step(config: Config, system: System, scan: Scan) -> tuple[float, 
         emptying / step_limit.SAFE_SHARE,
         *(_along_axes(one, lattice) / (gamma * lattice.spacing**2) for one in system.stepped),
     ]
+    if (separation := step_limit.separation_rate(system, lattice)) is not ZERO:
+        rates.append(separation / 0.01)
     if (feedback := step_limit.feedback_rate(system, lattice)) is not ZERO:
         rates.append(feedback / step_limit.FEEDBACK_SHARE)
     if config.scheme.kinetics != "implicit" and _may_change(system):

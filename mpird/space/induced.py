@@ -13,13 +13,13 @@ from collections.abc import Sequence
 import numpy as np
 
 from mpird.expressions.derivative import derivatives
-from mpird.expressions.graph import ZERO, Node, Operand, total, where
+from mpird.expressions.graph import ZERO, Node, total, where
 from mpird.expressions.linear import Factors
 from mpird.model.species import Species
 from mpird.model.system import System
 
 
-def diffusive_entry(species: Species, other: str, squares: Sequence[Operand]) -> Node:
+def diffusive_entry(species: Species, other: str, squares: Sequence[float]) -> Node:
     """A_uv without the kinetics."""
     transport = species.transport
     if other != species.name and other not in transport.cross:
@@ -28,19 +28,22 @@ def diffusive_entry(species: Species, other: str, squares: Sequence[Operand]) ->
     return total(matrix[axis][axis] * square for axis, square in enumerate(squares))
 
 
-def entry(species: Species, other: str, squares: Sequence[Operand]) -> Node:
+def entry(species: Species, other: str, squares: Sequence[float]) -> Node:
     return diffusive_entry(species, other, squares) - derivatives([species.production], other)[0]
 
 
-def induced_rates(system: System, balanced: Sequence[str], squares: Sequence[Operand]) -> dict[str, Node]:
-    """−A_uB A_BB⁻¹ A_Bu, where it speeds a ripple's decay, for each species that has such a term. It lacks the 1/c."""
+def induced_rates(system: System, balanced: Sequence[str], squares: Sequence[float], sign: int = 1) -> dict[str, Node]:
+    """−A_uB A_BB⁻¹ A_Bu, for each species that has such a term, but without the 1/c.
+
+    It is 0 except where it speeds a ripple's decay, or with a `sign` of −1 its growth.
+    """
     if not balanced:
         return {}
     rows, rates = [system.named(name) for name in balanced], {}
     factors = Factors([[entry(row, name, squares) for name in balanced] for row in rows])
     for species in system.stepped:
         answers = factors.solve([entry(row, species.name, squares) for row in rows])
-        rate = -total(entry(species, name, squares) * one for name, one in zip(balanced, answers, strict=True))
+        rate = -sign * total(entry(species, name, squares) * one for name, one in zip(balanced, answers, strict=True))
         if rate is not ZERO:
             # It is not finite where the balances have no hold on a ripple, and then limits nothing.
             rates[species.name] = where((rate > 0) * (rate < np.inf), rate, 0)

@@ -118,11 +118,19 @@ def emptying_rate(system: System, lattice: Lattice) -> Node:
     return _crowding(system, lattice) * functools.reduce(larger, rates or [ZERO]) + 0.5 * induced
 
 
-def _induced(system: System, balanced: Sequence[str], squares: Sequence[float]) -> Node:
+def _induced(system: System, balanced: Sequence[str], squares: Sequence[float], sign: int = 1) -> Node:
     """The sum bounds the fastest rate, if several species share a balance."""
     return total(
-        _over_capacity(rate, system.named(name)) for name, rate in induced_rates(system, balanced, squares).items()
+        _over_capacity(rate, system.named(name))
+        for name, rate in induced_rates(system, balanced, squares, sign).items()
     )
+
+
+def separation_rate(system: System, lattice: Lattice) -> Node:
+    """How fast local balances make ripples grow, as where phases separate. A step must follow that, to be accurate."""
+    shares = (1, 1 / 2, 1 / 8, 1 / 64) if system.balances.local else ()
+    ripples = ([share * square for square in finest_ripple(system, lattice)] for share in shares)
+    return functools.reduce(larger, (_induced(system, system.balances.all_local, one, -1) for one in ripples), ZERO)
 
 
 def feedback_rate(system: System, lattice: Lattice) -> Node:

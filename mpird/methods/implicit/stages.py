@@ -15,7 +15,7 @@ import math
 from collections.abc import Iterable, Sequence
 
 from mpird.expressions.derivative import jacobian
-from mpird.expressions.graph import ONE, ZERO, Node, replace, symbol, symbols, total, walk, where
+from mpird.expressions.graph import ONE, ZERO, Node, constant, replace, rewrite, symbol, symbols, total, walk, where
 from mpird.expressions.linear import Factors
 from mpird.methods.continuous import Continuous
 from mpird.methods.implicit.linearisation import Way, folded, is_affine, is_at_side, linearised, spelled_out
@@ -37,6 +37,19 @@ def is_uniform(graph: Node) -> bool:
     return not any(node.operation in ("load", "index") for node in walk([graph]))
 
 
+def _subtracting_first(graphs: Vector) -> Vector:
+    """With each a + b − 2c as (a − c) + (b − c). That takes longer, but rounds by a share of the differences and not of
+    the values. A long step would magnify the latter, and lose the totals."""
+
+    def rule(node: Node, _: Node) -> Node:
+        if node.operation != "subtract" or [part.operation for part in node.operands] != ["add", "multiply"]:
+            return node
+        (one, other), (factor, middle) = (part.operands for part in node.operands)
+        return (one - middle) + (other - middle) if factor is constant(2) else node
+
+    return rewrite(graphs, rule)
+
+
 class Stages:
     """Its ranges are of kept fields. A *vector* has a field for each of the `names`."""
 
@@ -46,7 +59,7 @@ class Stages:
         self._method, self.fields, space = method, 0, method.space
         self._linearising: list[Node] = []
         # The model's pattern decides the order of the fields, and does not depend on the base.
-        rates = dict(zip(self._system.names, method.rates(), strict=True))
+        rates = dict(zip(self._system.names, _subtracting_first(method.rates()), strict=True))
         self._model = linearised(
             {name: self._equation(name, rates[name], ZERO) for name in unknowns}, space, self._lattice
         )

@@ -37,7 +37,7 @@ class _Term(Tensor):
         return own if self.body is other else smaller(own, other.face(axis))
 
     def _rise(self, values: Node, axis: int) -> Node:
-        """A side with a fixed value is open. If v has none there, its ghost is flat, so the next face's slope is used."""
+        """A side with a fixed value is open. If v has none there, its ghost is flat, and the next face stands in."""
         across = result = rise(values, axis)
         for side, is_wall in self.sides(axis, ["value"]).items():
             if self._other.species.boundary["zyx"[axis], side].kind != "value":

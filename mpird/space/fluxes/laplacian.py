@@ -31,8 +31,6 @@ class Laplacian:
     """The largest D/Δx²."""
     ratios: tuple[float, ...]
     """Each axis's, as a share of that."""
-    subtracts_first: bool
-    """That takes longer, but rounds by a share of the differences and not of the values, which a steady state needs."""
     conductance = ONE
 
     @property
@@ -51,9 +49,6 @@ class Laplacian:
         along_one_axis = 4 * sum(_central_weights(self.radius)[::2])
         return self.scale * (16 / 3 if self.diagonals else sum(self.ratios) * along_one_axis)
 
-    def _second(self, one: Node, middle: Node, other: Node) -> Node:
-        return (one - middle) + (other - middle) if self.subtracts_first else one + other - 2 * middle
-
     def rate(self, field: int, fields: FieldOf) -> Node:
         weights = list(enumerate(_central_weights(self.radius), 1))
 
@@ -61,17 +56,15 @@ class Laplacian:
             pairs = (
                 (state(field, step_along(axis, -n, at)), state(field, step_along(axis, n, at))) for n, _ in weights
             )
-            return total(
-                w * self._second(a, state(field, at), b) for (_, w), (a, b) in zip(weights, pairs, strict=True)
-            )
+            return total(w * (a + b - 2 * state(field, at)) for (_, w), (a, b) in zip(weights, pairs, strict=True))
 
         row, across = state(field), total(self._ratio(axis) * second(axis) for axis in range(3 - self.dimension, 2))
         if self.diagonals:
             row = row + across * (1 / 6)
         if self.diagonals and self.dimension == 3:
-            across = across + self._second(second(0, (0, -1, 0)), second(0), second(0, (0, 1, 0))) * (1 / 6)
+            across = across + (second(0, (0, -1, 0)) + second(0, (0, 1, 0)) - 2 * second(0)) * (1 / 6)
         along = self._ratio(2) * total(
-            w * self._second(shifted(row, -n), shifted(row, 0), shifted(row, n)) for n, w in weights
+            w * (shifted(row, -n) + shifted(row, n) - 2 * shifted(row, 0)) for n, w in weights
         )
         return self._scale * (along + shifted(across, 0) if self.dimension > 1 else along)
 
@@ -82,8 +75,7 @@ def laplacian_of(setting: Setting) -> Laplacian:
         calibration.N == 1 < dimension and calibration.config.scheme.stencil != "classic" and setting.is_isotropic
     )
     scale = setting.constant_diffusion / calibration.lattice.spacing**2
-    is_steady = calibration.config.scheme.method == "steady"
-    return Laplacian(setting.tag, dimension, calibration.N, diagonals, scale, setting.ratios, is_steady)
+    return Laplacian(setting.tag, dimension, calibration.N, diagonals, scale, setting.ratios)
 
 
 def flux_of(setting: Setting) -> Flux | None:
