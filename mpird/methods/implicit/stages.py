@@ -86,6 +86,8 @@ class Stages:
         """For each species whose balance may leave a constant open: the fields of its m, and of its sources' size."""
         self.sourced = [name for name in self.floating if self._sources(name) is not ZERO]
         """Those of them whose gains need not add up to 0."""
+        self.excesses = {name: self._take(1)[0] for name in self.sourced}
+        """What is taken from their gains, so that they do."""
         self.slopes = list(dict.fromkeys([*self._model.blocks, *self._model.links])) if bounds_growth else []
         self.stages = self._load(), self._residual(), self._sweep(), self._defect(), self._finish(), self._linearise()
 
@@ -240,6 +242,8 @@ class Stages:
     def _residual(self) -> Stage:
         firsts = [where(DELTA, kept(field), one) for field, one in zip(self.first, self._equations, strict=True)]
         rights = [first + INVERSE_DELTA * (one - first) for first, one in zip(firsts, self._equations, strict=True)]
+        for name, field in self.excesses.items():
+            rights[self.names.index(name)] -= kept(field)
         answers = self._factors(self._blocks, self._unlinked).solve(rights[len(self.linked) :])
         for n, row in enumerate(self.linked):
             rights[n] -= self._times(self._blocks, row, self._unlinked, answers)

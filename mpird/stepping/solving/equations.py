@@ -149,6 +149,8 @@ class Equations:
         if is_new or own.blocks_vary or pace != self._modelled_pace:
             self._modelled_pace = pace
             self._set_blocks()
+        for name, field in own.excesses.items():
+            self._kept.cells[field] = self._floating[name].excess(self.cells_of(self.gains())[self.names.index(name)])
         return survey
 
     def _numbered(self, pairs: Sequence[Pair]) -> list[tuple[int, int]]:

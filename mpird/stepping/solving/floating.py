@@ -40,6 +40,11 @@ class Floating:
             (sums,) = self._pockets.sums(self._masses * values.reshape(1, -1))
             values -= (self._shares * sums).reshape(values.shape)
 
+    def excess(self, gains: np.ndarray) -> np.ndarray:
+        """Each cell's share of what its pocket gains in all."""
+        (net,) = self._pockets.sums(gains.reshape(1, -1))
+        return (net * self._shares * self._masses).reshape(gains.shape)
+
     def imbalance(self, gains: np.ndarray, sources: np.ndarray) -> float:
         net, gross = self._pockets.sums(np.array([gains.ravel(), sources.ravel()]))
         counted = (self._shares > 0) & (gross > 0)
