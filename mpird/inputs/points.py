@@ -175,6 +175,8 @@ def read_columns(
         raise InputError(f"{table.label}: has only rows of totals. Add the measurements.")
     readings = Readings(table, titles, [], None)
     aside = {table.find(title) for title in reserved if isinstance(title, str)}
+    if times is not None and len(times) == 1 and "t" not in titles and not titles.keys().isdisjoint(quantities):
+        return replace(readings, across=("t", np.array(times)))
     if times is not None:
         spare = [n for n in readings.others if table.header[n]]
         measured = [n for n in measured_columns(table, readings.others) if n not in aside]

@@ -39,7 +39,7 @@ class Trial(NamedTuple):
 
 def _best_mix(gram: Sequence[Sequence[float]]) -> list[float]:
     """The α ∝ G⁻¹ 1, for the corrections' inner products G. In plain Python, so that every processor agrees."""
-    count, lengths = len(gram), [math.sqrt(row[-1]) for row in gram]
+    count, lengths = len(gram), [math.sqrt(max(row[-1], 1e-300)) for row in gram]
     rows = [
         [gram[max(a, b)][min(a, b)] / lengths[a] / lengths[b] + _RIDGE * (a == b) for b in range(count)]
         + [min(lengths) / lengths[a]]
@@ -51,7 +51,9 @@ def _best_mix(gram: Sequence[Sequence[float]]) -> list[float]:
             factor = row[pivot] / top[pivot]
             row[pivot:] = [own - factor * other for own, other in zip(row[pivot:], top[pivot:], strict=True)]
     shares = [row[-1] / row[n] / lengths[n] for n, row in enumerate(rows)]
-    return [share / math.fsum(shares) for share in shares]
+    whole = sum(shares)
+    # If the sums have overflowed, the last trial goes on alone.
+    return [share / whole for share in shares] if 0 < abs(whole) < math.inf else [*[0.0] * (count - 1), 1.0]
 
 
 def size_of(vector: np.ndarray, scales: np.ndarray, communicator: Communicator) -> float:

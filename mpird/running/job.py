@@ -173,8 +173,9 @@ class Job:
                     continue
                 self._warned.add(name)
                 if not self._starts_negative(name):
+                    when = "in the steady state" if plan.seeks_steady else f"by t = {self._reached[0]:.6g}"
                     self.reporter.warn(
-                        f"{name} has gone negative, to {-deep:.3g}, by t = {self._reached[0]:.6g}. It is not clipped. "
+                        f"{name} has gone negative, to {-deep:.3g}, {when}. It is not clipped. "
                         f"If it is a concentration, {'shorten the step, ' * is_exact}check the kinetics, smooth sharp "
                         "edges, or use a finer spacing."
                     )

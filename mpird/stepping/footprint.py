@@ -44,6 +44,7 @@ def bytes_per_rank(method: Method, grid: ProcessGrid) -> int:
     solved = system.balances.solved
     if method.plan.seeks_steady or (system.balances.coupled and not method.plan.is_calibrated):
         solved = system.names
+    copies += 2 * method.plan.seeks_steady
     fields = copies * len(method.space.slots) + kept + len(method.space.statics.fields)
     return layout.bytes(fields) + _bytes_to_solve(method, grid, solved)
 

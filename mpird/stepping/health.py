@@ -29,6 +29,8 @@ def risks_of(species: Species, system: System) -> str:
     risky = (node for node in walk([species.reaction]) if node.operation in _RISKY)
     risks = sorted({_RISKY[node.operation] for node in risky if not system.scope.is_constant(node.operands[-1])})
     text = f" Or species.{species.name}.reaction meets {' or '.join(risks)}." if risks else ""
+    if local := system.balances.all_local:
+        text += f" Or the balance of {' or '.join(local)} has no solution there."
     if keys := [one.key for one in system.triggered if one.species == species.name]:
         text += f" Or {' or '.join(keys)} gives no number, or stimuli set each other off without end."
     return text

@@ -5,5 +5,5 @@
 - `floating.py` fixes the constants that a balance leaves open.
 - `balances.py` keeps species in balance, and `pacing.py` says how often a fixed step must.
 - `implicit_step.py` takes a step of `adaptive`.
-- `steady.py` finds a steady state, and `growth.py` tells whether it is stable.
+- `steady.py` finds a steady state by the steps of `search.py`, and `growth.py` tells whether it is stable.
 """

@@ -2,10 +2,11 @@
 
 import bisect
 import math
-from collections.abc import Collection, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 
 import numpy as np
 
+from mpird.model.system import System
 from mpird.multigrid.vectors import combination, magnitudes, products
 from mpird.parallel.agreement import on_root
 from mpird.stepping.solving.equations import Equations
@@ -16,7 +17,7 @@ _DISTURBANCE, _ACCURACY = 1e-5, 1e-5
 # Each length of step is this many times the last, and has so many of Arnoldi's steps.
 _RUNG, _STEPS = 8, 12
 # A mode counts as growing if it does so by this share in a step. Totals that are conserved stay far below it.
-_GROWING = 3e-3
+_GROWING, _SURELY_GROWING = 3e-3, 0.2
 
 
 def _decays_faster(slopes: Sequence[Sequence[float]], shifts: Sequence[float]) -> bool:
@@ -38,18 +39,23 @@ def _decays_faster(slopes: Sequence[Sequence[float]], shifts: Sequence[float]) -
 
 
 def growth_bound(
-    slopes: Mapping[tuple[str, str], float], names: Sequence[str], balanced: Collection[str], transport: float
+    slopes: Mapping[tuple[str, str], float], names: Sequence[str], system: System, transport: float
 ) -> float:
     """A rate that no disturbance outgrows, to within a factor of 2. It is negative if all decay.
 
     Transport only evens a species out, so no mode outgrows the matrix of the largest slopes in any cell. A link between
     species can sharpen them, and is then taken to act at the rate of `transport`, which is the lattice's fastest.
     """
+    balanced = {one.name for one in system.species if one.is_balanced}
     finite = [abs(one) for (row, _), one in slopes.items() if abs(one) < math.inf and row not in balanced]
     # A slower rate than the second is lost in the rounding of the slopes, or of a flow's divergence.
-    largest, least = max([transport, *finite]), max([1e-14 * transport, *(1e-10 * one for one in finite)])
-    if not least:
+    largest, least = (
+        max([transport, *finite]),
+        max([1e-14 * transport * bool(system.transport_keys), *(1e-10 * one for one in finite)]),
+    )
+    if not largest:
         return 0.0
+    least = max(least, 1e-30 * largest)
     rates = [least * 2.0**power for power in range(math.frexp(1e3 * largest / least)[1])]
 
     def least_shift(links: float) -> float:
@@ -145,10 +151,14 @@ def fastest_growth(
     time.
     """
     arnoldi, length, shape = _Arnoldi(equations, scales), min(0.5 / bound, longest), start
+    earlier = 0.0
     while found := arnoldi.rightmost(length, shape):
         rate, doubt, shape = found
         if rate.real > max(_GROWING, doubt):
-            return rate / length
+            # A slight growth may be an error of the solves, which a longer step would not find at the same rate.
+            if rate.real > _SURELY_GROWING or length >= longest or abs(rate.real / length - earlier) < 0.5 * earlier:
+                return rate / length
+            earlier = rate.real / length
         if length >= longest or (rate.real < -1 and doubt < 0.01):
             return 0j
         # The shape alone might lack a slower mode altogether.

@@ -56,6 +56,9 @@ class ImplicitStep:
                 return None
             newton.conserve()
             slopes.append(combination((1 / GAMMA, -1 / GAMMA), (values, equations.base)))
+            if len(slopes) == 1:
+                # A species that starts from nothing has had no size until now.
+                allowed = np.maximum(allowed, 0.1 * accuracy * magnitudes(slopes[0], equations.communicator))
         refuse_imbalance(equations, f"at t = {time_at(1):.6g}")
         end = values.copy()
         # With the base moved by the error, the correction is that error without its stiff part, which the step damps.

@@ -24,11 +24,11 @@ MEMORY, _LONGEST_MEMORY = 5, 40
 # Below this share of the values, a correction is taken as near. Above the second, the model is taken anew after it.
 _NEAR, _FAR = 0.1, 0.3
 # Newton's step is solved for to this share of itself, with differences over this share of the values.
-_FORCING, _DIFFERENCE = 0.1, 1e-7
+_FORCING, _DIFFERENCE = 0.1, 1e-10
 _MOST_ITERATIONS, _MOST_IN_A_STEP, _MOST_HALVINGS, _MOST_STALLS = 100, 30, 12, 4
 # A species counts as positive if it dips below 0 by less than this share of its size, as after a rough solve.
 _DIP = 1e-2
-_NOTHING = 1e-290
+_NOTHING = 1e-200
 
 
 class Newton:
@@ -79,8 +79,11 @@ class Newton:
                 # With a model that is nearly exact, the next solves can trust their first correction.
                 self._contraction = 10 * result.left / size if result.trials == 1 and equations.is_direct else math.inf
                 return True
-            if result.left > 0.5 * size and allowed.min() > _NOTHING:
+            # A species that has only now appeared is then given a size to be judged by.
+            widened = np.maximum(allowed, accuracy * magnitudes(result.change, self._communicator))
+            if result.left > 0.5 * size and (widened < 2 * allowed).all():
                 return False
+            allowed = widened
         return False
 
     def solve(self, accuracy: float, reduction: float = 0.0, conserving: int = 0, is_step: bool = False) -> bool:

@@ -217,7 +217,7 @@ def _points_of(section: DataSection, key: str, plan: Plan, values: list[str]) ->
             return replace(points, times=0 * points.times) if plan.seeks_steady else points
         except InputError as failure:
             failures.append(failure)
-    raise failures[0]
+    raise next((one for one in failures if f"{key}.times" not in str(one)), failures[-1])
 
 
 def _prepare(config: Config, section: DataSection, key: str, fitted: set[str]) -> Experiment:
