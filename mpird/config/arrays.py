@@ -2,7 +2,8 @@
 
 An array stands in the config as the name of the .npy file that a run keeps it in, and that name comes from its
 contents. So a config's text stays short, holds wherever the run is moved, and differs if any value does. Arrays that
-are the named columns of a table are kept in the same way, as a .csv file.
+are the named columns of a table are kept in the same way, as a .csv file. An array that has coordinates is kept
+with them, as one record in a .npy file.
 """
 
 import csv
@@ -17,6 +18,7 @@ from typing import Any, Self
 
 import numpy as np
 
+from mpird.config.labelled import labelled_columns, placed
 from mpird.errors import InputError
 from mpird.lattice.geometry import AXES
 
@@ -32,7 +34,7 @@ def is_array(value: Any) -> bool:
 
 def real_array(given: Any) -> np.ndarray:
     """As a plain array with axes (z, y, x), and NaN where it was masked. Raises `ValueError` if it holds no numbers."""
-    names = tuple(getattr(given, "dims", ()))
+    names = [str(name).lower() for name in getattr(given, "dims", ())]
     values = np.asanyarray(given)
     if values.dtype.kind not in "biuf" or not values.size:
         what = f"an array of {values.dtype} with shape {values.shape}" if values.ndim else repr(given)[:60]
@@ -58,6 +60,8 @@ def _columns(given: Any) -> Mapping[Any, Any] | None:
     """Those of a dict, a structured array, or a data frame whose columns have names."""
     if isinstance(given, Mapping):
         return given
+    if labelled := labelled_columns(given):
+        return labelled
     titles = getattr(getattr(given, "dtype", None), "names", None) or list(getattr(given, "columns", ()))
     return {title: given[title] for title in titles} if any(isinstance(title, str) for title in titles) else None
 
@@ -94,6 +98,8 @@ class ArrayFile(str):
             return array
         # A copy, as the caller may go on to change its own.
         values, digest = np.array(real_array(given), order="C"), hashlib.sha256()
+        if (record := placed(given, values)) is not None:
+            values, must_match = record, False
         values.flags.writeable = False
         np.lib.format.write_array(SimpleNamespace(write=digest.update), values)
         array = cls(name_for(digest.hexdigest(), ".npy"))

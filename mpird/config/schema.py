@@ -73,6 +73,11 @@ def _table_or(section: type[Section], otherwise: Any) -> WrapValidator:
 
 
 def _formula_or_array(value: Any) -> float | str | Source:
+    if isinstance(value, list | tuple):
+        raise ValueError(
+            "must be a number or an expression in quotes, not a list. For a value in each cell, name a file, or from "
+            "Python give np.array(values)."
+        )
     return Source(file=ArrayFile.of(value, must_match=True)) if is_array(value) else formula(value)
 
 

@@ -7,6 +7,7 @@ import re
 from collections.abc import Callable
 from typing import Annotated, Any
 
+import numpy as np
 from pydantic import BeforeValidator, PlainSerializer, PlainValidator
 
 from mpird.config.arrays import ArrayFile, is_array
@@ -25,6 +26,8 @@ def shown(value: Any) -> str:
 
 
 def formula(value: Any) -> float | str:
+    if getattr(value, "ndim", None) == 0 and not np.ma.is_masked(value):
+        value = value.item()
     if isinstance(value, str):
         return value
     if isinstance(value, bool) or not isinstance(value, numbers.Real):

@@ -36,8 +36,13 @@ def _check_array(dtype: np.dtype, shape: tuple[int, ...], path: Path, key: str) 
         raise InputError(f"{key}: {path.name} holds {dtype} of shape {shape}, not an array of real numbers.")
 
 
-def open_array(values: np.ndarray) -> Raster:
-    return Raster(values.shape, lambda part: values[part].astype(float))
+def open_array(array: np.ndarray) -> Raster:
+    """A plain array, or the record that `placed` makes of one with coordinates."""
+    names = array.dtype.names or ()
+    values = array["values"] if names else array
+    positions = {axis: np.array(array[axis]) if array[axis].size else None for axis in names if axis in AXES}
+    times = np.array(array["t"]) if "t" in names else None
+    return Raster(values.shape, lambda part: values[part].astype(float), positions, bool(names), times)
 
 
 def open_npy(path: Path, key: str) -> Raster:
@@ -50,9 +55,13 @@ def open_npy(path: Path, key: str) -> Raster:
             (shape, is_fortran, dtype), offset = read_header(file), file.tell()
     except (ValueError, EOFError):
         raise InputError(f"{key}: {path.name} is not a .npy array of numbers. Write it with numpy.save.") from None
-    _check_array(dtype, shape, path, key)
+    is_record = not shape and "values" in (dtype.names or ())
+    if not is_record:
+        _check_array(dtype, shape, path, key)
     if path.stat().st_size < offset + math.prod(shape) * dtype.itemsize:
         raise InputError(f"{key}: {path.name} is cut short. Copy it again, or write it with numpy.save.")
+    if is_record:
+        return open_array(np.load(path))
     # Fortran's order is that of the transposed array.
     way = -1 if is_fortran else 1
     stored = StoredArray(shape[::way], dtype, functools.partial(read_plain, path, key, offset, shape[::way], dtype))

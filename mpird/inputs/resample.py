@@ -90,7 +90,8 @@ def _along(values: np.ndarray, axis: int, bracket: _Bracket, indices: np.ndarray
     lower, upper = at(bracket.lower), at(bracket.upper)
     lower = np.where(np.isnan(lower), upper, lower)
     upper = np.where(np.isnan(upper), lower, upper)
-    linear = lower + spread(bracket.share) * (upper - lower)
+    # An infinite value would turn into NaN, and be reported as a gap.
+    linear = np.where(np.isinf(lower), lower, lower + spread(bracket.share) * (upper - lower))
     if not len(bracket.nearest):
         return linear
     nearest = [*map(at, bracket.nearest)]

@@ -5,7 +5,12 @@ from typing import Any
 import numpy as np
 
 from mpird.config.arrays import real_array, shape_advice
+from mpird.config.labelled import labelled_columns, placed
 from mpird.errors import InputError
+from mpird.inputs.arrays import open_array
+from mpird.inputs.fit_to_lattice import check_fit
+from mpird.inputs.resample import resample
+from mpird.lattice.geometry import Block
 from mpird.model.sampling import mended, place
 from mpird.parallel.agreement import any_of, together
 from mpird.stepping.solver import Solver
@@ -16,12 +21,40 @@ _HIDDEN_LAYERS = 2
 _TAG = 1000
 
 
-def _checked(given: Any, key: str, solver: Solver) -> np.ndarray:
+def _by_coordinates(given: Any, values: np.ndarray, key: str, solver: Solver, wanted: Block) -> np.ndarray:
+    """The values where their labels put them, if they have any."""
+    try:
+        is_table, record = labelled_columns(given), placed(given, values)
+    except ValueError as error:
+        raise InputError(f"{key}: {error}") from None
+    if is_table:
+        raise InputError(
+            f"{key}: takes no table, and these values are labelled by '{next(iter(is_table))}'. Give a DataArray with "
+            "axes x, y and z, or drop the labels with .to_numpy()."
+        )
+    if record is None:
+        return values
+    raster, lattice, block = open_array(record), solver.plan.lattice, solver.block
+    is_own_block = (raster.shape, raster.axes) == (block.shape, lattice.axes) and all(
+        points is None or np.allclose(points, lattice.centres(axis, block), rtol=0, atol=1e-3 * lattice.spacings[axis])
+        for axis, points in enumerate(raster.positions.values())
+    )
+    if is_own_block:
+        return record["values"]
+    if raster.shape != lattice.shape and all(points is None for points in raster.positions.values()):
+        # With no coordinates in space, a wrong shape is a mistake, as it is for a plain array.
+        return values
+    check_fit(raster, lattice, key)
+    return resample(raster, lattice, wanted)
+
+
+def _checked(given: Any, key: str, solver: Solver, wanted: Block) -> np.ndarray:
     whole, own = solver.plan.lattice.shape, solver.block.shape
     try:
         values = real_array(given)
     except ValueError as error:
         raise InputError(f"{key}: {str(error).rstrip('.')}. Give a number, or an array of shape {whole}.") from None
+    values = _by_coordinates(given, values, key, solver, wanted)
     if values.shape not in ((), whole, own):
         block = f", or {own} for the block of rank {solver.communicator.rank}" * (own != whole)
         raise InputError(
@@ -35,8 +68,9 @@ def _own_part(given: Any, key: str, solver: Solver) -> np.ndarray:
     """Rank 0 alone may have the whole lattice, as it does after `gather`."""
     communicator, whole = solver.communicator, solver.plan.lattice.shape
     is_from_root = communicator.size > 1 and any_of(communicator, given is None)
+    wanted = solver.plan.lattice.whole if is_from_root else solver.block
     with together(communicator):
-        values = None if is_from_root and communicator.rank and given is None else _checked(given, key, solver)
+        values = None if is_from_root and communicator.rank and given is None else _checked(given, key, solver, wanted)
         if is_from_root and values is not None and (communicator.rank or values.shape != whole):
             raise InputError(f"{key}: some ranks gave None. Give values on all, or the whole lattice on rank 0 alone.")
     if is_from_root:
