@@ -146,7 +146,7 @@ def checked_changes(given: Mapping[str, Any], solver: Solver) -> dict[str, float
 
 
 def _plan_with(changes: Mapping[str, float], solver: Solver) -> Plan:
-    """With the same lattice and the same end, even if those came from the step."""
+    """The lattice and the end do not follow the step, even if they came from it. An end follows its own expression."""
     old, config = solver.plan, solver.plan.config
     kept: dict[str, Any] = {"time.end": old.end} if config.time.steps is not None else {}
     if config.lattice.spacing is None and config.lattice.size is None:

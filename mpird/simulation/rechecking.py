@@ -32,6 +32,8 @@ _MARGIN, _PARAMETER_MARGIN = 0.25, 0.02
 _STEPS_TO_JUDGE = 4
 # The error that an advised step should have, as a share of a species' size.
 _AIM = 0.005
+# A species that decays below this share of its size counts as gone, and what is left of it brings no warning.
+_GONE = 0.01
 # A run this long is left to a monitor, with no trial from its start.
 _LONG_RUN = 1000
 
@@ -55,25 +57,32 @@ def _quick_start(solver: FixedSolver, steps: float) -> Fault | None:
     """A fault if a species relaxes too fast to be right after so many steps. Collective.
 
     A monitor forgives what is soon forgotten, but a script may look at once. A step in which u changes by c, and for
-    which z = Δt ∂f/∂u, errs by about C |z|^p c. That adds up over the steps, and meanwhile decays.
+    which z = Δt ∂f/∂u, errs by about C |z|^p c. That adds up over the steps, and meanwhile decays. So may the
+    species, and the error is a share of what is then left of it.
     """
     plan, method, system = solver.plan, solver.method, solver.plan.system
     if plan.config.scheme.kinetics != "explicit":
         return None
     length, steps, count = plan.step * method.stride * min(1, steps), max(1, steps), len(system.names)
     graphs = [graph for one in system.species for graph in (one.reaction, *derivatives([one.reaction], one.name))]
-    found, state = np.zeros((2, count)), solver.state
+    found, state = np.zeros((3, count)), solver.state
     for slab, values in sample(system.only_inside(graphs), system, plan.lattice, solver.block, state, solver.time):
         with np.errstate(all="ignore"):
             for n, field in enumerate(state.values()):
                 change, z = (length * np.nan_to_num(one, posinf=0, neginf=0) for one in values[2 * n : 2 * n + 2])
                 decay, own = np.maximum(-z, 0), field[slab.within(solver.block)]
                 errors = decay**method.time_order * np.abs(change) * steps * np.exp(-decay * (steps - 1))
-                found[:, n] = np.fmax(found[:, n], [errors.max(), np.maximum(abs(own), abs(own + change)).max()])
-    errors, sizes = largest_of(solver.communicator, found)
-    shares = method.error_constant * errors / np.maximum(sizes, np.maximum(least_scales(system), 1e-300))
-    if not (worst := float(shares.max())) > GROSS:
+                last = own + change * np.where(decay > 0, -np.expm1(-decay * steps) / decay, 1)
+                size = np.maximum(abs(own), abs(own + change)).max()
+                found[:, n] = np.fmax(found[:, n], [errors.max(), size, abs(last).max()])
+    errors, sizes, left = largest_of(solver.communicator, found)
+    errors, left = method.error_constant * errors, np.minimum(left, sizes)
+    left = np.maximum(left, np.maximum(least_scales(system), 1e-300))
+    is_gross = errors > GROSS * np.maximum(left, _GONE * sizes)
+    if not is_gross.any():
         return None
+    shares = is_gross * errors / np.maximum(left, _GONE**2 * sizes)
+    worst = float(shares.max())
     return Fault(
         f"Δt = {plan.step:.3g} is too long for this model: when this `advance` ends, "
         f"{system.names[shares.argmax()]} is likely to be {how_far(worst)} off.",

@@ -15,6 +15,7 @@ from mpird.auditing.audit import watch_step
 from mpird.auditing.failures import explained
 from mpird.auditing.inputs import file_warnings, shape_warnings
 from mpird.config.loading import ConfigLike, load
+from mpird.config.values import shown
 from mpird.errors import InputError, MpirdError, NotFiniteError, SymptomError, UnknownNameError, suggest
 from mpird.inputs.opening import remembering_files
 from mpird.methods.plan import make_plan
@@ -102,7 +103,10 @@ class Simulation:
         Where it stops changes no later value. A fixed step that is too long for the model gives a `RuntimeWarning`.
         """
         self._refuse_unusable("advance", self._mishap == "was interrupted")
-        is_to_the_end, time = time is None, self._solver.plan.end if time is None else float(time)
+        try:
+            is_to_the_end, time = time is None, self._solver.plan.end if time is None else float(time)
+        except (TypeError, ValueError):
+            raise InputError(f"advance: the time must be a number, not {shown(time)}.") from None
         if not (math.isfinite(time) and just_after(time) >= self._time):
             raise InputError(
                 f"advance: cannot go from t = {self._time:g} to {time:g}. Make a new Simulation to go back."

@@ -281,3 +281,27 @@ def test_an_interrupted_simulation_gives_no_values_of_an_unknown_time(monkeypatc
     for use in (simulation.advance, lambda: simulation["u"]):
         with pytest.raises(mpird.InputError, match="was interrupted"):
             use()
+
+
+def _slow_decay():
+    species = {"u": {"diffusion": 0.01, "reaction": "-k*u", "initial": 1}}
+    config = {"parameters": {"k": 0.1, "T": 1}, "species": species, "lattice": {"shape": [20], "size": [2]}}
+    return simulate(config | {"time": {"end": "T"}}, 0.5)
+
+
+@pytest.mark.parametrize("rate", [1, 2, 3])
+def test_the_warning_gives_the_error_of_what_is_left_of_a_species(rate):
+    simulation = _slow_decay()
+    simulation.parameters["k"] = rate
+    with pytest.warns(RuntimeWarning, match="too long") as found:
+        error = 1 - simulation.advance(1.5)["u"][0] / np.exp(-0.05 - rate)
+    said = re.search(r"about (\d+)% off|far off", str(found[0].message))
+    assert error <= int(said[1]) / 100 < 1.5 * error if said[1] else error > 0.5
+
+
+def test_an_end_follows_its_expression_and_a_time_is_a_number():
+    simulation = _slow_decay()
+    simulation.parameters["T"] = 2
+    with pytest.raises(mpird.InputError, match="advance: the time must be a number"):
+        simulation.advance("x")
+    assert simulation.advance().time == 2
