@@ -4,6 +4,7 @@ import functools
 from collections.abc import Callable
 from pathlib import Path
 
+from mpird.config.schema import Config
 from mpird.errors import InputError, RunError
 from mpird.methods.plan import Plan
 from mpird.model.schedule import just_after
@@ -28,16 +29,26 @@ def _newest_record(directory: RunDirectory) -> Record | None:
     return None
 
 
+def _changes(
+    directory: RunDirectory, record: Record | None, config: Config, digests: dict[str, str]
+) -> list[str] | None:
+    text = record.config if record else directory.started_with()
+    try:
+        return None if text is None else differences(config, digests, text, record.digests if record else None)
+    except (InputError, ValueError):
+        return ["its config cannot be read"]
+
+
+def changes_from(directory: RunDirectory, config: Config, digests: dict[str, str]) -> list[str]:
+    """A line for each key in which a config departs from the run in a directory, if it holds one."""
+    return _changes(directory, _newest_record(directory), config, digests) or []
+
+
 def check_same_run(directory: RunDirectory, plan: Plan, digests: dict[str, str]) -> bool:
     """Refuse a directory that holds another run. True if it holds this one, finished. On rank 0."""
     record = _newest_record(directory)
-    text = record.config if record else directory.started_with()
-    if text is None:
+    if (changes := _changes(directory, record, plan.config, digests)) is None:
         return False
-    try:
-        changes = differences(plan.config, digests, text, record.digests if record else None)
-    except (InputError, ValueError):
-        changes = ["its config cannot be read"]
     if changes:
         raise InputError(
             f"{directory.path} holds a different run:\n  " + "\n  ".join(changes[:20]) + "\nRestore these to go on "

@@ -23,7 +23,7 @@ from mpird.studies.sweeping.board import Board
 from mpird.studies.sweeping.cases import Case, make_cases, sweep_directory
 from mpird.studies.sweeping.grid import Axis, read_mapping, resolved, unused
 from mpird.studies.sweeping.report import Results, tell_outcome
-from mpird.studies.sweeping.resuming import cases_left, digests_of
+from mpird.studies.sweeping.resuming import cases_left, digests_of, settle_earlier_cases
 from mpird.studies.sweeping.running import run_case
 from mpird.studies.sweeping.table import Row
 
@@ -150,6 +150,10 @@ def run_sweep(request: Request, communicator: Communicator, settings: Settings) 
         with together(communicator):
             board.check_shared()
         left = cases_left(cases, digests, numbers, settings.overwrite, communicator)
+        for note in on_root(
+            communicator, lambda: settle_earlier_cases(directory, cases, settings.overwrite, part == 1)
+        ):
+            reporter.warn(note)
         done = f", of which {len(numbers) - len(left)} are done" * (len(left) < len(numbers))
         reporter.say(f"Sweeping {', '.join(axis.name for axis in axes)} over {len(numbers)} case(s){done}.")
         if left:
