@@ -92,6 +92,8 @@ def test_a_runs_series(front, tmp_path):
         (lambda run: mpird.verify(FRONT, Alone(), tolerance=-1), "tolerance: must be positive"),
         (lambda run: mpird.stability(brusselator([8]), sweep={"B": (2, 1)}), r"sweep of B: write \(LOW, HIGH\)"),
         (lambda run: mpird.stability(brusselator([8]), sweep={"b": (1, 2)}), "sweep of b: .*Did you mean 'B'"),
+        (lambda run: mpird.stability(brusselator([8]), sweep={"B": [1, 2, 3]}), "sweep of B: .*not a list.*tuple"),
+        (lambda run: mpird.plot(run, "w"), "^species: the frames hold no"),
         (
             lambda run: mpird.stability(brusselator([8], parameters={"A": "x"})),
             r"set parameters.A to NUMBER with `load`",

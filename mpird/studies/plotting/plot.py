@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING, Any
 from mpird.errors import InputError, suggest
 from mpird.storage import views
 from mpird.storage.reader import Run, StoredMaps
+from mpird.studies.calling import called_from_python
 from mpird.studies.plotting.pictures import Scene, draw
 
 if TYPE_CHECKING:
@@ -33,8 +34,9 @@ def plot(
     if not isinstance(run, Run | str | os.PathLike):
         raise InputError(f"plot: takes a run or its directory, not a {type(run).__name__}. `mpird.run` makes one.")
     names = [species] if isinstance(species, str) else species
-    scene = one_scene(run if isinstance(run, Run) else Run(run), names, slice or {}, level)
-    return draw(scene, views.frame_at(scene.run, None if time is None else _number(time, "--time")))
+    with called_from_python():
+        scene = one_scene(run if isinstance(run, Run) else Run(run), names, slice or {}, level)
+        return draw(scene, views.frame_at(scene.run, None if time is None else _number(time, "--time")))
 
 
 def _number(given: Any, option: str) -> float:
