@@ -180,3 +180,17 @@ def test_names_the_config_and_the_trouble_of_a_failed_run_stay_text(show, tmp_pa
     warnings = page.inner_text("#warnings")
     assert all(words in warnings for words in ("v is not finite", "parameters.idle", "</script><b>of an earlier job"))
     assert point(page, 0.01, 0.5)["x"] == 10.25
+
+
+def test_a_steady_run_has_a_table_and_a_stride_is_named(show, tmp_path):
+    config = {
+        "species": {"u": {"diffusion": 1, "reaction": "3 - u"}},
+        "lattice": {"shape": [8, 6], "spacing": 1},
+        "scheme": {"method": "steady"},
+        "output": {"stride": 2},
+        "series": {},
+    }
+    run_here(config, tmp_path / "steady.run")
+    page = show(tmp_path / "steady.run")
+    assert page.inner_text("#facts").startswith("8 × 6 cells, with frames stored at a stride of 2 · 4 × 3 cells shown")
+    assert float(page.inner_text("#series-table tr:has-text('u.total') td")) == pytest.approx(144)

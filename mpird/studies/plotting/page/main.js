@@ -30,7 +30,9 @@ class Viewer {
       const times = Axis.ofTimes(fields[0].times);
       this.#stopAt(times.cellAt(times.share(time)));
     };
-    this.series = description.series.length ? new SeriesChart(description.series, showTime) : null;
+    const hasHistory = !description.isSteady && description.series.some((column) => column.times.length > 1);
+    this.series = hasHistory ? new SeriesChart(description.series, showTime) : null;
+    if (!hasHistory && description.series.length) showSeriesTable(description.series, description.isSteady);
     this.#showField();
   }
 
@@ -129,13 +131,16 @@ class Viewer {
 }
 
 function showDescription() {
-  const { name, status, error, warnings, config, thinning, isSteady } = description;
+  const { name, status, error, warnings, config, thinning, isSteady, stride, latticeShape } = description;
   const first = fields[0];
   const last = first.times.at(-1);
   const states = { running: "unfinished", stopped: "stopped early" };
+  const shown = first.axes.map((axis) => axis.centres.length).join(" × ");
+  const cells = `${shown} cell${first.values(0).length > 1 ? "s" : ""}`;
   document.title = byId("name").textContent = name;
   byId("facts").textContent = [
-    `${first.axes.map((axis) => axis.centres.length).join(" × ")} cell${first.values(0).length > 1 ? "s" : ""}`,
+    stride > 1 ? `${latticeShape.join(" × ")} cells, with frames stored at a stride of ${stride}` : cells,
+    stride > 1 ? `${cells} shown` : "",
     ...Object.entries(first.cuts).map(([axis, position]) => `cut at ${axis} = ${format(position)}`),
     isSteady ? "a steady state" : "",
     first.isTimed && first.times.length > 1 ? `${first.times.length} frames to t = ${format(last)}` : "",

@@ -1,4 +1,17 @@
-// The chart of one column of the series.
+// The series: a chart of one column, or a table where there is no course in time to draw.
+
+function showSeriesTable(columns, isSteady) {
+  const table = Object.assign(document.createElement("table"), { id: "series-table" });
+  const time = columns[0].times.at(-1) ?? null;
+  if (!isSteady && time !== null) table.createCaption().textContent = `At t = ${format(time)}`;
+  for (const { name, values } of columns) {
+    const [row, value] = [table.insertRow(), values.at(-1) ?? null];
+    row.append(Object.assign(document.createElement("th"), { scope: "row", textContent: name }));
+    row.insertCell().textContent = value === null ? "no value" : format(value);
+  }
+  byId("series").replaceChildren(byId("series").querySelector("h2"), table);
+  byId("series").hidden = false;
+}
 
 class SeriesChart {
   #time = null;

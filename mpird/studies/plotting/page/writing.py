@@ -102,6 +102,8 @@ def _describe_run(run: Run, megabytes: float, rate: float) -> tuple[dict[str, An
         "warnings": histories.warnings_of(run.directory),
         "config": tomli_w.dumps(run.config),
         "isSteady": run.config.get("scheme", {}).get("method") == "steady",
+        "stride": run.config.get("output", {}).get("stride", 1),
+        "latticeShape": run.config.get("lattice", {}).get("shape", []),
         "framesPerSecond": rate,
         "valueBytes": VALUE_BYTES,
         "series": [
