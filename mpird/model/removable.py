@@ -51,7 +51,8 @@ class Limits:
         step = 1e-3 * (min(abs(zero), 1 / abs(rise)) or 1 / abs(rise))
         for order in range(_HIGHEST_ORDER + 1):
             at, beside = np.abs(self._values(factor, name, [zero, zero + step]))
-            if at > 1e-8 * beside:
+            # A zero at 0 is not rounded, so a small value there is meant, as the K of u/(K + u) is in moles.
+            if at > (1e-8 * beside if zero else 0):
                 return order, factor / math.factorial(order)
             (factor,) = derivatives([factor], name)
         return None

@@ -185,3 +185,9 @@ def test_the_vector_width_changes_no_bit(tuned, monkeypatch, precision):
         monkeypatch.setattr("mpird.kernels.library.vector_bits", lambda bits=bits: bits)
         results.add(simulate(cell(species, 1, 1, cells=200, precision=precision))["b"].tobytes())
     assert len(results) == 1
+
+
+@pytest.mark.parametrize("reaction", ["u/(1e-12 + u)", "u^4/(1e-7^4 + u^4)", "u^3/(1e-8^3 + u^3)"])
+def test_a_half_saturation_in_moles_is_not_taken_for_a_zero(reaction):
+    species = {"u": {"reaction": "-1e-12*u"}, "product": {"reaction": reaction}}
+    assert simulate(cell(species, 0.1, 1))["product"] == 0

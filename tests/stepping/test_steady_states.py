@@ -8,6 +8,7 @@ import pytest
 import scipy.sparse
 import scipy.sparse.linalg
 from scipy.integrate import solve_bvp
+from scipy.special import lambertw
 
 import mpird
 from mpird.parallel.world import Alone
@@ -117,6 +118,35 @@ def test_it_goes_where_the_start_is_heading(start, expected):
     np.testing.assert_allclose(done["u"], expected, atol=1e-9)
 
 
+def kinetics(**species):
+    return steady(
+        [8], **{name: {"diffusion": 1, "reaction": own[0], "initial": own[1]} for name, own in species.items()}
+    )
+
+
+@pytest.mark.parametrize(
+    ("species", "expected"),
+    [
+        ({"u": ("a", 0), "a": ("-a - a^2", 1)}, math.log(2)),
+        ({"u": ("-3*u*i", 0.99), "i": ("3*u*i - i", 0.01)}, -lambertw(-3 * 0.99 * math.exp(-3)).real / 3),
+        ({"u": ("u*(1 - u)*(u - 0.3) + s", 0), "s": ("-s", 0.36)}, 1),
+        ({"u": ("a^2", 0), "a": ("-2*a^2", 1)}, 0.5),
+        ({"u": ("1e-10*(2 - u)", 1)}, 2),
+        ({"u": ("1e-6 - u", 1e6)}, 1e-6),
+    ],
+    ids=["yield", "epidemic", "pushed over", "pairing", "slow", "far smaller"],
+)
+def test_it_ends_where_time_would_take_it(species, expected):
+    np.testing.assert_allclose(simulate(kinetics(**species))["u"], expected, rtol=1e-3)
+
+
+def test_a_species_is_filled_from_nothing_through_a_membrane():
+    outer = {"diffusion": 1, "domain": "hypot(x - 0.5, y - 0.5) > 0.2", "boundary": {"value": 1}}
+    config = steady([62, 48], u=outer, v={"diffusion": 0.3, "domain": "hypot(x - 0.5, y - 0.5) < 0.2"})
+    done = simulate(config | {"membranes": [{"from": "u", "to": "v", "flux": "2*(u - 3*v)"}]})
+    np.testing.assert_allclose([np.nanmin(done["v"]), np.nanmax(done["v"])], 1 / 3, rtol=1e-6)
+
+
 def test_a_trace_invades_everything():
     done = simulate(steady([300], 100, u={"diffusion": 1, "reaction": "u*(1 - u)", "initial": "1e-6*(x < 1)"}))
     np.testing.assert_allclose(done["u"], 1, atol=1e-9)
@@ -146,6 +176,11 @@ def test_an_unstable_state_is_said_to_be_so(shape, b, inhibitor):
     text, expected = str(caught[0].message), fastest_mode(b, inhibitor)
     assert float(re.search(r"rate of about ([\d.e-]+\d)", text)[1]) == pytest.approx(expected.real, rel=0.3)
     assert ("period" in text) == bool(expected.imag)
+
+
+def test_a_linear_state_can_be_unstable_too():
+    with pytest.warns(RuntimeWarning, match="grows at a rate of about 10"):
+        simulate(steady([100], u={"diffusion": 1, "reaction": "20*u", "boundary": {"value": 1}}))
 
 
 @pytest.mark.parametrize(("b", "inhibitor"), [(2.8, 8), (4.8, 1)])
@@ -230,6 +265,7 @@ def test_a_parameter_that_is_set_leads_to_the_next_state():
         ({"maps": {"m": {"species": "u", "rises_through": 1}}}, mpird.InputError, "maps.m: a steady state"),
         ({"species": {"u": {"noise": 1}}}, mpird.InputError, "noise cannot be combined with steady"),
         ({"species": {"u": {"reaction": 0}}}, mpird.RunError, "there is no steady state, as u"),
+        ({"species": {"u": {"reaction": "-2*u/(1e-13 + u)"}}}, mpird.RunError, "too sharply where u runs out"),
         ({"species": {"u": {"reaction": "u^2"}}}, mpird.RunError, "no steady state"),
     ],
 )

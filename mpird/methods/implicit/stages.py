@@ -89,6 +89,13 @@ class Stages:
         self.excesses = {name: self._take(1)[0] for name in self.sourced}
         """What is taken from their gains, so that they do."""
         self.slopes = list(dict.fromkeys([*self._model.blocks, *self._model.links])) if bounds_growth else []
+        self.feeds = [
+            (row, column)
+            for row in self.names
+            for column in self.linked
+            if row != column and self._pull(row, column) is not ZERO
+        ]
+        """The pairs in which a linked species' error passes into another."""
         self.stages = self._load(), self._residual(), self._sweep(), self._defect(), self._finish(), self._linearise()
 
     def _take(self, count: int) -> range:
@@ -264,24 +271,35 @@ class Stages:
         return self._with_state([], *map(keep, self.result, map(self._space.within, self.names, found)))
 
     def _linearise(self) -> Stage:
-        """Its peaks follow LOAD's: each unknown's `_reach`, and then the `slopes`."""
+        """Its peaks follow LOAD's: each unknown's `_reach` and own `_pull`, the `feeds`' `_gain`, and the `slopes`."""
         keeps = [
             keep(*pair)
             for name, fields in self.floating.items()
             for pair in zip(fields, (self._mass(name), self._sources(name)), strict=True)
         ]
-        found, first = [*map(self._reach, self.names), *map(self._slope, self.slopes)], 2 * len(self.names)
+        found = [*map(self._reach, self.names), *map(self._pull, self.names, self.names)]
+        found += [*map(self._gain, self.feeds), *map(self._slope, self.slopes)]
+        first = 2 * len(self.names)
         return self._with_state([], *self._linearising, *keeps, *map(peak, range(first, first + len(found)), found))
+
+    def _pull(self, row: str, column: str) -> Node:
+        """How strongly one species' equation depends on a species' value in the same cell."""
+        model, pair = self._model, (row, column)
+        pull = model.blocks.get(pair, ZERO) + total(model.links.get(pair, {}).values())
+        return ZERO if pull is ZERO else size(pull)
 
     def _reach(self, name: str) -> Node:
         """The value of a species in balance whose own term would match the others'. That sets its rounding."""
-        model = self._model
-        own = {
-            other: size(model.blocks.get((name, other), ZERO) + total(model.links.get((name, other), {}).values()))
-            for other in self.names
-        }
-        others = total(own[other] * size(state(self._space.field_of[other])) for other in own if other != name)
-        return where(own[name], others / own[name], 0) if name in self._space.balances else ZERO
+        if name not in self._space.balances:
+            return ZERO
+        values = {other: size(state(self._space.field_of[other])) for other in self.names if other != name}
+        own, others = self._pull(name, name), total(self._pull(name, other) * value for other, value in values.items())
+        return where(own, others / own, 0)
+
+    def _gain(self, pair: Pair) -> Node:
+        """How far a unit change of the second species moves the first, if its neighbours stay."""
+        own = self._pull(pair[0], pair[0])
+        return where(own, self._pull(*pair) / own, 0)
 
     def _slope(self, pair: Pair) -> Node:
         """∂F/∂u for a uniform change, or its size off the diagonal. A link between two species knows no such bound."""

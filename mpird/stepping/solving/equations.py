@@ -1,6 +1,7 @@
 """The equations of an implicit step on a rank's block, and the V-cycle that corrects a guess at their root."""
 
 import functools
+import math
 from collections.abc import Mapping, Sequence
 from typing import NamedTuple
 
@@ -28,6 +29,7 @@ from mpird.stepping.stepper import Stepper
 _CHEBYSHEV, _DAMPED = (1.577, 0.566), (0.8, 0.8)
 # About how many levels a first solve takes, which decides whether its kernel is tuned at once.
 _LEVELS_IN_A_SOLVE = 150
+_INHERITED = 1e-3
 _LOADED, _DESCENT, _ASCENT, _ROUGH_DESCENT, _ROUGH_ASCENT, _LINEARISING = (
     np.array([order])
     for order in (
@@ -47,12 +49,19 @@ class Survey(NamedTuple):
     highest: np.ndarray
     lowest: np.ndarray
     reach: np.ndarray
+    pulls: np.ndarray
+    gains: np.ndarray
+    """A matrix."""
     slopes: dict[Pair, float]
-    """These two are as in `Stages`."""
+    """These four are as in `Stages`."""
 
     @property
     def sizes(self) -> np.ndarray:
         return np.maximum(np.maximum(self.highest, -self.lowest), 0)
+
+    def with_inherited(self, sizes: np.ndarray) -> np.ndarray:
+        """A species inherits the errors of those that feed it, so it counts as at least a share of what they make."""
+        return np.maximum(sizes, [_INHERITED * math.fsum(row * sizes) for row in self.gains])
 
 
 class Equations:
@@ -133,10 +142,11 @@ class Equations:
         """It takes the lattice's part of the model at the guess, and leaves the coarser levels as they are."""
         self._march(_LINEARISING, self._numbers, self._buffers)
         peaks, count = largest_of(self.communicator, self._stepper.engine.peaks()), len(self.names)
-        highest, deepest, reach = peaks[: 3 * count].reshape(3, count)
-        return Survey(
-            highest, -deepest, reach, dict(zip(self._stages.slopes, peaks[3 * count :].tolist(), strict=True))
-        )
+        highest, deepest, reach, pulls = peaks[: 4 * count].reshape(4, count)
+        gains, rest = np.zeros((count, count)), iter(peaks[4 * count :].tolist())
+        for pair in self._numbered(self._stages.feeds):
+            gains[pair] = gain if (gain := next(rest)) < math.inf else 0.0
+        return Survey(highest, -deepest, reach, pulls, gains, dict(zip(self._stages.slopes, rest, strict=True)))
 
     def linearise(self) -> Survey:
         """Take the rough model at the guess. Only what can have changed is made anew."""

@@ -23,8 +23,8 @@ _STALLED = 1e-11
 MEMORY, _LONGEST_MEMORY = 5, 40
 # Below this share of the values, a correction is taken as near. Above the second, the model is taken anew after it.
 _NEAR, _FAR = 0.1, 0.3
-# Newton's step is solved for to this share of itself, with differences over this share of the values.
-_FORCING, _DIFFERENCE = 0.1, 1e-10
+# Newton's step is solved for to the first share of itself. Differences are over the second to the third of the values.
+_FORCING, _DIFFERENCE, _LARGEST_DIFFERENCE = 0.1, 1e-10, 1e-4
 _MOST_ITERATIONS, _MOST_IN_A_STEP, _MOST_HALVINGS, _MOST_STALLS = 100, 30, 12, 4
 # A species counts as positive if it dips below 0 by less than this share of its size, as after a rough solve.
 _DIP = 1e-2
@@ -111,6 +111,7 @@ class _Search:
             survey = newton.linearise()
         self._floor = ROUNDING * np.maximum(survey.sizes, survey.reach) + _NOTHING
         self._range = np.maximum(survey.highest - survey.lowest, 0)
+        self._with_inherited = survey.with_inherited
         self._memory, self._stalls, self._is_wary = MEMORY, 0, False
 
     def _magnitudes(self, vector: np.ndarray) -> np.ndarray:
@@ -122,7 +123,7 @@ class _Search:
 
     def _allowed(self, sizes: np.ndarray) -> np.ndarray:
         """A faint pattern on a large value is followed by its own range."""
-        return self._accuracy * np.minimum(self._range, sizes) + self._floor + ROUNDING * sizes
+        return self._accuracy * self._with_inherited(np.minimum(self._range, sizes)) + self._floor + ROUNDING * sizes
 
     def _dips(self) -> np.ndarray:
         """How far each positive species has gone below 0."""
@@ -172,7 +173,8 @@ class _Search:
         result = self._newton.mixed(first, allowed, aim, delta, self._memory)
         if result.left > aim:
             # More memory does not help a model that is solved exactly.
-            self._stalls += (1 + self._equations.is_direct) * (result.left > 0.1 * first.size)
+            is_stuck = result.left > 0.1 * first.size or self._memory == _LONGEST_MEMORY
+            self._stalls += (1 + self._equations.is_direct) * is_stuck
             self._memory = min(2 * self._memory, _LONGEST_MEMORY)
         return result
 
@@ -188,10 +190,16 @@ class _Search:
             self._newton.linearise()
         return equations.correction()
 
+    def _delta(self, first: Trial, allowed: np.ndarray, share: float) -> float:
+        """The δ of the differences: small, but so large that no species' part of them is lost in rounding."""
+        steps, sizes = self._magnitudes(first.correction), self._magnitudes(self._equations.values)
+        faintest = float((steps / (sizes + steps + _NOTHING)).min(initial=share, where=steps > allowed))
+        return min(1.0, _DIFFERENCE / max(faintest, _DIFFERENCE / _LARGEST_DIFFERENCE * share))
+
     def _step(self, first: Trial, allowed: np.ndarray, share: float) -> np.ndarray | bool:
         """Take Newton's step, or as much of it as leaves the correction no more than twice as large."""
         equations, start = self._equations, self._equations.values.copy()
-        result = self._mixed(first, allowed, max(1, _FORCING * first.size), min(1.0, _DIFFERENCE / share))
+        result = self._mixed(first, allowed, max(1, _FORCING * first.size), self._delta(first, allowed, share))
         change, was_positive = result.change, self._is_positive.copy()
         for halving in range(_MOST_HALVINGS):
             np.add(start, change, out=equations.values)

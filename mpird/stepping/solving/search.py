@@ -34,6 +34,8 @@ _PATIENT_STEPS, _STEPS_BETWEEN_LEAPS, MOST_STEPS, _MOST_FAILURES = 300, 50, 2000
 # Long steps, each a hundred times the last, that multiply a species tenfold so many times in a row show that it has no
 # end.
 _MOST_SWELLINGS = 5
+# A rate has a cliff if its slope falls by this factor between 0 and a remnant.
+_CLIFF = 100
 ADAPTIVE = 'scheme.method = "adaptive" and a time.end'
 
 
@@ -85,7 +87,7 @@ class Search:
 
     def scales(self, progress: Progress, *surveys: Survey) -> np.ndarray:
         """What each species' changes are set against."""
-        sizes = np.max([survey.sizes for survey in surveys], axis=0)
+        sizes = surveys[-1].with_inherited(np.max([survey.sizes for survey in surveys], axis=0))
         return np.maximum(sizes, REMNANT * np.maximum(progress.peaks or 0, surveys[-1].reach)) + 1e-200
 
     def _first_length(self, progress: Progress, survey: Survey, may_jump: bool) -> float:
@@ -121,6 +123,26 @@ class Search:
         # the first correction of the totals.
         conserving = (self.bound(survey) >= 0) * (1 + (length * self._fastest(survey) > 1e8))
         return Newton(equations).solve(self._accuracy, reduction, conserving, is_step=True)
+
+    def refuse_cliffs(self) -> None:
+        """A rate like u/(K + u) with a tiny K pins a cell at 0 in Newton's model, however much flows in. Corrections
+        are then small far from the root."""
+        equations = self._equations
+        if equations.is_affine:
+            return
+        survey, kept = equations.survey(), equations.values.copy()
+        for row in np.flatnonzero(survey.lowest <= REMNANT * survey.sizes):
+            pulls, least = [], REMNANT * survey.sizes[row]
+            for value in (0.0, least):
+                equations.cells_of(equations.values)[row] = value
+                pulls.append(equations.survey().pulls[row])
+            equations.values[...] = kept
+            if _CLIFF * pulls[1] < pulls[0] < 1e40 * pulls[1]:
+                name = equations.names[row]
+                raise RunError(
+                    f"scheme.method: no steady state can be solved for, as a rate changes too sharply where {name} "
+                    f"runs out, like {name}/(K + {name}) with a tiny K. Raise that to about {10 * least:.1g}."
+                )
 
     def step(self, progress: Progress) -> Progress:
         """Try one. If that leaves `failures`, the guess is spoilt."""

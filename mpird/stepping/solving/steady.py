@@ -139,6 +139,8 @@ class SteadySolver(Solver):
             progress = self._search.step(progress)
         except RunError:
             if progress.kind == QUICK:
+                equations.load(self.state, self.domains.busy)
+                self._search.refuse_cliffs()
                 raise
             self._go_on_from(progress, has_failed=True)
             return
@@ -148,6 +150,7 @@ class SteadySolver(Solver):
         if not has_failed:
             equations.store(self.state, self.domains.busy)
         if progress.is_done:
+            self._search.refuse_cliffs()
             self._go_on_from(progress)
 
     def _go_on_from(self, progress: Progress, has_failed: bool = False) -> None:
