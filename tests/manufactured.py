@@ -107,6 +107,15 @@ class Entry(NamedTuple):
     def __str__(self):
         return ", ".join([*self[:4], "fast" if self.is_fast else "slow"])
 
+    @property
+    def problem(self):
+        return Problem(self)
+
+    @property
+    def pairs(self):
+        """Of coarse and fine counts of cells."""
+        return [(12, 36), (22, 56)] if self.geometry == "ball" else [(16, 64), (40, 104), (64, 160), (80, 256)]
+
 
 MATRIX = [Entry(*one) for one in itertools.product(TRANSPORTS, WALLS, GEOMETRIES, METHODS, (False, True))]
 MATRIX += [Entry(*one) for one in itertools.product(WITH_CAPACITIES, WALLS, GEOMETRIES, METHODS, (False, True))]
@@ -298,7 +307,7 @@ def judged(entry):
 
     An entry whose errors have not yet settled to their order is taken again on finer lattices.
     """
-    problem = Problem(entry)
+    problem, pairs = entry.problem, entry.pairs
 
     @functools.cache
     def error(cells):
@@ -306,7 +315,6 @@ def judged(entry):
             solver.initialise()
             return max(problem.errors(solver, solver.solve(END)).values())
 
-    pairs = [(12, 36), (22, 56)] if entry.geometry == "ball" else [(16, 64), (40, 104), (64, 160), (80, 256)]
     verdicts = verify(make_plan(mpird.load(problem.config(pairs[0][0]))), Alone(), 1, id).species.values()
     estimate = max((one.error for one in verdicts if one.error is not None), default=math.nan) / error(pairs[0][0])
     for coarse, fine in pairs:

@@ -13,6 +13,7 @@ from pathlib import Path
 
 sys.path.insert(0, str(Path(__file__).parent.parent))
 from tests.manufactured import MATRIX, SAMPLES, judged
+from tests.manufactured_surfaces import SURFACES
 
 
 def main() -> int:
@@ -21,7 +22,9 @@ def main() -> int:
     parser.add_argument("--part", type=int, choices=range(3), help="only one third of the entries")
     arguments = parser.parse_args()
     thirds = (
-        entry for n, entry in enumerate((*MATRIX, *SAMPLES)) if arguments.part in (None, (n + n // 6 + n // 18) % 3)
+        entry
+        for n, entry in enumerate((*MATRIX, *SAMPLES, *SURFACES))
+        if arguments.part in (None, (n + n // 6 + n // 18) % 3)
     )
     entries = [entry for entry in thirds if re.search(arguments.pattern, str(entry))]
     warnings.simplefilter("ignore")

@@ -40,7 +40,7 @@ def _graphs(plan: Plan) -> Iterator[tuple[str, Node]]:
         yield from ((f"species.{species.name}.{word}", graph) for word, graph in own.items() if isinstance(graph, Node))
     for change in (*system.holds, *system.stimuli):
         yield from ((f"{change.key}.region", change.region), (change.key, change.value))
-    yield from ((f"{membrane.key}.flux", membrane.flux) for membrane in system.membranes)
+    yield from ((one.flux_key, one.flux) for one in system.crossings)
     for species in (species for species in system.species if species.moves):
         yield species.wall.key, species.wall.amount
         for (name, side), condition in species.boundary.items():

@@ -151,6 +151,7 @@ class SpeciesSection(Section):
     cross_diffusion: dict[str, Diffusion] | None = None
     velocity: Vector | None = None
     domain: Spatial | None = None
+    surface: Spatial | None = None
     reaction: Formula = 0.0
     initial: Spatial = 0.0
     noise: Formula | None = None

@@ -5,21 +5,23 @@ A node that does nothing, `same`, stands in for each that is taken out. So the s
 
 from collections.abc import Sequence
 
-from mpird.expressions.graph import ONE, Node, rewrite
+from mpird.expressions.graph import ONE, ZERO, Node, rewrite
 from mpird.space.cells import moved
 
 
-def _is_one(node: Node) -> bool:
+def _bare(node: Node) -> Node:
     while node.operation == "same":
         node = node.operands[0]
-    return node is ONE
+    return node
 
 
 def plain_form(outputs: Sequence[Node]) -> list[Node]:
     def rule(node: Node, _: Node) -> Node:
         if node.operation == "inner":
             return Node("same", node.operands[0])
-        return Node("same", node.operands[1]) if node.operation == "where" and _is_one(node.operands[0]) else node
+        if node.operation == "where" and (condition := _bare(node.operands[0])) in (ONE, ZERO):
+            return Node("same", node.operands[1 if condition is ONE else 2])
+        return node
 
     return rewrite(outputs, rule)
 

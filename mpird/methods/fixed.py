@@ -193,7 +193,7 @@ class FixedStep(Method):
     def for_inflows(self) -> tuple[list[Leg], Numbers]:
         """A flux is reported for the time itself, unless a step needs it from half way to balance a species."""
         system = self.plan.system
-        laws = [*(wall.amount for wall in system.walls), *(membrane.flux for membrane in system.membranes)]
+        laws = [*(wall.amount for wall in system.walls), *(one.flux for one in system.crossings)]
         is_timed = any("t" in used and not used.isdisjoint(system.names) for used in map(symbols, laws))
         numbers = self.leg(1.0, self.plan.step).numbers
         return [], numbers if is_timed and not self.drifts else numbers | {FLUX_OFFSET: 0.0}

@@ -6,7 +6,8 @@ from dataclasses import dataclass
 from mpird.config.schema import Config
 from mpird.errors import InputError
 from mpird.methods.method import Method
-from mpird.model.system import System, build_system
+from mpird.model.building import build_system
+from mpird.model.system import System
 from mpird.parallel.agreement import together
 from mpird.parallel.world import Alone, Communicator
 from mpird.space.calibration import Calibration, calibrate

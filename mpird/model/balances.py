@@ -9,8 +9,8 @@ from mpird.errors import InputError
 from mpird.expressions.derivative import derivatives
 from mpird.expressions.graph import ONE, ZERO, Node, symbols
 from mpird.model.changes import Change
-from mpird.model.compartments import Membrane
 from mpird.model.maps import Map
+from mpird.model.membranes import Membrane
 from mpird.model.scope import Scope
 from mpird.model.species import Species
 from mpird.model.transport import constant_diagonal
@@ -48,7 +48,7 @@ def _coefficients(species: Species) -> list[Node]:
 def graphs_of(species: Species, membranes: Sequence[Membrane], holds: Sequence[Change]) -> list[Node]:
     """All that a species' equation holds."""
     graphs = [species.production, species.noise, *_coefficients(species), *(one.amount for one in species.conditions)]
-    graphs += [one.flux for one in membranes if species.name in (one.giver, one.taker)]
+    graphs += [one.flux for one in membranes if species.name in one.signs]
     return graphs + [graph for one in holds if one.species == species.name for graph in (one.region, one.amount)]
 
 
@@ -67,7 +67,7 @@ def _local_groups(
 ) -> list[tuple[str, ...]]:
     """A species is local if no chain of balances leads from its value in one cell to its value in another."""
     sources = {name: _reached([name], reads) & balanced.keys() for name in balanced}
-    solved = {name for one in membranes for name in (one.giver, one.taker)} & balanced.keys()
+    solved = {name for one in membranes for name in one.signs} & balanced.keys()
     for name, one in balanced.items():
         ring = {other for other in sources[name] if name in sources[other]}
         remote = symbols(*_coefficients(one), *(wall.amount for wall in one.conditions)) | one.transport.cross.keys()
@@ -89,8 +89,8 @@ def sorted_balances(species: Sequence[Species], membranes: Sequence[Membrane], h
     known = {"t", *(one.name for one in species)}
     used = {one.name: symbols(*graphs_of(one, membranes, holds)) & known for one in species}
     for one in membranes:
-        used[one.giver].add(one.taker)
-        used[one.taker].add(one.giver)
+        for name in one.signs:
+            used[name] |= one.signs.keys() - {name}
     reads = {name: used[name] | one.transport.cross.keys() for name, one in balanced.items()}
     local = _local_groups(balanced, reads, membranes)
     solved = [name for name in balanced if not any(name in group for group in local)]

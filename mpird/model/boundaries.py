@@ -29,6 +29,9 @@ class Condition:
         return self.kind not in ("value", "flux")
 
 
+SHUT = Condition("zero-flux", "lattice.boundary", "zero-flux")
+
+
 def _condition(given: str | Wall, key: str, scope: Scope) -> Condition:
     if isinstance(given, str):
         return Condition(given, key, given)
@@ -70,7 +73,7 @@ def given_faces(config: Config, species: str) -> dict[Face, tuple[str | Wall, st
 
 def curved_wall(config: Config, species: str, scope: Scope) -> Condition:
     """What holds on a domain's wall. The lattice's key speaks of its domain, and a species' of all its own edge."""
-    section, found = config.species[species], Condition("zero-flux", "lattice.boundary", "zero-flux")
+    section, found = config.species[species], SHUT
     layers = (
         (config.lattice.boundary, "lattice.boundary", config.lattice.domain),
         (
@@ -92,6 +95,11 @@ def curved_wall(config: Config, species: str, scope: Scope) -> Condition:
         elif domain is not None and boundary and (is_general or boundary == "zero-flux"):
             found = _condition(boundary, key, scope)
     return found
+
+
+def closed(sides: dict[Face, Condition]) -> dict[Face, Condition]:
+    """For a species on a surface, which the lattice's values and fluxes do not speak of."""
+    return {face: one if one.kind == "periodic" else SHUT for face, one in sides.items()}
 
 
 def species_boundaries(config: Config, scope: Scope) -> dict[str, dict[Face, Condition]]:

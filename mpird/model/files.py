@@ -17,6 +17,7 @@ from mpird.parallel.world import Communicator
 def examine_files(system: System, lattice: Lattice, communicator: Communicator, asked: Sequence[int] | None) -> None:
     """Collective, so that no rank passes over a whole file. `asked` is the config's own process grid."""
     shaping = symbols(*(species.domain for species in system.species if species.domain is not None))
+    shaping |= symbols(*filter(None, (graph for one in system.surfaces.values() for graph in (one.shape, one.within))))
     findings: list[Finding] = []
     for key, raster in system.scope.rasters.items():
         check_fit(raster, lattice, key)

@@ -7,9 +7,12 @@ from collections.abc import Mapping
 
 from mpird.config.schema import Reaction
 from mpird.errors import InputError, suggest
-from mpird.expressions.graph import ZERO, Node
+from mpird.expressions.graph import ZERO, Node, symbols
 from mpird.expressions.parser import NAME
+from mpird.model.membranes import Membrane
 from mpird.model.scope import RESERVED, Scope
+from mpird.model.singularities import with_roots_guarded
+from mpird.model.surfaces import Surface, common_surface
 
 _ARROW = re.compile(r"(<->|<=>|⇌|↔|->|=>|→)")
 _TWO_WAY = ("<->", "<=>", "⇌", "↔")
@@ -36,11 +39,15 @@ def _speed(rate: float | str, reactants: dict[str, float], key: str, rate_key: s
 
 
 def mass_action(
-    reactions: list[Reaction], scope: Scope, parameters: list[str], domains: Mapping[str, Node | None]
-) -> tuple[dict[str, Node], list[str]]:
-    """Each species' rate of change, and a note on each product that nothing tracks."""
+    reactions: list[Reaction],
+    scope: Scope,
+    parameters: list[str],
+    domains: Mapping[str, Node | None],
+    surfaces: Mapping[str, Surface],
+) -> tuple[dict[str, Node], list[Membrane], list[str]]:
+    """Each species' rate of change, the reactions on surfaces, and a note on each product that nothing tracks."""
     rates = dict.fromkeys(scope.species, ZERO)
-    notes = []
+    bindings, notes = [], []
     for number, reaction in enumerate(reactions, 1):
         key = f"reactions[{number}]"
         parts = _ARROW.split(reaction.equation)
@@ -52,9 +59,6 @@ def mass_action(
         speed = _speed(reaction.rate, left, key, "rate", scope)
         if reaction.reverse_rate is not None:
             speed = speed - _speed(reaction.reverse_rate, right, key, "reverse_rate", scope)
-        # It takes place only where all that take part live.
-        places = dict.fromkeys(domains[name] for name in (*left, *right) if name in domains)
-        speed = math.prod(filter(None, places), start=speed) if len(places) > 1 else speed
         for name in right:
             if name not in (*scope.species, *parameters):
                 advice = suggest(name, scope.species)
@@ -63,7 +67,14 @@ def mass_action(
                         f"{key}.equation: '{name}' is not a species. {advice} If it is a waste product, leave it out."
                     )
                 notes.append(f"{key}: '{name}' is not a species, so it is taken as a waste product and not tracked.")
+        if surface := common_surface([*left, *right, *sorted(symbols(speed))], surfaces, key):
+            signs = {name: change for name in scope.species if (change := right[name] - left[name])}
+            bindings.append(Membrane(key, with_roots_guarded(speed, scope.species), signs, surface, "rate"))
+            continue
+        # It takes place only where all that take part live.
+        places = dict.fromkeys(domains[name] for name in (*left, *right) if name in domains)
+        speed = math.prod(filter(None, places), start=speed) if len(places) > 1 else speed
         for name in rates.keys() & {*left, *right}:
             change = right[name] - left[name]
             rates[name] = rates[name] + change * speed if change >= 0 else rates[name] - -change * speed
-    return rates, notes
+    return rates, bindings, notes

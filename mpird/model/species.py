@@ -5,6 +5,7 @@ from dataclasses import dataclass
 
 from mpird.expressions.graph import ZERO, Node
 from mpird.model.boundaries import Condition, Face
+from mpird.model.surfaces import Surface
 from mpird.model.transport import Transport
 
 
@@ -24,6 +25,8 @@ class Species:
     """Its own, within the lattice's."""
     wall: Condition
     """On that domain's edge."""
+    surface: Surface | None = None
+    """With one, its values are amounts per area, and it has no domain."""
 
     @property
     def is_balanced(self) -> bool:
@@ -49,4 +52,4 @@ class Species:
     @property
     def conditions(self) -> list[Condition]:
         """On all its walls, if it can reach them."""
-        return [*self.boundary.values(), self.wall] if self.moves else []
+        return [*self.boundary.values(), self.wall] if self.moves and not self.surface else []

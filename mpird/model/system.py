@@ -1,30 +1,21 @@
 """The whole experiment as graphs: each species' transport and reactions, with its domain and its events."""
 
 import functools
-import itertools
-import re
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
-from mpird.config import schema
-from mpird.errors import InputError, suggest
 from mpird.expressions.derivative import derivatives
 from mpird.expressions.graph import JUMPS, ZERO, Node, symbols, walk, where
-from mpird.expressions.parser import CALLS_PER_KEY, NAME, stream_of
-from mpird.model.balances import Balances, is_plain, refuse_for_balances, sorted_balances
-from mpird.model.boundaries import Condition, curved_wall, species_boundaries
-from mpird.model.changes import Change, read_hold, read_stimulus
-from mpird.model.compartments import Membrane, both, read_domain, read_membranes
-from mpird.model.maps import Map, read_maps
-from mpird.model.reactions import mass_action
-from mpird.model.removable import Limits
+from mpird.expressions.parser import CALLS_PER_KEY, stream_of
+from mpird.model.balances import Balances, sorted_balances
+from mpird.model.boundaries import Condition
+from mpird.model.changes import Change
+from mpird.model.compartments import both
+from mpird.model.maps import Map
+from mpird.model.membranes import Membrane
 from mpird.model.schedule import Agenda, just_after
 from mpird.model.scope import Scope
-from mpird.model.singularities import guarded_roots, with_roots_guarded
 from mpird.model.species import Species
-from mpird.model.transport import read_capacity, read_transport
-from mpird.model.values import read_values
-
-_MOST_NAMED = 10
+from mpird.model.surfaces import Surface
 
 
 @dataclass(frozen=True)
@@ -46,6 +37,9 @@ class System:
     mask: Node | None
     domain: Node | None
     membranes: tuple[Membrane, ...]
+    """Between two volumes."""
+    bindings: tuple[Membrane, ...]
+    """On surfaces, with species of volumes."""
     holds: tuple[Change, ...]
     stimuli: tuple[Change, ...]
     sources: tuple[PointSource, ...]
@@ -65,7 +59,27 @@ class System:
     @property
     def domain_keys(self) -> list[str]:
         own = [f"species.{species.name}.domain" for species in self.species if species.own_domain is not None]
+        own += [f"species.{species.name}.surface" for species in self.species if species.surface]
         return ["lattice.domain"] * (self.domain is not None) + own
+
+    @functools.cached_property
+    def surfaces(self) -> dict[str, Surface]:
+        """By the species that live on one."""
+        return {species.name: species.surface for species in self.species if species.surface}
+
+    @property
+    def crossings(self) -> tuple[Membrane, ...]:
+        return (*self.membranes, *self.bindings)
+
+    def crosses(self, name: str) -> bool:
+        """Whether a membrane or a binding changes a species."""
+        return any(name in one.signs for one in self.crossings)
+
+    @functools.cached_property
+    def constant_species(self) -> set[str]:
+        """Those that are held everywhere and always. Nothing that crosses a wall can change them."""
+        everywhere = (hold for hold in self.holds if self.scope.is_constant(hold.region))
+        return {hold.species for hold in everywhere if self.scope.value(hold.region, hold.key)}
 
     @functools.cached_property
     def inside(self) -> Node | None:
@@ -89,7 +103,7 @@ class System:
     @functools.cached_property
     def reacting_walls(self) -> list[str]:
         """The keys of the fluxes on the lattice's sides that use another species, or are not linear in their own."""
-        keys = []
+        keys = [one.flux_key for one in self.bindings if one.surface and one.surface.side]
         for species in (species for species in self.species if species.moves):
             for wall in species.boundary.values():
                 (slope,) = derivatives([wall.amount], species.name)
@@ -116,7 +130,7 @@ class System:
     @functools.cached_property
     def balances(self) -> Balances:
         """Point sources count once they have been added to the reactions."""
-        return sorted_balances(self.species, self.membranes, self.holds)
+        return sorted_balances(self.species, self.crossings, self.holds)
 
     @property
     def capacity_keys(self) -> list[str]:
@@ -141,7 +155,7 @@ class System:
         graphs = {f"{source.key}.rate": [source.rate] for source in self.sources}
         graphs |= {f"species.{species.name}.reaction": [species.production] for species in self.species}
         graphs |= {wall.key: [wall.amount] for wall in self.walls}
-        graphs |= {f"{membrane.key}.flux": [membrane.flux] for membrane in self.membranes}
+        graphs |= {one.flux_key: [one.flux, *graphs.get(one.flux_key, ())] for one in self.crossings}
         for species in (species for species in self.species if species.transport.is_general):
             graphs |= {f"species.{species.name}.{word}": own for word, own in species.transport.graphs.items()}
         graphs |= {f"{one.key}.when": [one.when, one.region] for one in self.stimuli if one.when}
@@ -192,102 +206,8 @@ class System:
         return [condition for species in self.species for condition in species.conditions if not condition.is_plain]
 
 
-def _source(source: schema.PointSource, key: str, scope: Scope) -> PointSource:
-    position = scope.numbers(source.at, f"{key}.at")
-    if len(position) != scope.dimension:
-        raise InputError(f"{key}.at: needs {scope.dimension} coordinate(s), as lattice.shape has, not {len(position)}.")
-    rate = scope.graph(source.rate, f"{key}.rate", time=True, species=True)
-    name = scope.species_named(source.species, f"{key}.species")
-    return PointSource(key, name, tuple(position[::-1]), with_roots_guarded(rate, scope.species))
-
-
 def switches_in_time(graph: Node) -> bool:
     deciders = (
         node.operands[: 1 if node.operation == "where" else 2] for node in walk([graph]) if node.operation in JUMPS
     )
     return "t" in symbols(*(operand for operands in deciders for operand in operands))
-
-
-def _texts(value: object) -> list[str]:
-    items = value.values() if isinstance(value, dict) else value if isinstance(value, list) else ()
-    return [value] if isinstance(value, str) else [text for item in items for text in _texts(item)]
-
-
-def _unused_parameters(config: schema.Config) -> list[str]:
-    """A warning for each, as it is probably a misspelling of one that was meant to change."""
-    used = set(re.findall(NAME, " ".join(_texts(config.to_dict()))))
-    warnings = []
-    unused = [name for name in config.parameters if name not in used]
-    for name in unused[:_MOST_NAMED]:
-        advice = suggest(name, used & config.parameters.keys())
-        warnings.append(f"parameters.{name} is used nowhere. {advice if advice.startswith('Did') else ''}".strip())
-    return warnings + [f"{len(unused) - _MOST_NAMED} more parameters are used nowhere."] * (len(unused) > _MOST_NAMED)
-
-
-def build_system(config: schema.Config) -> System:
-    scope = Scope(config)
-    domain = read_domain(config.lattice.domain, "lattice.domain", scope)
-    domains = {name: read_domain(one.domain, f"species.{name}.domain", scope) for name, one in config.species.items()}
-    network, notes = mass_action(config.reactions or [], scope, list(config.parameters), domains)
-    boundaries = species_boundaries(config, scope)
-    capacities = {name: read_capacity(section, name, scope) for name, section in config.species.items()}
-    species, limits = [], Limits(scope, config.scheme.precision == "single")
-    for name, section in config.species.items():
-        key = f"species.{name}"
-        reaction, noise = (
-            scope.graph(getattr(section, word) or 0.0, f"{key}.{word}", space=True, time=True, species=True)
-            for word in ("reaction", "noise")
-        )
-        initial = scope.graph(section.initial, f"{key}.initial", space=True, time=True, random=True)
-        transport, wall = read_transport(section, name, scope, capacities), curved_wall(config, name, scope)
-        if noise is not ZERO and scope.is_constant(noise) and scope.value(noise, f"{key}.noise") == 0:
-            noise = ZERO
-        written = (limits.guarded(reaction + network[name]), noise)
-        roots = tuple(root for graph in written for root in guarded_roots(graph, scope.species))
-        reaction, noise = (with_roots_guarded(graph, scope.species) for graph in written)
-        places = domains[name], both(domain, domains[name]), wall
-        species.append(Species(name, transport, reaction, initial, noise, boundaries[name], roots, *places))
-        own = [c for c in (*boundaries[name].values(), wall) if not c.is_plain and c.key.startswith("species")]
-        if own and not species[-1].moves:
-            raise InputError(
-                f"{own[0].key}: {name} does not diffuse, so a wall cannot reach it. Give it a `diffusion`, "
-                "or use [[holds]]."
-            )
-    membranes = read_membranes(config, domains, scope)
-    for membrane, one in itertools.product(membranes, species):
-        if one.name in (membrane.giver, membrane.taker) and not one.moves:
-            raise InputError(
-                f"{membrane.key}: {one.name} does not diffuse, so a wall cannot reach it. Give it a `diffusion`."
-            )
-    for number in [number for number, one in enumerate(species) if is_plain(one, species, membranes, scope)]:
-        name = species[number].name
-        transport = read_transport(config.species[name], name, scope, capacities, is_plain=True)
-        species[number] = replace(species[number], transport=transport)
-    timed = {f"species.{one.name}.reaction": one.production for one in species}
-    sources = tuple(_source(one, f"sources[{n}]", scope) for n, one in enumerate(config.sources or [], 1))
-    timed |= {f"{source.key}.rate": source.rate for source in sources}
-    timed |= {condition.key: condition.amount for faces in boundaries.values() for condition in faces.values()}
-    notes += [
-        f"{key} switches in time. A switch is seen once a step, so it can be off by up to Δt; stimuli are exact."
-        for key, graph in timed.items()
-        if switches_in_time(graph) and config.scheme.method not in ("adaptive", "steady")
-    ]
-    if any(one.when is not None for one in config.stimuli or []) and config.scheme.method != "adaptive":
-        notes.append("A stimulus with `when` acts at the end of a step, so it can be Δt late; adaptive is on time.")
-    system = System(
-        species=tuple(species),
-        scope=scope,
-        seed=config.seed,
-        mask=None if config.lattice.mask is None else scope.region(config.lattice.mask, "lattice.mask"),
-        domain=domain,
-        membranes=membranes,
-        holds=tuple(read_hold(hold, f"holds[{n}]", scope) for n, hold in enumerate(config.holds or [], 1)),
-        stimuli=tuple(read_stimulus(one, f"stimuli[{n}]", scope) for n, one in enumerate(config.stimuli or [], 1)),
-        sources=sources,
-        maps=read_maps(config, scope),
-        values=read_values(config, membranes, scope),
-        notes=tuple(notes),
-        warnings=tuple(_unused_parameters(config)),
-    )
-    refuse_for_balances(system.species, (*system.holds, *system.stimuli), system.maps)
-    return system

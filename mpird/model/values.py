@@ -1,7 +1,7 @@
 """Numbers over the whole lattice, as `series.values` has them: integrals, means, what crosses walls, and leads."""
 
 import re
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 
 from mpird.config.schema import Config
 from mpird.errors import InputError, suggest
@@ -9,8 +9,9 @@ from mpird.expressions.graph import Node, walk
 from mpird.expressions.parser import OVER_LATTICE
 from mpird.lattice.geometry import AXES
 from mpird.model.boundaries import SIDES, given_faces, kind_of
-from mpird.model.compartments import Membrane
+from mpird.model.membranes import Membrane
 from mpird.model.scope import RANDOM, Scope
+from mpird.model.surfaces import Surface, common_surface
 
 
 def check_column_name(name: str, key: str) -> None:
@@ -23,8 +24,8 @@ def _check_inflow(node: Node, key: str, config: Config, membranes: Sequence[Memb
     scope.species_named(name, key)
     walls = [f"{axis}_{side}" for axis in AXES[: scope.dimension] for side in SIDES]
     walls += ["wall"] * (config.lattice.domain is not None or config.species[name].domain is not None)
-    pairs = ((one.giver, one.taker) for one in membranes)
-    walls += [pair[1 - pair.index(name)] for pair in pairs if name in pair]
+    walls = walls if config.species[name].surface is None else []
+    walls += [other for one in membranes if name in one.signs for other in one.signs if other != name]
     if through is not None and through not in walls:
         raise InputError(
             f"{key}: {name} has no wall '{through}'. Name a side, a domain's wall, or a species across a membrane. "
@@ -34,6 +35,8 @@ def _check_inflow(node: Node, key: str, config: Config, membranes: Sequence[Memb
 
 def _check_ecg(node: Node, key: str, config: Config, scope: Scope) -> None:
     name = scope.species_named(node.detail, key)
+    if config.species[name].surface is not None:
+        raise InputError(f"{key}: ecg() is of a species in a volume, and {name} lives on a surface.")
     if config.lattice.symmetry:
         raise InputError(
             f"{key}: ecg() cannot be used with lattice.symmetry, as its point breaks the symmetry. Use a 3D lattice."
@@ -52,7 +55,19 @@ def _check_ecg(node: Node, key: str, config: Config, scope: Scope) -> None:
         scope.value(coordinate, key)
 
 
-def read_values(config: Config, membranes: Sequence[Membrane], scope: Scope) -> dict[str, Node]:
+def _check_integral(node: Node, key: str, surfaces: Mapping[str, Surface], scope: Scope) -> None:
+    own = walk(node.operands, stop=lambda part: part.operation in OVER_LATTICE)
+    used = [part.detail for part in own if part.operation == "symbol" and part.detail in scope.species]
+    if common_surface(used, surfaces, key) and (strangers := [name for name in used if name not in surfaces]):
+        raise InputError(
+            f"{key}: {node.operation}() is taken over a surface or over a volume, but holds {strangers[0]} and "
+            f"{next(name for name in used if name in surfaces)}. Give each its own, or use inflow() for what binds."
+        )
+
+
+def read_values(
+    config: Config, membranes: Sequence[Membrane], surfaces: Mapping[str, Surface], scope: Scope
+) -> dict[str, Node]:
     values = {}
     for name, given in ((config.series and config.series.values) or {}).items():
         key = f"series.values.{name}"
@@ -71,4 +86,6 @@ def read_values(config: Config, membranes: Sequence[Membrane], scope: Scope) -> 
                 _check_inflow(node, key, config, membranes, scope)
             elif node.operation == "ecg":
                 _check_ecg(node, key, config, scope)
+            elif node.operation in OVER_LATTICE:
+                _check_integral(node, key, surfaces, scope)
     return values

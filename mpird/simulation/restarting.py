@@ -28,7 +28,8 @@ def _clock_at(solver: Solver, time: float) -> dict[str, Any]:
 
 
 def _setter(solver: Solver) -> Setter:
-    return Setter(solver.plan, solver.block, solver.communicator, solver.domains.live, solver.maps.jumping)
+    domains = solver.domains
+    return Setter(solver.plan, solver.block, solver.communicator, domains.live, solver.maps.jumping, domains.places)
 
 
 def _truths(solver: Solver, fields: Species, time: float) -> np.ndarray | None:

@@ -102,11 +102,16 @@ def _lattice(config: Config, system: System, spacings: tuple[float, ...]) -> Lat
     return Lattice(shape, min(spacings), tuple(origin[::-1]), tuple(periodic[::-1]), unequal, symmetry)
 
 
+def _margin(species: Species) -> float:
+    """In 3D a curved surface's links have no diagonals. So at γ = 1/6 they would never damp the finest ripple."""
+    return 1.5 if species.surface and not species.surface.side and len(species.transport.diagonal) == 3 else 1.0
+
+
 def _along_axes(species: Species, lattice: Lattice) -> Node:
     """The largest D/c, or D for a species in balance."""
     entries = (own * own * species.transport.along(axis) for axis, own in enumerate(lattice.fineness))
     largest = functools.reduce(larger, dict.fromkeys(entries))
-    return largest if species.is_balanced else largest / species.transport.capacity
+    return largest if species.is_balanced else _margin(species) * largest / species.transport.capacity
 
 
 def _largest_diffusions(system: System, scan: Scan | None) -> dict[str, float]:
@@ -116,6 +121,7 @@ def _largest_diffusions(system: System, scan: Scan | None) -> dict[str, float]:
         if not isinstance(species.diffusion, Node):
             fineness = scan.lattice.fineness if scan else [1.0] * len(transport.diagonal)
             found[name] = species.diffusion * max(d * f * f for d, f in zip(transport.diagonal, fineness, strict=True))
+            found[name] *= _margin(species)
         elif scan:
             found[name] = scan.diffusion(species, _along_axes(species, scan.lattice))
         else:

@@ -11,7 +11,7 @@ from mpird.lattice.geometry import AXES
 from mpird.space.calibration import Calibration
 from mpird.space.capacities import balance_diffusion, inverse_capacity
 from mpird.space.cells import AXIS_OF, Stage, state
-from mpird.space.fluxes import KINDS
+from mpird.space.fluxes import KINDS, KINDS_ON_SURFACES
 from mpird.space.fluxes.conduction import driven
 from mpird.space.fluxes.faces import FaceFlux, Faces
 from mpird.space.fluxes.flux import Flux, Form, RateFlux, Setting, StepFlux
@@ -31,9 +31,10 @@ from mpird.space.numbers import (
     diffusion_of,
     resistance,
 )
-from mpird.space.shapes.bodies import body_of
+from mpird.space.shapes.bodies import Body, body_of
 from mpird.space.shapes.fields import BodyFields
 from mpird.space.shapes.overlaps import in_body
+from mpird.space.shapes.surface_fields import SurfaceFields
 from mpird.space.statics import Statics
 from mpird.space.step_limit import links_weight
 from mpird.space.transport_rates import LINKS, constant_emptying, transport_rates
@@ -43,6 +44,20 @@ from mpird.space.walls.walls import Walls
 
 # The fluxes of each species, in the config's order. One that stays put has none.
 Fluxes = tuple[tuple[StepFlux, ...], ...]
+
+
+def _bodies(calibration: Calibration, statics: Statics) -> dict[str, BodyFields]:
+    """Species that live in the same cells, with the same masses, share one."""
+    species = calibration.system.species
+    kinds = {one.name: (one.surface, one.diffusion) if one.surface else body_of(one, calibration) for one in species}
+    is_sole = len({kind for kind in kinds.values() if isinstance(kind, Body)}) == 1
+    distinct = {
+        kind: BodyFields(kind, calibration, statics, is_sole)
+        if isinstance(kind, Body)
+        else SurfaceFields(one, calibration, statics)
+        for kind, one in dict(zip(kinds.values(), species, strict=True)).items()
+    }
+    return {name: distinct[kind] for name, kind in kinds.items()}
 
 
 class Space:
@@ -55,12 +70,7 @@ class Space:
         system = calibration.system
         self._calibration, self._names = calibration, system.names
         self.statics = Statics(system)
-        kinds = {species.name: body_of(species, calibration) for species in system.species}
-        is_sole = len(set(kinds.values())) == 1
-        distinct = {
-            body: BodyFields(body, calibration, self.statics, is_sole) for body in dict.fromkeys(kinds.values())
-        }
-        self.bodies = {name: distinct[body] for name, body in kinds.items()}
+        self.bodies = _bodies(calibration, self.statics)
         """Where each species lives."""
         self.inverse_capacities = {
             one.name: inverse_capacity(one, calibration, self.bodies[one.name], self.statics) for one in system.species
@@ -79,15 +89,17 @@ class Space:
             for flux in (flux for flux in own if isinstance(flux, FaceFlux)):
                 # Its graph asks for static fields, which must all be known before any is allocated.
                 flux.rate(field, self.field_of)
-        self._holds = [(hold.species, self.statics.for_kernel([hold.region, hold.value])) for hold in system.holds]
+        self._holds = [(hold.species, self._placed(hold.species, [hold.region, hold.value])) for hold in system.holds]
         self.ghosts = self._find_ghosts()
         """By axis and side, the ghosts of the faces where mirroring or wrapping is not enough."""
-        self.walls = Walls(Surroundings(calibration, self.statics, self._faces, self.field_of), form is Form.RATE)
+        around = Surroundings(
+            calibration, self.statics, self._faces, self.field_of, self.bodies, self.inverse_capacities
+        )
+        self.walls = Walls(around, form is Form.RATE)
         # As above, for the static fields.
         self.walls.rises(dict.fromkeys(self._names, ZERO))
-        self.productions = dict(
-            zip(self._names, self.in_kernel([one.production for one in system.species]), strict=True)
-        )
+        productions = zip(self.bodies.items(), self.in_kernel([one.production for one in system.species]), strict=True)
+        self.productions = {name: body.reacting(rate) for (name, body), rate in productions}
         """Each species' f/c in every cell, as a graph of the species' symbols."""
         self.balances = {one.name: self._balance(one.name) for one in system.species if one.is_balanced}
         """The same for the species in balance, of the cells' values, and less what a fixed value undoes."""
@@ -98,9 +110,13 @@ class Space:
         )
         self.rim = self.halo + 1 if system.has_source_walls else 0
         """The layers of cells beside the lattice's own walls that the plain form of a stage cannot compute."""
-        self.has_general_cells = bool(self.rim) or any(body.has_holes for body in distinct.values())
+        self.has_general_cells = bool(self.rim) or any(body.has_holes for body in self.bodies.values())
         """Whether a stage has a plain form, and another near walls."""
         self.constants = self._find_constants()
+
+    def _placed(self, name: str, graphs: Sequence[Node]) -> list[Node]:
+        body = self.bodies[name]
+        return self.statics.for_kernel(body.placed(graphs) if isinstance(body, SurfaceFields) else graphs)
 
     def _balance(self, name: str) -> Node:
         freedom, values = self.walls.freedom(name, True), dict(zip(self._names, self.before(), strict=True))
@@ -112,7 +128,8 @@ class Space:
         system = self._calibration.system
         graphs = [graph for one in system.species for own in one.transport.graphs.values() for graph in own]
         graphs += [condition.amount for one in system.species if one.moves for condition in one.boundary.values()]
-        graphs += [membrane.flux for membrane in system.membranes]
+        graphs += [one.flux for one in system.crossings]
+        graphs += [one.wall.amount for one in system.species if symbols(one.wall.amount) & system.surfaces.keys()]
         read = symbols(*graphs).union(*(one.transport.cross for one in system.species))
         return {one.name for one in system.species if one.moves or one.name in read}
 
@@ -125,8 +142,9 @@ class Space:
         for species in self._calibration.system.species:
             tag = f"E{sum(map(bool, found))}"
             setting = Setting(self._calibration, species, tag, self.statics, form, self.bodies)
-            found.append(tuple(driven(flux, setting) for kind in KINDS if (flux := kind(setting))))
-            self._faces |= {species.name: Faces(setting)} if found[-1] else {}
+            kinds = KINDS_ON_SURFACES if species.surface else KINDS
+            found.append(tuple(driven(flux, setting) for kind in kinds if (flux := kind(setting))))
+            self._faces |= {species.name: Faces(setting)} if found[-1] and not species.surface else {}
         return tuple(found)
 
     def _find_ghosts(self) -> dict[tuple[int, int], Stage]:
@@ -163,7 +181,7 @@ class Space:
             for place, species in enumerate(calibration.system.species):
                 diffusion = largest if isinstance(species.diffusion, Node) else species.diffusion
                 numbers[balance_diffusion(place)] = calibration.balance_diffusions.get(species.name) or 1.0
-                numbers[constant_emptying(place)] = links * diffusion
+                numbers[constant_emptying(place)] = links * (largest if species.surface else diffusion)
                 diffusion = numbers[diffusion_of(place, axis)] = diffusion * species.transport.diagonal[axis]
                 numbers[resistance(self.field_of[species.name], name)] = spacing / (diffusion or 1.0)
         return numbers

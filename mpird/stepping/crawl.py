@@ -65,7 +65,7 @@ def _switches(name: str, system: System, axes: Sequence[str]) -> list[_Switch]:
     # A root is guarded by a comparison that the user never wrote.
     guards = {node for species in system.species for _, guard in species.roots for node in walk([guard])}
     guards -= {node for species in system.species for argument, _ in species.roots for node in walk([argument])}
-    laws = {wall.key: wall.amount for wall in system.walls} | {f"{one.key}.flux": one.flux for one in system.membranes}
+    laws = {wall.key: wall.amount for wall in system.walls} | {one.flux_key: one.flux for one in system.crossings}
     laws = {key: law for key, law in laws.items() if name in symbols(law) and symbols_needed((law,)) <= known}
     for key, rate in ({f"species.{name}.reaction": system.named(name).reaction} | laws).items():
         sides = ((node, _side(node)) for node in walk([rate]) if node not in guards)

@@ -17,7 +17,9 @@ from mpird.parallel.agreement import any_of, largest_of, together
 from mpird.parallel.halo import Message
 from mpird.parallel.world import Communicator
 from mpird.space.shapes.cutout import Cutout
+from mpird.space.shapes.surface_fields import SurfaceFields
 from mpird.space.shapes.survey import Survey
+from mpird.space.walls.bindings import reaching
 
 # The longest side of a cutout, by dimension. Without a domain, its margin is thin, and small cutouts cost little more.
 _CUTOUT_SIDES, SIDES_IN_A_DOMAIN = {1: 1 << 17, 2: 384, 3: 52}, {1: 1 << 20, 2: 1032, 3: 132}
@@ -25,6 +27,11 @@ _CUTOUT_SIDES, SIDES_IN_A_DOMAIN = {1: 1 << 17, 2: 384, 3: 52}, {1: 1 << 20, 2: 
 
 def nowhere(plan: Plan, name: str) -> InputError:
     """For a species with no cell."""
+    if plan.system.named(name).surface:
+        return InputError(
+            f"species.{name}.surface: has no edge within the lattice and its domains. Give a condition that holds on "
+            'one side of the surface, such as "x^2 + y^2 < 1", and check it against lattice.origin and lattice.size.'
+        )
     own = [f"species.{name}.domain"] * (plan.system.named(name).own_domain is not None)
     key = [*own, *["lattice.domain"] * (plan.system.domain is not None), "lattice.mask"][0]
     mend = "Check it against lattice.origin and lattice.size" + ", and against the lattice's domain" * bool(own) + "."
@@ -55,6 +62,7 @@ class Domains:
             with together(communicator), np.errstate(over="ignore"):
                 self._fill()
             self._refuse_empty(communicator)
+            self._check_bindings(communicator)
         if method.space.has_general_cells:
             width = engine.schedule.geometry.width
             activity = find_activity(engine.layout.size, width, method.space.halo, self._kinds)
@@ -69,7 +77,7 @@ class Domains:
         padded = self._block.grown(space.halo)
         for part in padded.boxes((SIDES_IN_A_DOMAIN if system.domain_keys else _CUTOUT_SIDES)[lattice.dimension]):
             cutout = Cutout(part, system, lattice, max(1, space.halo))
-            if self._has_gaps and all(cutout.is_empty(body.body) for body in space.bodies.values()):
+            if self._has_gaps and all(body.is_empty(cutout) for body in space.bodies.values()):
                 continue
             self.survey.add(cutout, part.overlap(self._block))
             for field, static in zip(self._static.padded, space.statics.fields, strict=True):
@@ -91,6 +99,25 @@ class Domains:
                     f"{name}: the two species' domains do not meet. Give them a wall in common, as with `r < 1` and "
                     "`r > 1`."
                 )
+
+    def _check_bindings(self, communicator: Communicator) -> None:
+        walls, bindings = self._space.walls, self._plan.system.bindings
+        acts = [any(self.static(cover).any() for one, cover in walls.covers if one is own) for own in bindings]
+        for binding, does_act in zip(
+            bindings, largest_of(communicator, np.array(acts, float)) if acts else (), strict=True
+        ):
+            if not does_act:
+                names = " and ".join(one.name for one in reaching(binding, self._plan.system))
+                raise InputError(
+                    f"{binding.flux_key}: its surface is nowhere reached by {names}. Make the surface an edge of that "
+                    "domain, as `r < 1` is of `r < 1` and of `r > 1`."
+                )
+        for binding, cover in (own for sheet in walls.sheets for own in sheet.covers):
+            areas = np.asarray(
+                self.reacting_areas(next(n for n, one in self._plan.system.surfaces.items() if one == binding.surface))
+            )
+            self.survey.sums[binding.flux_key, "area"] = areas.sum(dtype=float)
+            self.survey.sums[binding.flux_key, "area off walls"] = areas[self.static(cover) != 0].sum(dtype=float)
 
     def _may_meet(self, key: str, communicator: Communicator) -> bool:
         """Whether a membrane's species share a cell with the domain's wall, which can hide a small membrane."""
@@ -138,6 +165,20 @@ class Domains:
     def volumes(self, name: str) -> np.ndarray | None:
         """As shares of `Lattice.cell_volume`, or None if every cell that holds anything is whole."""
         return self._field(self._space.bodies[name].volumes)
+
+    def reacting_areas(self, name: str) -> np.ndarray | None:
+        """For a species on a surface, the `volumes` that all species there share in reactions and integrals."""
+        body = self._space.bodies[name]
+        return self._field(body.reacting_areas if isinstance(body, SurfaceFields) else None)
+
+    def places(self, name: str) -> dict[str, np.ndarray]:
+        """For a species on a surface, the position of each cell's value, by axis. Others' are at the centres."""
+        body, lattice = self._space.bodies[name], self._plan.lattice
+        if not isinstance(body, SurfaceFields):
+            return {}
+        centres = np.ix_(*(lattice.centres(axis, self._block).ravel() for axis in range(lattice.dimension)))
+        offsets = (lattice.spacing * self._static.cells[field].astype(float) for field in body.offsets)
+        return {axis: own + offset for axis, own, offset in zip(lattice.axes, centres, offsets, strict=True)}
 
     def contents(self, name: str) -> np.ndarray | None:
         """The same times the species' capacity: what each cell holds, for a value of 1."""

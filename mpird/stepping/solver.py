@@ -56,7 +56,9 @@ class Solver:
         self._buffers = [self.stepper.layout.allocate(len(space.slots), number) for number in range(2)]
         self.domains = Domains(method, self.block, self.stepper.engine, self.communicator)
         self.maps = Maps(method, self.stepper.engine.kept.cells, self.domains.busy)
-        self._setter = state.Setter(plan, self.block, self.communicator, self.domains.live, self.maps.jumping)
+        self._setter = state.Setter(
+            plan, self.block, self.communicator, self.domains.live, self.maps.jumping, self.domains.places
+        )
         self.balancer = Balancer(self, node_rank, threads) if plan.system.balances else None
 
     @functools.cached_property

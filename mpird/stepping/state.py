@@ -8,7 +8,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from mpird.errors import InputError, MpirdError, NotFiniteError, RunError
-from mpird.expressions.graph import ONE, Node, replace, symbol, symbols, where
+from mpird.expressions.graph import ONE, ZERO, Node, replace, symbol, symbols, where
 from mpird.lattice.geometry import Block
 from mpird.methods.plan import Plan
 from mpird.model.changes import MOST_ROUNDS, Change
@@ -35,6 +35,8 @@ class Setter:
     """Gives a species' cells. Without it, they are those whose centres are inside."""
     jumping: Callable[[Species, float], AbstractContextManager] = lambda fields, time: nullcontext()
     """Is around each change of values that are already set."""
+    places: Callable[[str], Species] = lambda name: {}
+    """Gives the positions of a species' values, where those are not the centres."""
 
     def _live_in(self, name: str, slab: Block) -> np.ndarray | None:
         system = self.plan.system
@@ -47,7 +49,9 @@ class Setter:
         """An expression need not be defined at the centre of a cut cell, if that is outside."""
         system, lattice, region = self.plan.system, self.plan.lattice, slab.grown(2)
         values = sample_around(graph, system, lattice, region, time=time)
-        is_outside = sample_around(system.inside_of(name) or ONE, system, lattice, region) == 0
+        # Any cell may lie off the surface that a file was written for.
+        inside = ZERO if name in system.surfaces else system.inside_of(name) or ONE
+        is_outside = sample_around(inside, system, lattice, region) == 0
         for _ in range(2):
             values = mended(values, is_outside & ~np.isfinite(values), np.isfinite(values))
         return values[slab.within(region)]
@@ -56,12 +60,14 @@ class Setter:
         """`fields` may hold more than the species, for the graph to use."""
         system, lattice = self.plan.system, self.plan.lattice
         (graph,) = replace([graph], as_known(system.domain, ONE) | as_known(system.named(name).own_domain, ONE))
+        places = self.places(name) if symbols(graph) & set(lattice.axes) else {}
         for slab in self.block.slabs(SLAB_CELLS):
             live, target = self._live_in(name, slab), fields[name][slab.within(self.block)]
             if live is not None and not live.any():
                 continue
             own = {other: field[slab.within(self.block)] for other, field in fields.items()}
-            ((_, (values,)),) = sample([graph], system, lattice, slab, own, time)
+            placed = {axis: positions[slab.within(self.block)] for axis, positions in places.items()}
+            ((_, (values,)),) = sample([graph], system, lattice, slab, own | placed, time)
             if live is not None and system.domain_keys and not np.isfinite(values[live]).all():
                 values = values if symbols(graph) & own.keys() else self._from_inside(name, graph, slab, time)
             with np.errstate(over="ignore"):

@@ -43,7 +43,10 @@ class Values:
         With compartments A and B, that is ∫_A e(a, 0) + ∫_B e(0, b) + ∫_both [e(a, b) − e(a, 0) − e(0, b)]. Each term
         is weighed as its own compartment's total is, so a sum that the run conserves comes out conserved.
         """
-        used = [one for one in self._system.species if one.name in symbols(like)] or self._system.species
+        species = self._system.species
+        used = [one for one in species if one.name in symbols(like)] or [one for one in species if not one.surface]
+        if not used or used[0].surface:
+            return [(integrand, ((used or species)[0].name,))]
         owners = {one.own_domain: one.name for one in used}
         everywhere = [owners.pop(None)] if None in owners else []
 
@@ -62,6 +65,8 @@ class Values:
     def _weights_of(self, names: tuple[str, ...]) -> np.ndarray | None:
         """The volume of each cell in which all these species live, or None if that is all of every cell."""
         solver, domains = self._solver, self._solver.domains
+        if names[0] in self._system.surfaces:
+            return domains.reacting_areas(names[0])
         if len(names) == 1:
             volumes, live = domains.volumes(names[0]), domains.live(names[0])
             return volumes if volumes is not None or live is None else 1.0 * (live != 0)
@@ -80,7 +85,8 @@ class Values:
     def _integral(self, terms: list[_Term], fields: Species, time: float, known: Mapping[str, float]) -> float:
         solver, values, sums = self._solver, np.empty(self._solver.block.shape), []
         for graph, names in terms:
-            slabs = sample([graph], self._system, solver.plan.lattice, solver.block, fields, time, numbers=known)
+            placed = {**fields, **solver.domains.places(names[0])}
+            slabs = sample([graph], self._system, solver.plan.lattice, solver.block, placed, time, numbers=known)
             for slab, (found,) in slabs:
                 values[slab.within(solver.block)] = found
             if (shown := solver.domains.shown(names[0])) is not None:

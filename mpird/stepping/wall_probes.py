@@ -8,7 +8,7 @@ import numpy as np
 from mpird.expressions.graph import Node, constant, substitute
 from mpird.model.sampling import sample_at
 from mpird.space.numbers import END_OFFSET, FLUX_OFFSET, LENGTH, VALUE_OFFSET
-from mpird.space.walls.curved import CutWall
+from mpird.space.walls.cut import CutWall
 from mpird.space.walls.flat import Side
 from mpird.stepping.meter import Meter
 from mpird.stepping.probes import Probes, gather

@@ -22,7 +22,6 @@ from mpird.methods.implicit.linearisation import Way, folded, is_affine, is_at_s
 from mpird.methods.kinetics.rates import Vector, size
 from mpird.space.cells import Stage, beside, keep, kept, peak, state
 from mpird.space.numbers import LAG, LENGTH, START, number
-from mpird.space.shapes.bodies import partners
 
 LOAD, RESIDUAL, SWEEP, DEFECT, FINISH, LINEARISE = range(6)
 # 1/h.
@@ -146,7 +145,7 @@ class Stages:
     def _is_only_fixed(self, name: str) -> bool:
         """Whether its anchors are truly what `_anchors` finds, and all lead to fixed values."""
         species = self._system.named(name)
-        is_open = any(wall.kind == "flux" for wall in species.conditions) or partners(name, self._system)
+        is_open = any(wall.kind == "flux" for wall in species.conditions) or self._system.crosses(name)
         has_moving_hold = any("t" in symbols(hold.region) for hold in self._system.holds if hold.species == name)
         return not (is_open or has_moving_hold or species.transport.drifts or species.transport.is_changing)
 
@@ -198,7 +197,7 @@ class Stages:
         rises = (rise.amount for rise in space.walls.rises(dict.fromkeys(names, ZERO)) if rise.name == name)
         walls = spelled_out([total(map(size, rises)) * (1 / LENGTH)])[0]
         is_closed = all(wall.kind in ("zero-flux", "periodic") for wall in species.conditions)
-        is_closed &= not partners(name, self._system)
+        is_closed &= not self._system.crosses(name)
         return space.within(
             name, self._mass(name) * (size(space.balances[name]) + gross + (ZERO if is_closed else walls))
         )

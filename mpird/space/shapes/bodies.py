@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass
 
-from mpird.expressions.graph import Node
+from mpird.expressions.graph import Node, symbols
 from mpird.model.species import Species
 from mpird.model.system import System
 from mpird.space.calibration import Calibration
@@ -24,6 +24,13 @@ def partners(name: str, system: System) -> list[Species]:
     return [system.named(pair[1 - pair.index(name)]) for pair in pairs if name in pair]
 
 
+def _is_lined(species: Species, system: System) -> bool:
+    """Whether a species may meet those of a surface on its curved wall."""
+    bindings = (one for one in system.bindings if one.surface and not one.surface.side)
+    is_bound = any(species.name in (*one.signs, *symbols(one.flux)) for one in bindings)
+    return species.domain is not None and (is_bound or not symbols(species.wall.amount).isdisjoint(system.surfaces))
+
+
 def medium_of(species: Species, calibration: Calibration) -> Node | None:
     """A D that varies with position alone, relative to the largest, so that single precision cannot underflow."""
     if not isinstance(species.diffusion, Node) or species.transport.tensor or species.transport.is_changing:
@@ -33,8 +40,8 @@ def medium_of(species: Species, calibration: Calibration) -> Node | None:
 
 def body_of(species: Species, calibration: Calibration) -> Body:
     system = calibration.system
-    mates = [one for one in system.species if one.domain is species.domain]
+    mates = [one for one in system.species if one.domain is species.domain and not one.surface]
     media = tuple(dict.fromkeys(filter(None, (medium_of(one, calibration) for one in mates))))
-    has_membranes = any(partners(one.name, system) for one in mates)
+    has_membranes = any(partners(one.name, system) or _is_lined(one, system) for one in mates)
     has_laws = has_membranes or any(one.moves and not one.wall.is_plain for one in mates)
     return Body(species.domain, has_membranes, has_laws and species.domain is not None, media)

@@ -70,12 +70,12 @@ class Cutout:
         values = sample_around(graph, self.system, self.lattice, self.region, across)
         if self.system.inside is None or (is_finite := np.isfinite(values)).all():
             return values
-        is_bad = ~is_finite & ~self._centres(self.system.inside)
+        is_bad = ~is_finite & ~self.centres(self.system.inside)
         values = mended(values, is_bad, is_finite)
         return np.where(is_bad & ~np.isfinite(values), 0, values)
 
     @once
-    def _centres(self, graph: Node | None) -> np.ndarray:
+    def centres(self, graph: Node | None) -> np.ndarray:
         if graph is None:
             return np.ones(self.region.shape, bool)
         return sample_around(graph, self.system, self.lattice, self.region) != 0
@@ -86,7 +86,7 @@ class Cutout:
         values = sample_around(graph, self.system, self.lattice, self.region)
         if extent is not None:
             sizes = values if size is graph else sample_around(size, self.system, self.lattice, self.region)
-            inside = self._centres(extent)
+            inside = self.centres(extent)
             values = mended(values, ~inside & ~(sizes > 0) & self.cut(extent, True).is_live, inside)
         return np.nan_to_num(values)
 
@@ -107,7 +107,7 @@ class Cutout:
     @once
     def _open(self, body: Body) -> Cut:
         """The cut with the mask and the symmetry's measure."""
-        cut, kept = self.cut(body.extent, body.has_membranes), self._centres(self.system.mask)
+        cut, kept = self.cut(body.extent, body.has_membranes), self.centres(self.system.mask)
         if self.system.mask is None and not self.lattice.symmetry:
             return cut
         faces = [cut.faces[axis] * self._face_measures[axis] * (kept & above(kept, axis)) for axis in self._axes]
@@ -116,7 +116,7 @@ class Cutout:
     def is_empty(self, body: Body) -> bool:
         if body.extent is not None and not self.shape(body.extent).kinds.any():
             return True
-        return not self._centres(self.system.mask).any()
+        return not self.centres(self.system.mask).any()
 
     def _doubled_layers(self) -> list[tuple[int, int, int]]:
         layers = []
@@ -146,7 +146,7 @@ class Cutout:
         is_whole = cut.is_live & (held == self._cell_measure) & (cut.volumes == held)
         is_shown = cut.is_live & (cut.volumes > NEARLY * self._cell_measure)
         if body.has_laws:
-            is_shown &= self._centres(body.extent)
+            is_shown &= self.centres(body.extent)
             is_clear = cut.volumes == self._cell_measure
             for axis in self._axes:
                 is_clear = is_clear & above(is_clear, axis) & below(is_clear, axis)

@@ -41,6 +41,9 @@ class BodyFields:
     def load(self, name: Hashable, compute: Callable[[Cutout], np.ndarray]) -> Node:
         return static(self._add(name, compute))
 
+    def is_empty(self, cutout: Cutout) -> bool:
+        return cutout.is_empty(self.body)
+
     def _flags(self, cutout: Cutout) -> np.ndarray:
         filling = cutout.filling(self.body)
         return np.divide(
@@ -123,6 +126,10 @@ class BodyFields:
             return static(self._statics.computed(key, lambda cutout: face_means(cutout, self.body, part, axis)))
 
         return self._statics.with_fields(graphs, field)
+
+    def reacting(self, rate: Node) -> Node:
+        """How fast a reaction with this rate raises a cell."""
+        return rate
 
     def medium(self, medium: Node) -> Node:
         """A varying D in the cell itself, as a share of the largest."""

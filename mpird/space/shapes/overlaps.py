@@ -7,6 +7,7 @@ from mpird.model.sources import PER_VOLUME
 from mpird.model.species import Species
 from mpird.model.system import System
 from mpird.space.shapes.fields import BodyFields
+from mpird.space.shapes.surface_fields import SurfaceFields
 
 
 def as_known(domain: Node | None, value: Node) -> dict[Node, Node]:
@@ -20,6 +21,8 @@ def as_known(domain: Node | None, value: Node) -> dict[Node, Node]:
 def in_body(graph: Node, species: Species, system: System, bodies: Mapping[str, BodyFields]) -> Node:
     """A species from another domain counts in the share of a cell that it fills, and is 0 in the rest."""
     own = bodies[species.name]
+    if isinstance(own, SurfaceFields):
+        return own.placed(replace([graph], as_known(system.domain, ONE)))[0]
     (graph,) = replace([graph], {PER_VOLUME: own.per_volume})
     if not system.domain_keys or graph is ZERO:
         return graph
@@ -37,4 +40,5 @@ def in_body(graph: Node, species: Species, system: System, bodies: Mapping[str, 
             share = own.load(("overlap", other), lambda cutout, other=other: cutout.overlap(own.body, other))  # type: ignore[misc]
             within, without = (replace([graph], others | changes)[0] for changes in (as_known(domain, ONE), absent))
             graph = where(Node("equal", share, 1), within, where(share, without + share * (within - without), without))
-    return graph if all(body is own for body in bodies.values()) or own.inside is ONE else where(own.inside, graph, 0)
+    volumes = (body for body in bodies.values() if not isinstance(body, SurfaceFields))
+    return graph if all(body is own for body in volumes) or own.inside is ONE else where(own.inside, graph, 0)

@@ -36,7 +36,9 @@ class Shape:
 
         self._graph, self._lattice, used = graph, lattice, symbols(graph)
         # A membrane needs a cut cell, even where it lies on the seam of a periodic axis.
-        self._seams = [axis for axis, wraps in enumerate(lattice.periodic) if wraps and system.membranes]
+        self._seams = [
+            axis for axis, wraps in enumerate(lattice.periodic) if wraps and (system.membranes or system.surfaces)
+        ]
         self._constants = {name: value for name, value in system.scope.constants.items() if name in used}
         self._real = [
             cells_behind(np.arange(part.start, part.stop), count, wraps)

@@ -15,10 +15,11 @@ from mpird.space.shapes.cutting import above, below, cell_corners
 from mpird.space.shapes.edges import values_near
 from mpird.space.shapes.openings import face_means
 from mpird.space.shapes.shape import DOUBTFUL
+from mpird.space.shapes.sheets import sheet_of
 from mpird.space.step_limit import at_start
 
 # The tip of a wedge is too thin at any spacing, and takes up a cell or two.
-_FEWEST_THIN_CELLS = 3
+_FEWEST_THIN_CELLS, _FEWEST_CROWDED_CELLS = 3, 6
 # Walls in neighbouring cells meet at a corner if their normals' product is below this. Each loses about so much area.
 _CORNER, _LOST_IN_A_CORNER = 0.8, 0.1
 _ALLOWED = 0.03
@@ -40,6 +41,13 @@ class Survey:
         is_own[part.within(cutout.region)] = True
         for body, name in {body: name for name, body in reversed(self._bodies.items())}.items():
             self._add_thin_parts(cutout, is_own, body, self._domain_key(name))
+        for surface, name in {
+            one.surface: one.name for one in system.species[::-1] if one.surface and one.moves
+        }.items():
+            sheet = sheet_of(cutout, surface)
+            self.sums[f"species.{name}.surface", "crowded cells"] += int(
+                is_own.flat[sheet.cells[sheet.is_crowded]].sum()
+            )
         for key, name, flux in _fluxes(system):
             if name in self._bodies:
                 self._add_corners(cutout, is_own, self._bodies[name], key, flux)
@@ -116,6 +124,16 @@ class Survey:
                 yield (
                     f"{key} has a layer or a pore about {width:.2g} thick, which cells of {spacing:.3g} cut into "
                     f"pieces or lose. Use a spacing of {width / 2:.2g} or less."
+                )
+            if sums[key, "crowded cells"] >= _FEWEST_CROWDED_CELLS:
+                yield (
+                    f"{key} comes within about two cells of itself, so diffusion may jump across the gap. Use a "
+                    f"spacing of {spacing / 2:.2g} or less."
+                )
+            if sums[key, "area off walls"] > _ALLOWED * sums[key, "area"]:
+                yield (
+                    f"{key} is first order: its surface is not the wall of a species that diffuses up to it, so the "
+                    "cells' values stand for those on it. Run `mpird verify` to see the error."
                 )
             if sums[key, "lost membrane"]:
                 yield (

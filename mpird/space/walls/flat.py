@@ -2,10 +2,16 @@
 
 from collections.abc import Iterator, Sequence
 
+import numpy as np
+
 from mpird.expressions.graph import Node, constant, substitute, where
 from mpird.model.boundaries import SIDES
+from mpird.model.surfaces import Surface
 from mpird.space.cells import AXIS_OF, beside, centre, index
 from mpird.space.numbers import COUNT, ORIGIN, SPACING
+from mpird.space.shapes.cutout import Cutout
+from mpird.space.shapes.sheets import sheet_of
+from mpird.space.walls.bindings import bindings_led_by, covered
 from mpird.space.walls.laws import wall_transfers
 from mpird.space.walls.pieces import Laws, Piece, Surroundings
 
@@ -24,14 +30,21 @@ class Side(Piece):
             {name: self.placed(name, [one.amount])[0] for name, one in conditions.items() if one.kind == kind}
             for kind in ("flux", "value")
         )
-        self.laws = Laws(wall_transfers(fluxes), values)
+        self._body, self.covers = surroundings.bodies[members[0]], []
+        self.place: Surface = Surface(None, (axis, side), self._body.body.extent)
+        bindings = bindings_led_by(members, (axis, side), surroundings.calibration.system)
+        bound = (covered(self, one, self.placed("", [one.flux])[0], surroundings, values) for one in bindings)
+        self.laws = Laws([*wall_transfers(fluxes), *bound], values)
+
+    def areas_in(self, cutout: Cutout) -> np.ndarray:
+        return sheet_of(cutout, self.place).areas
 
     def on_face(self, above: Node) -> Node:
         """A graph of the face above a cell, on this side's faces and 0 elsewhere."""
         return where(self.is_beside, above if self.side else beside(above, AXIS_OF[self.axis], -1), 0)
 
     def area(self, name: str) -> Node:
-        return self.on_face(self._surroundings.faces[name].body.face(AXIS_OF[self.axis]) / SPACING[self.axis])
+        return self.on_face(self._body.face(AXIS_OF[self.axis]) / SPACING[self.axis])
 
     def depth(self, name: str) -> Node:
         return 0.5 * SPACING[self.axis]

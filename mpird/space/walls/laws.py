@@ -1,6 +1,6 @@
 """What a wall's law says, in terms of the symbols of the species' values on the wall."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 
 from mpird.expressions.graph import Node
@@ -16,6 +16,8 @@ class Transfer:
     """Per area and time."""
     signs: Mapping[str, float]
     """1 for each species that gains it, and −1 for each that loses it."""
+    ends: Sequence[str] = ()
+    """The species between which `inflow` reports it."""
 
 
 def _signed(graph: Node) -> tuple[float, Node]:

@@ -1,12 +1,17 @@
 """What every kind of wall provides. Axes are those of `cells`, so x is always 2."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
+import numpy as np
+
 from mpird.expressions.graph import ONE, ZERO, Node
+from mpird.model.membranes import Membrane
 from mpird.space.calibration import Calibration
 from mpird.space.fluxes.faces import Faces
+from mpird.space.shapes.cutout import Cutout
+from mpird.space.shapes.fields import BodyFields
 from mpird.space.statics import Statics
 from mpird.space.walls.laws import Transfer, Values
 
@@ -18,8 +23,14 @@ class Surroundings:
     calibration: Calibration
     statics: Statics
     faces: Mapping[str, Faces]
-    """Of each species that moves."""
+    """Of each species that moves in a volume."""
     fields: Mapping[str, int]
+    bodies: Mapping[str, BodyFields]
+    inverse_capacities: Mapping[str, Node]
+
+    def per_content(self, name: str) -> Node:
+        """What turns a gain per volume of a whole cell into a cell's rise."""
+        return self.bodies[name].per_volume * self.inverse_capacities[name]
 
 
 class Laws(NamedTuple):
@@ -40,6 +51,14 @@ class Piece:
     laws: Laws
     holds_values = True
     """Whether the piece brings about its fixed values. If not, ghosts do."""
+    place: Hashable
+    """Equal places mean equal `areas_in`."""
+    covers: list[tuple[Membrane, Node]]
+    """Its bindings, each with the static field that says on what share of its area it acts."""
+
+    def areas_in(self, cutout: Cutout) -> np.ndarray:
+        """Its own area in each cell, per volume of a whole one, in least spacings."""
+        raise NotImplementedError
 
     def area(self, name: str) -> Node:
         """The area on which a cell's flux acts, per volume of a whole cell. It is 0 where there is no piece."""

@@ -38,7 +38,10 @@ def inflow(space: Space, name: str, through: str | None, changes: Values, undone
     """
     walls = space.walls
     sides = (side for side in walls.sides if name in side.members and through in (None, side.label))
-    rises = (one.amount for one in walls.rises(changes) if one.name == name and through in (None, one.through))
+    own = (one for one in walls.rises(changes) if one.name == name and through in (None, *one.through))
+    # What a surface's own reaction makes comes from no other species.
+    is_on_surface = name in walls.surroundings.calibration.system.surfaces
+    rises = (one.amount for one in own if len(one.through) > 1 or not is_on_surface)
     near = total(rises) * (1 / LENGTH)
     if through in (None, "wall") and undone is not ZERO:
         near = near - where(Node("abs", undone) < math.inf, undone, 0)

@@ -12,6 +12,7 @@ from mpird.space.cells import inner, state
 from mpird.space.numbers import END_OFFSET, FLUX_OFFSET, LAG, LENGTH, START
 from mpird.space.walls.approach import Approach
 from mpird.space.walls.balance import Balance, Line, gains
+from mpird.space.walls.bindings import sheets
 from mpird.space.walls.curved import curved_walls, membranes
 from mpird.space.walls.flat import sides
 from mpird.space.walls.laws import Transfer, Values
@@ -22,8 +23,8 @@ class Rise(NamedTuple):
     """What one wall adds to one species in a cell, in the time LENGTH."""
 
     name: str
-    through: str
-    """The wall's label, or the species on a membrane's other side."""
+    through: tuple[str, ...]
+    """The wall's label, and the species on a membrane's other side."""
     amount: Node
 
 
@@ -34,9 +35,11 @@ class Walls:
         self._values = {name: state(field) for name, field in surroundings.fields.items()}
         self.sides, self.membranes = list(sides(surroundings)), list(membranes(surroundings))
         self.curved = list(curved_walls(surroundings))
+        self.sheets = list(sheets(surroundings, [*self.sides, *self.membranes, *self.curved]))
         self.approach = functools.cache(functools.partial(Approach, surroundings))
         # A fixed value comes last, so that it has the last word in a cell with two walls.
-        pieces = [*self.sides * system.has_source_walls, *self.membranes, *self.curved]
+        pieces = [*self.sides * system.has_source_walls, *self.membranes, *self.curved, *self.sheets]
+        self.covers = [cover for piece in pieces for cover in piece.covers]
         pieces.sort(key=lambda piece: piece.holds_values and bool(piece.laws.values))
         self._acting = {piece: names for piece in pieces if (names := self._acted_on(piece))}
         self.names = {name for names in self._acting.values() for name in names}
@@ -49,7 +52,13 @@ class Walls:
 
     def _softness(self, piece: Piece, name: str, time: Node) -> Node:
         """What a unit of flux adds to a cell in some time."""
-        return time * (piece.area(name) * self.surroundings.faces[name].per_content)
+        return time * (piece.area(name) * self.surroundings.per_content(name))
+
+    def _line(self, piece: Piece, name: str, change: Node = ZERO, softness: Node = ZERO) -> Line:
+        if name in piece.members:
+            return self.approach(piece, name).line(change, softness)
+        # It has no way to go to the wall, as it lives on it, stays put, or passes through it.
+        return Line(self._values[name] + change, softness)
 
     def fixed_values(self, piece: Piece) -> dict[str, Node]:
         """As they are at the end of the step."""
@@ -77,12 +86,12 @@ class Walls:
         return balance, balance.fluxes(total(needed), rounding)
 
     def _passed_on(self, piece: Piece) -> Iterator[Rise]:
-        approaches = {name: self.approach(piece, name) for name in self._acting[piece]}
+        approaches = {name: self.approach(piece, name) for name in self._acting[piece] if name in piece.members}
         diffusions = {name: one.diffusion for name, one in approaches.items()}
         values = self._values | {name: one.line().base for name, one in approaches.items()} | {"t": START + FLUX_OFFSET}
         for name, approach in approaches.items():
             gain = piece.passed_on(name, approach.flowing, diffusions, values) + piece.conducted_past(name)
-            yield Rise(name, piece.label, LENGTH * (frozen(gain) * self.surroundings.faces[name].per_content))
+            yield Rise(name, (piece.label,), LENGTH * (frozen(gain) * self.surroundings.per_content(name)))
 
     def rises(self, changes: Values) -> list[Rise]:
         """What the walls add, given what else the step adds to each cell."""
@@ -91,17 +100,17 @@ class Walls:
             changes[rise.name] = changes[rise.name] + rise.amount
         for piece, names in self._acting.items():
             softness = {name: self._softness(piece, name, LENGTH) for name in names}
-            lines = {name: self.approach(piece, name).line(changes[name], softness[name]) for name in names}
+            lines = {name: self._line(piece, name, changes[name], softness[name]) for name in names}
             fixed, own = self.fixed_values(piece), []
             fluxing = {name: line for name, line in lines.items() if name not in fixed}
             for one, flux in zip(piece.laws.transfers, self.balance(piece, fluxing, fixed)[1], strict=True):
                 for name, gain in gains([one], [flux]).items():
-                    through = piece.label or next(other for other in one.signs if other != name)
+                    through = (piece.label, *(other for other in one.ends if other != name))
                     own.append(Rise(name, through, where(softness[name], softness[name] * gain, 0)))
             for name in (name for name in names if name in fixed):
                 gap, share = fixed[name] - lines[name].base, softness[name] / lines[name].resistance
                 amount = where(piece.is_on_wall(name), gap, where(softness[name], share * gap, 0))
-                own.append(Rise(name, piece.label, amount))
+                own.append(Rise(name, (piece.label,), amount))
             for rise in own:
                 changes[rise.name] = changes[rise.name] + rise.amount
             found += own
@@ -109,7 +118,7 @@ class Walls:
 
     def at_once(self, piece: Piece) -> tuple[Balance, list[Node]]:
         """The same as `balance`, for the values as they stand, with no step to foresee."""
-        lines = {name: self.approach(piece, name).line() for one in piece.laws.transfers for name in one.signs}
+        lines = {name: self._line(piece, name) for one in piece.laws.transfers for name in one.signs}
         return self.balance(piece, lines, self.fixed_values(piece))
 
     def entering(self, name: str) -> Node:

@@ -37,9 +37,13 @@ def continuous_plan(plan: Plan) -> Plan:
     system = plan.system
     species = [one if one.is_balanced else replace(one, production=ZERO, noise=ZERO) for one in system.species]
     holds = tuple(hold for hold in system.holds if system.named(hold.species).is_balanced)
-    used = symbols(*(graph for one in species for graph in graphs_of(one, system.membranes, holds)))
+    used = symbols(*(graph for one in species for graph in graphs_of(one, system.crossings, holds)))
     used = used.union(*(one.transport.cross for one in species))
-    species = [one for one in species if one.is_balanced or one.moves or one.name in used]
+    species = [
+        one
+        for one in species
+        if one.is_balanced or one.moves or one.surface or system.crosses(one.name) or one.name in used
+    ]
     scope = copy.copy(system.scope)
     scope.species = tuple(one.name for one in species)
     system = replace(system, species=tuple(species), scope=scope, holds=holds, stimuli=(), maps=(), values={})

@@ -6,7 +6,7 @@ from pathlib import Path
 
 from mpird.config.loading import LARGEST_CONFIG, load
 from mpird.errors import InputError
-from mpird.model.system import build_system
+from mpird.model.building import build_system
 from mpird.studies.importing.cellml import read_cellml
 from mpird.studies.importing.document import namespace_of, one_line, read_xml, tag_of
 from mpird.studies.importing.model import Model, Quantity

@@ -9,7 +9,8 @@ import numpy as np
 from mpird.config.schema import Config
 from mpird.errors import InputError
 from mpird.lattice.geometry import Lattice
-from mpird.model.system import System, build_system
+from mpird.model.building import build_system
+from mpird.model.system import System
 from mpird.studies.stability import setting
 from mpird.studies.stability.box import Box, fastest_mode, obstacle
 from mpird.studies.stability.dispersion import linearise, spectrum

@@ -4,7 +4,7 @@ import pytest
 
 import mpird
 from mpird.expressions.evaluate import evaluate
-from mpird.model.system import build_system
+from mpird.model.building import build_system
 from tests.support import ROOT
 
 MATH = 'xmlns="http://www.w3.org/1998/Math/MathML"'

@@ -1,0 +1,171 @@
+"""A surface on the lattice: its area in each cell, and the links along which a species diffuses on it.
+
+A cell's value is that at the point of the surface which is nearest to its centre. Diffusion on a surface is the limit
+of diffusion in a thin shell about it (Schwartz et al., 2005). So the links are those of a shell one cell thick: a face
+conducts by the share of it that lies in the shell. No link is negative, and a field that is linear along a plane is
+steady. Lengths count the least spacing.
+"""
+
+import itertools
+from dataclasses import dataclass
+
+import numpy as np
+
+from mpird.expressions.graph import Node
+from mpird.model.surfaces import Surface
+from mpird.space.shapes.cutout import Cutout, once
+from mpird.space.shapes.cutting import Wall, above, below, cell_corners, wall_of
+from mpird.space.shapes.masses import face_weight
+
+# Less area than the first counts as none. With less than the second, a piece's own plane is not to be trusted.
+_NO_AREA, _FAINT = 1e-9, 1e-6
+# A face that is thinner than this across the surface is taken to be so thick, to keep a formula's divisor from 0.
+_THINNEST = 1e-3
+# How far to each side of the surface it is seen whether a domain lies there.
+_BESIDE = 0.25
+# The normals near a cell have a mean shorter than this only if they are of two layers. At a cube's corner it is 0.58.
+_OPPOSED = 0.5
+
+
+@dataclass(frozen=True)
+class Sheet:
+    """Over a cutout's region. Areas and links are per volume of a whole cell."""
+
+    areas: np.ndarray
+    links: dict[int, np.ndarray]
+    """By axis, for the face above each cell."""
+    cells: np.ndarray
+    """The flat indices of the cells that may hold a value."""
+    offsets: np.ndarray
+    """From their centres to the surface, with axes (axis, cell)."""
+    is_crowded: np.ndarray
+    """For each of them, whether another layer of the surface lies within its reach."""
+
+    def dense(self, values: np.ndarray) -> np.ndarray:
+        result = np.zeros(self.areas.shape)
+        result.flat[self.cells] = values
+        return result
+
+
+def _on_side(cutout: Cutout, surface: Surface) -> Sheet:
+    assert surface.side
+    lattice, (name, side) = cutout.lattice, surface.side
+    across, cut = lattice.axes.index(name), cutout.cut(surface.within, False)
+    places = [np.arange(part.start, part.stop) for part in cutout.region.slices]
+    is_beside = np.ix_(*places)[across] == side * (lattice.shape[across] - 1)
+    is_beside = is_beside & cutout.centres(cutout.system.mask) & cut.is_live
+    fineness, radii = lattice.fineness[across], places[-1] + 0.5 + (side - 0.5) * (name == "x")
+    areas = is_beside * (cut.faces[across] if side else below(cut.faces[across], across)) * fineness
+    links = {}
+    for axis in (axis for axis in range(lattice.dimension) if axis != across):
+        is_joined, measure = (
+            (areas > 0) & above(areas > 0, axis),
+            lattice.measure(radii + 0.5 * (axis == len(places) - 1)),
+        )
+        links[axis] = is_joined * cut.faces[axis] * fineness * measure
+    cells = np.flatnonzero(areas)
+    offsets = np.zeros((lattice.dimension, len(cells)))
+    offsets[across] = (side - 0.5) / fineness
+    return Sheet(areas * lattice.measure(radii), links, cells, offsets, np.zeros(len(cells), bool))
+
+
+def _mean_planes(wall: Wall, cutout: Cutout) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """The cells on and beside a wall. For each, the mean depth and the mean normal of the pieces around it."""
+    shape, fineness = cutout.region.shape, cutout.lattice.fineness
+    offsets = np.array(list(itertools.product((-1, 0, 1), repeat=len(shape))))
+    targets = (wall.cells - (offsets @ np.cumprod([1, *shape[:0:-1]])[::-1])[:, None]) % cutout.region.cells
+    is_near = np.zeros(cutout.region.cells, bool)
+    is_near[targets] = True
+    cells, numbers = np.flatnonzero(is_near), np.cumsum(is_near) - 1
+    sums = np.zeros((2 + len(shape), len(cells)))
+    for offset, own in zip(offsets / fineness, targets, strict=True):
+        depths = wall.depths + sum(length * along for length, along in zip(offset, wall.normals, strict=True))
+        sums[:, numbers[own]] += wall.areas * np.array([np.ones(len(own)), depths, *wall.normals])
+    return cells, sums[1] / sums[0], sums[2:] / sums[0]
+
+
+def _share_in_shell(depths: np.ndarray, widths: list[np.ndarray]) -> np.ndarray:
+    """Of a face whose middle is at some depth, and whose two edges each span a width of depths.
+
+    That is the density of a sum of three uniform variates, of widths 1, p and q: Σ ± (±½ ± p/2 ± q/2 − |d|)₊² / (2pq).
+    """
+    p, q = (np.maximum(width, _THINNEST) for width in (*widths, np.zeros(1))[:2])
+    sums = np.zeros(len(depths))
+    for a, b, c in itertools.product((1, -1), repeat=3):
+        sums += a * b * c * np.maximum((a + b * p + c * q) / 2 - np.abs(depths), 0) ** 2
+    shares = sums / (2 * p * q)
+    return np.where(shares > _FAINT, shares, 0)
+
+
+def _unit(vectors: np.ndarray) -> np.ndarray:
+    return vectors / np.maximum(np.sqrt((vectors * vectors).sum(axis=0)), 1e-300)
+
+
+def _shell_links(cutout: Cutout, cells: np.ndarray, depths: np.ndarray, normals: np.ndarray) -> dict[int, np.ndarray]:
+    lattice, shape, links = cutout.lattice, cutout.region.shape, {}
+    for axis in range(lattice.dimension) if lattice.dimension > 1 else ():
+        others = cells + int(np.prod(shape[axis + 1 :]))
+        near = np.minimum(np.searchsorted(cells, others), len(cells) - 1)
+        spans = np.abs(_unit(normals + normals[:, near])) / np.array(lattice.fineness)[:, None]
+        shares = _share_in_shell((depths + depths[near]) / 2, [*np.delete(spans, axis, 0)])
+        radii = cells % shape[-1] + cutout.region.start[-1] + 0.5 + 0.5 * (axis == lattice.dimension - 1)
+        links[axis] = np.zeros(shape)
+        links[axis].flat[cells] = shares * (cells[near] == others) * lattice.measure(radii)
+    return links
+
+
+def _on_edge(cutout: Cutout, surface: Surface) -> Sheet:
+    lattice, region, fineness = cutout.lattice, cutout.region, np.array(cutout.lattice.fineness)[:, None]
+    wall = wall_of(cutout.cut(surface.shape, True), lattice)
+    own = wall.areas > _NO_AREA
+    wall = Wall(wall.cells[own], wall.areas[own], wall.depths[own], wall.normals[:, own])
+    cells, depths, means = _mean_planes(wall, cutout)
+    normals, pieces = _unit(means), np.searchsorted(cells, wall.cells)
+    offsets, areas = depths * normals, np.zeros(len(cells))
+    offsets[:, pieces] = np.where(wall.areas > _FAINT, wall.depths * wall.normals, offsets[:, pieces])
+    points = cell_corners(cells, region, lattice) + 0.5 + offsets * fineness
+    areas[pieces] = wall.areas * lattice.measure(points[-1, pieces])
+    is_kept = cutout.centres(cutout.system.mask).flat[cells]
+    if surface.within is not None:
+        sides = (cutout.shape(surface.within).holds(points + way * normals * fineness) for way in (_BESIDE, -_BESIDE))
+        is_kept &= np.logical_or(*sides)
+    cells, dense = cells[is_kept], np.zeros(region.shape)
+    dense.flat[cells] = areas[is_kept]
+    is_crowded = (means * means).sum(axis=0) < _OPPOSED**2
+    links = _shell_links(cutout, cells, depths[is_kept], normals[:, is_kept])
+    return Sheet(dense, links, cells, offsets[:, is_kept], is_crowded[is_kept])
+
+
+@once
+def sheet_of(cutout: Cutout, surface: Surface) -> Sheet:
+    return (_on_side if surface.side else _on_edge)(cutout, surface)
+
+
+@once
+def conductances(cutout: Cutout, surface: Surface, share: float | Node) -> dict[int, np.ndarray]:
+    """The links times a species' D, which is given as a share of the run's largest."""
+    links = sheet_of(cutout, surface).links
+    if isinstance(share, Node):
+        return {axis: face_weight(own, cutout.medium(share, None), axis) for axis, own in links.items()}
+    return {axis: share * own for axis, own in links.items()}
+
+
+@once
+def masses_on(cutout: Cutout, surface: Surface, share: float | Node) -> np.ndarray:
+    """The area by which steps and totals weigh each cell. With no diffusion, it is the true area a.
+
+    A sliver would then be unstable, and a cell of the shell that the surface misses would have no mass at all. The mean
+    M of a cell's links is another measure of area, and one that grows with them. So the mass is (1 − β) a + β M, with β
+    such that a calibrated step takes no more than ⅔ of it. What enters by a and spreads over this mass is evened out
+    within a step or so, whatever D is. That keeps second order.
+    """
+    sheet, fineness = sheet_of(cutout, surface), cutout.lattice.fineness
+
+    def summed(links: dict[int, np.ndarray]) -> np.ndarray:
+        each = (fineness[axis] ** 2 * (own + below(own, axis)) for axis, own in links.items())
+        return sum(each, np.zeros(sheet.areas.shape))
+
+    needed, whole = summed(conductances(cutout, surface, share)) / 4, summed(sheet.links)
+    weight = 2 * sum(fineness[axis] ** 2 for axis in sheet.links)
+    blend = np.divide(weight * needed, whole, out=np.zeros(whole.shape), where=whole > 0)
+    return np.maximum(1 - blend, 0) * sheet.areas + needed
