@@ -29,9 +29,10 @@ def _monitor(solver: FixedSolver, times: Sequence[float], budget: float, warn: C
 
 def watch_step(solver: Solver, times: Sequence[float], budget: float, warn: Callable[[str], None]) -> None:
     """Warn, now or during the run and at most once, if the step makes the result grossly wrong. Collective."""
-    if isinstance(solver, FixedSolver):
-        found = on_root(solver.communicator, lambda: forecast(solver.plan, times, budget, is_monitored=True))
+    if isinstance(solver.inner, FixedSolver):
+        is_monitored = solver.inner is solver
+        found = on_root(solver.communicator, lambda: forecast(solver.plan, times, budget, is_monitored=is_monitored))
         if found.warning:
             warn(found.warning)
-        elif not found.is_final:
+        elif not found.is_final and isinstance(solver, FixedSolver):
             solver.observer = _monitor(solver, times, budget, warn)

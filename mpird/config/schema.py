@@ -152,6 +152,7 @@ class SpeciesSection(Section):
     velocity: Vector | None = None
     domain: Spatial | None = None
     surface: Spatial | None = None
+    well_mixed: bool | None = None
     reaction: Formula = 0.0
     initial: Spatial = 0.0
     noise: Formula | None = None

@@ -75,6 +75,7 @@ FUNCTIONS: dict[str, tuple[int | None, Callable[..., Node]]] = {
 }
 RANDOM = ("random", "normal")
 # These are operations too. An integral's operand is its integrand, and an inflow's detail is (species, wall).
+# An integral's detail, if it has one, is the species in whose place it is taken.
 # An ecg's operands are its point's x, y and z, and its detail is the species.
 OVER_LATTICE = ("total", "mean", "inflow", "ecg")
 
@@ -174,8 +175,8 @@ class _Parser:
     def over_all_cells(self, name: str, depth: int) -> Node:
         if not self.over_lattice:
             raise InputError(
-                f"{self.key}: {name}() is a number over the whole lattice, and belongs under series.values. A product "
-                "needs '*'."
+                f"{self.key}: {name}() is a number over the whole lattice, and belongs under series.values"
+                f"{', or in a reaction, a wall or a membrane' * (name != 'ecg')}. A product needs '*'."
             )
         self.take()
         if name == "ecg":

@@ -12,7 +12,7 @@ FAINTEST_RIPPLE = 1e-9
 # A species that dies out is followed down to this share of its peak, as it may come back.
 _FAINTEST_REMNANT = 1e-10
 # Less than this is nothing in any units. The far tail of a pulse would otherwise be followed from 1e-308 up.
-NOTHING = 1e-50
+NOTHING, _UNBOUNDED = 1e-50, 1e100
 # The kinetics' fastest rate is only an estimate, and may rise during a step.
 _KINETIC_MARGIN = 1.2
 _MOST_POLE_APPROACH = 0.75
@@ -166,13 +166,14 @@ class Controller:
         shortest = 1e-4 * min(natural, self._plan.end or math.inf)
         return replace(standing, length=min(natural, standing.length), shortest=shortest)
 
-    @staticmethod
-    def scale(standing: Standing, species: int, highest: float = -math.inf, deepest: float = -math.inf) -> float:
+    def scale(self, standing: Standing, species: int, highest: float = -math.inf, deepest: float = -math.inf) -> float:
         """What a species' errors are set against, given any new extremes.
 
         That is its present size, so that units do not matter, or the range of its values if that is smaller, so that a
-        faint pattern is followed too.
+        faint pattern is followed too. A tally is as good as the species that it follows, and has no say.
         """
+        if self._plan.system.species[species].tallies:
+            return _UNBOUNDED
         high, deep = max(standing.highest[species], highest), max(-standing.lowest[species], deepest)
         peak, size = max(high, deep), max(standing.sizes[species], highest, deepest)
         return max(min(size, max(high + deep, FAINTEST_RIPPLE * peak)), _FAINTEST_REMNANT * peak, NOTHING)

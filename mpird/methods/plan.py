@@ -74,6 +74,7 @@ def _order(calibration: Calibration) -> OrderLimit:
     noise = (2, "with noise, this is the order of averages over many seeds, not of one run")
     limits = [
         *[noise] * bool(system.noise_keys),
+        *[(2, "pools and sums over the lattice are coupled to it at second order")] * bool(system.scope.lines),
         *geometry_orders(scheme, system, calibration.lattice, calibration.excess),
         *_method_class(calibration.config, system).order_limits(calibration),
     ]

@@ -16,7 +16,9 @@ class Steady(Continuous):
     @classmethod
     def refuse(cls, config: Config, system: System) -> None:
         super().refuse(config, system)
-        for key in (key for key, graphs in system.ongoing.items() if "t" in symbols(*graphs)):
+        for key in (
+            key for key, graphs in system.ongoing.items() if "t" in symbols(*system.scope.without_lines(graphs))
+        ):
             raise InputError(
                 f"{key}: depends on t, and a steady state has no time. Put in its last value, or {_INSTEAD}."
             )

@@ -37,7 +37,7 @@ def _condition(given: str | Wall, key: str, scope: Scope) -> Condition:
         return Condition(given, key, given)
     kind = kind_of(given)
     amount = getattr(given, kind)
-    graph = scope.graph(amount, f"{key}.{kind}", space=True, time=True, species=kind == "flux")
+    graph = scope.graph(amount, f"{key}.{kind}", space=True, time=True, species=kind == "flux", sums=True)
     return Condition(kind, key, f"{kind} {amount}", with_roots_guarded(graph, scope.species))
 
 
@@ -105,7 +105,7 @@ def closed(sides: dict[Face, Condition]) -> dict[Face, Condition]:
 def species_boundaries(config: Config, scope: Scope) -> dict[str, dict[Face, Condition]]:
     boundaries = {
         name: {face: _condition(*given, scope) for face, given in given_faces(config, name).items()}
-        for name in config.species
+        for name in scope.species
     }
     for axis in AXES[: scope.dimension]:
         conditions = [faces[axis, side] for faces in boundaries.values() for side in (0, 1)]

@@ -12,8 +12,10 @@ from mpird.model.balances import is_plain, refuse_for_balances
 from mpird.model.boundaries import SHUT, Condition, Face, closed, curved_wall, species_boundaries
 from mpird.model.changes import read_hold, read_stimulus
 from mpird.model.compartments import both, read_domain
+from mpird.model.lines import level_of
 from mpird.model.maps import read_maps
 from mpird.model.membranes import Membrane, read_membranes, sorted_out
+from mpird.model.pools import PoolMembranes, read_pool
 from mpird.model.reactions import mass_action
 from mpird.model.removable import Limits
 from mpird.model.scope import Scope
@@ -56,30 +58,35 @@ class _Places:
     """Where each species lives, and what it makes there or passes to another place."""
 
     def __init__(self, config: schema.Config, scope: Scope) -> None:
+        sections = {name: config.species[name] for name in scope.species}
         self.domain = read_domain(config.lattice.domain, "lattice.domain", scope)
         self.surfaces = read_surfaces(config, self.domain, scope)
         self.own_domains = {
             name: None if name in self.surfaces else read_domain(one.domain, f"species.{name}.domain", scope)
-            for name, one in config.species.items()
+            for name, one in sections.items()
         }
         network, on_surfaces, self.notes = mass_action(
             config.reactions or [], scope, list(config.parameters), self.own_domains, self.surfaces
         )
-        written = {name: _term(section, name, "reaction", scope) for name, section in config.species.items()}
+        written = {name: _term(section, name, "reaction", scope) for name, section in sections.items()}
         for name, surface in self.surfaces.items():
             refuse_reading({f"species.{name}.reaction": [written[name]]}, self.surfaces, surface)
             on_surfaces.append(Membrane(f"species.{name}", written[name], {name: 1.0}, surface, "reaction"))
+        self.to_pools = PoolMembranes(config, self.surfaces, scope)
+        on_surfaces += self.to_pools.on_surfaces
         membranes = read_membranes(config, self.own_domains, self.surfaces, scope)
         self.membranes = [one for one in membranes if not one.surface]
         kinetics, bindings = sorted_out(
             [*on_surfaces, *(one for one in membranes if one.surface)], self.surfaces, scope
         )
         self.bindings = [replace(one, flux=with_roots_guarded(one.flux, scope.species)) for one in bindings]
-        self.productions = {name: written[name] + network[name] for name in config.species} | kinetics
+        self.productions = {name: written[name] + network[name] for name in sections} | kinetics
+        self.pool_gains = {name: network[name] for name in scope.pools}
 
 
 def _term(section: schema.SpeciesSection, name: str, word: str, scope: Scope) -> Node:
-    return scope.graph(getattr(section, word) or 0.0, f"species.{name}.{word}", space=True, time=True, species=True)
+    given, key = getattr(section, word) or 0.0, f"species.{name}.{word}"
+    return scope.graph(given, key, space=True, time=True, species=True, sums=word == "reaction")
 
 
 def _species(
@@ -112,7 +119,7 @@ def _species(
             f"{own[0].key}: {name} does not diffuse, so a wall cannot reach it. Give it a `diffusion`, "
             "or use [[holds]]."
         )
-    return species
+    return places.to_pools.walled(species)
 
 
 def _refuse_across_surfaces(system: System) -> None:
@@ -142,7 +149,7 @@ def _notes(config: schema.Config, system: System) -> list[str]:
     notes = [
         f"{key} switches in time. A switch is seen once a step, so it can be off by up to Δt; stimuli are exact."
         for key, graph in timed.items()
-        if switches_in_time(graph) and config.scheme.method not in ("adaptive", "steady")
+        if switches_in_time(*system.scope.without_lines([graph])) and config.scheme.method not in ("adaptive", "steady")
     ]
     if system.triggered and config.scheme.method != "adaptive":
         notes.append("A stimulus with `when` acts at the end of a step, so it can be Δt late; adaptive is on time.")
@@ -151,15 +158,27 @@ def _notes(config: schema.Config, system: System) -> list[str]:
 
 def build_system(config: schema.Config) -> System:
     scope = Scope(config)
+    if not scope.species:
+        raise InputError(
+            f"species.{scope.pools[0]}.well_mixed: leaves no species on the lattice. For kinetics alone, remove it, "
+            "and use lattice.shape = [1]."
+        )
+    for name in scope.pools:
+        scope.constants[level_of(name)] = read_pool(config.species[name], name, ZERO, scope).initial
     places, boundaries = _Places(config, scope), species_boundaries(config, scope)
-    capacities = {name: read_capacity(section, name, scope) for name, section in config.species.items()}
-    species = [_species(config, name, places, boundaries[name], capacities, scope) for name in config.species]
+    capacities = {name: read_capacity(config.species[name], name, scope) for name in scope.species}
+    species = [_species(config, name, places, boundaries[name], capacities, scope) for name in scope.species]
     crossings = [*places.membranes, *places.bindings]
     for number in [number for number, one in enumerate(species) if is_plain(one, species, crossings, scope)]:
         name = species[number].name
         transport = read_transport(config.species[name], name, scope, capacities, is_plain=True)
         species[number] = replace(species[number], transport=transport)
+    gains = places.to_pools.gains(species, crossings)
+    pools = (
+        read_pool(config.species[name], name, places.pool_gains[name] + gains[name], scope) for name in scope.pools
+    )
     system = System(
+        pools=tuple(pools),
         species=tuple(species),
         scope=scope,
         seed=config.seed,

@@ -7,6 +7,7 @@ from dataclasses import dataclass
 from mpird.config import schema
 from mpird.errors import InputError
 from mpird.expressions.graph import ONE, Node, symbol, symbols, walk, where
+from mpird.model.pools import dosed
 from mpird.model.schedule import Times, read_times
 from mpird.model.scope import Scope
 
@@ -46,6 +47,11 @@ def read_hold(hold: schema.Hold, key: str, scope: Scope) -> Change:
 
 def _condition(text: float | str, key: str, scope: Scope) -> Node:
     condition = scope.graph(text, key, space=True, time=True, species=True)
+    for pool in (scope.lines[node] for node in walk([condition]) if node in scope.lines):
+        raise InputError(
+            f"{key}: cannot watch a pool ({pool}). Watch a species on the lattice, use `times`, or put the condition "
+            f"in a reaction, as in rate*({pool} > 1)."
+        )
     if symbols(condition).isdisjoint({"t", *scope.species}):
         raise InputError(f"{key}: uses neither a species nor t, so it never becomes true. Use `times` and `region`.")
     if any(node.operation == "equal" and symbol("t") in node.operands for node in walk([condition])):
@@ -54,7 +60,11 @@ def _condition(text: float | str, key: str, scope: Scope) -> Node:
 
 
 def read_stimulus(stimulus: schema.Stimulus, key: str, scope: Scope) -> Change:
-    name = scope.species_named(stimulus.species, f"{key}.species")
+    is_pool = stimulus.species in scope.pools
+    name = stimulus.species if is_pool else scope.species_named(stimulus.species, f"{key}.species")
+    if is_pool and (stimulus.when is not None or stimulus.region != 1):
+        word, mend = ("region", "Remove it") if stimulus.when is None else ("when", "Use `times` or `every`")
+        raise InputError(f"{key}.{word}: acts cell by cell, and {name} is well mixed. {mend}.")
     word = "set" if stimulus.set is not None else "add"
     amount = scope.graph(getattr(stimulus, word), f"{key}.{word}", space=True, time=True, species=True, random=True)
     start = 0.0 if stimulus.start is None else scope.number(stimulus.start, f"{key}.start")
@@ -64,6 +74,7 @@ def read_stimulus(stimulus: schema.Stimulus, key: str, scope: Scope) -> Change:
     region = scope.region(stimulus.region, f"{key}.region", time=True)
     if stimulus.when is None:
         times = dataclasses.replace(read_times(key, scope, stimulus.times, stimulus.every), start=start, stop=stop)
-        return Change(key, name, region, amount, word == "add", times)
+        amount = dosed(name, amount, word == "add", f"{key}.{word}", scope) if is_pool else amount
+        return Change(key, name, region, amount, word == "add" and not is_pool, times)
     region = region * (1 - (symbol("t") < start) if start else ONE) * (symbol("t") < stop if stop < math.inf else ONE)
     return Change(key, name, region, amount, word == "add", when=_condition(stimulus.when, f"{key}.when", scope))

@@ -41,8 +41,10 @@ def read_membranes(
     membranes = []
     for number, section in enumerate(config.membranes or [], 1):
         key = f"membranes[{number}]"
+        if not {getattr(section, "from"), section.to}.isdisjoint(scope.pools):
+            continue
         giver, taker = (scope.species_named(getattr(section, word), f"{key}.{word}") for word in ("from", "to"))
-        flux = scope.graph(section.flux, f"{key}.flux", space=True, time=True, species=True)
+        flux = scope.graph(section.flux, f"{key}.flux", space=True, time=True, species=True, sums=True)
         surface = common_surface([giver, taker], surfaces, key)
         common_surface([giver, taker, *sorted(symbols(flux))], surfaces, f"{key}.flux")
         if giver == taker or (not surface and own_domains[giver] is own_domains[taker]):

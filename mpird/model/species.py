@@ -27,6 +27,8 @@ class Species:
     """On that domain's edge."""
     surface: Surface | None = None
     """With one, its values are amounts per area, and it has no domain."""
+    tallies: str = ""
+    """For a hidden species of `tallies.py`, the one whose cells it shares."""
 
     @property
     def is_balanced(self) -> bool:

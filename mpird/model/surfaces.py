@@ -60,7 +60,7 @@ def _refuse_transport(section: SpeciesSection, name: str, scope: Scope) -> None:
 
 def read_surfaces(config: Config, lattice_domain: Node | None, scope: Scope) -> dict[str, Surface]:
     """By the species that live on one."""
-    names = [name for name, section in config.species.items() if section.surface is not None]
+    names = [name for name in scope.species if config.species[name].surface is not None]
     for name in names:
         _refuse_transport(config.species[name], name, scope)
     return {name: _surface(config, name, lattice_domain, scope) for name in names}

@@ -38,8 +38,9 @@ def just_short_of(time: float) -> float:
 
 
 def forcing(graphs: Iterable[Node], system: System) -> list[Node]:
-    """The largest parts that depend on t and on no species."""
-    parts = largest_parts(list(graphs), lambda node: node.operation != "symbol" or node.detail not in system.names)
+    """The largest parts that depend on t and on no species, pool or sum."""
+    plain, changing = system.scope.without_lines(list(graphs)), {*system.names, *system.scope.lines.values()}
+    parts = largest_parts(plain, lambda node: node.operation != "symbol" or node.detail not in changing)
     return [part for part in parts if "t" in symbols(part)]
 
 

@@ -12,6 +12,7 @@ from mpird.model.changes import Change
 from mpird.model.compartments import both
 from mpird.model.maps import Map
 from mpird.model.membranes import Membrane
+from mpird.model.pools import Pool
 from mpird.model.schedule import Agenda, just_after
 from mpird.model.scope import Scope
 from mpird.model.species import Species
@@ -45,9 +46,10 @@ class System:
     sources: tuple[PointSource, ...]
     maps: tuple[Map, ...]
     values: dict[str, Node]
-    """Those of `series.values`."""
+    """The pools, and those of `series.values`."""
     notes: tuple[str, ...]
     warnings: tuple[str, ...]
+    pools: tuple[Pool, ...] = ()
 
     @property
     def names(self) -> tuple[str, ...]:
@@ -55,6 +57,16 @@ class System:
 
     def named(self, name: str) -> Species:
         return self.species[self.names.index(name)]
+
+    @functools.cached_property
+    def felt(self) -> list[str]:
+        """The pools and the sums that act on the lattice, or stand within a sum."""
+        own = {f"species.{pool.name}.reaction" for pool in self.pools}
+        graphs = [graph for key, graphs in self.ongoing.items() if key not in own for graph in graphs]
+        graphs += [graph for one in self.species for graph in (one.noise, *(side.amount for side in one.conditions))]
+        graphs += [graph for one in self.triggered for graph in (one.amount, one.region)]
+        used = set(walk([*graphs, *self.scope.sums.values()]))
+        return [name for line, name in self.scope.lines.items() if line in used]
 
     @property
     def domain_keys(self) -> list[str]:
@@ -154,6 +166,7 @@ class System:
         """By key, the graphs that act all the time, unlike the initial state and what stimuli set."""
         graphs = {f"{source.key}.rate": [source.rate] for source in self.sources}
         graphs |= {f"species.{species.name}.reaction": [species.production] for species in self.species}
+        graphs |= {f"species.{pool.name}.reaction": [pool.rate] for pool in self.pools}
         graphs |= {wall.key: [wall.amount] for wall in self.walls}
         graphs |= {one.flux_key: [one.flux, *graphs.get(one.flux_key, ())] for one in self.crossings}
         for species in (species for species in self.species if species.transport.is_general):

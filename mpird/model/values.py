@@ -9,8 +9,9 @@ from mpird.expressions.graph import Node, walk
 from mpird.expressions.parser import OVER_LATTICE
 from mpird.lattice.geometry import AXES
 from mpird.model.boundaries import SIDES, given_faces, kind_of
+from mpird.model.lines import line_of
 from mpird.model.membranes import Membrane
-from mpird.model.scope import RANDOM, Scope
+from mpird.model.scope import RANDOM, SUM, Scope
 from mpird.model.surfaces import Surface, common_surface
 
 
@@ -68,15 +69,23 @@ def _check_integral(node: Node, key: str, surfaces: Mapping[str, Surface], scope
 def read_values(
     config: Config, membranes: Sequence[Membrane], surfaces: Mapping[str, Surface], scope: Scope
 ) -> dict[str, Node]:
-    values = {}
+    """The pools' own columns come first."""
+    values = {name: line_of(name) for name in scope.pools}
+    for name, node in scope.sums.items():
+        if node.operation == "inflow":
+            _check_inflow(node, scope.sum_keys[name], config, membranes, scope)
+        else:
+            _check_integral(node, scope.sum_keys[name], surfaces, scope)
     for name, given in ((config.series and config.series.values) or {}).items():
         key = f"series.values.{name}"
         check_column_name(name, key)
         if name == "time":
             raise InputError(f"{key}: the first column has that name. Choose another.")
+        if name in scope.pools and str(given).strip() != name:
+            raise InputError(f"{key}: the column of the pool {name} has that name. Choose another.")
         graph = values[name] = scope.graph(given, key, space=True, time=True, species=True, over_lattice=True)
         leaves = (node for node in walk([graph], stop=lambda node: node.operation in OVER_LATTICE) if not node.operands)
-        for variable in sorted({variable for leaf in leaves for variable in scope.variables(leaf)} - {"t"}):
+        for variable in sorted({variable for leaf in leaves for variable in scope.variables(leaf)} - {"t", SUM}):
             what = "a random parameter" if variable == RANDOM else variable
             raise InputError(
                 f"{key}: must be one number, but {what} differs from cell to cell. Put it within total(…) or mean(…)."

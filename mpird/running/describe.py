@@ -53,6 +53,7 @@ def describe(method: Method, grid: ProcessGrid, outputs: OutputPlan) -> str:
     rows = {
         "lattice": f"{_by(lattice.shape)} cells of {', '.join(plan.system.names)}"
         + f", {lattice.symmetry}" * bool(lattice.symmetry),
+        **({"pools": ", ".join(plan.system.scope.pools)} if plan.system.pools else {}),
         "Δx (dx)": " × ".join(f"{own:.9g}" for own in lattice.unequal[::-1] or [lattice.spacing]),
         **method.described(),
         "walls": _walls(plan),

@@ -11,7 +11,7 @@ from mpird.config.loading import ConfigLike, load, to_text
 from mpird.config.schema import Config
 from mpird.errors import InputError
 from mpird.inputs.opening import remembering_files
-from mpird.methods.plan import make_plan
+from mpird.methods.plan import make_method, make_plan
 from mpird.parallel.abort import abort_on_failure
 from mpird.parallel.agreement import on_root
 from mpird.parallel.signals import StopSignals
@@ -83,14 +83,14 @@ def launch(config: Config, communicator: Communicator, settings: Settings) -> st
             )
             return "finished"
         _begin(directory, solver, outputs, reporter, is_fresh)
-        reporter.say(describe(solver.method, solver.grid, output_plan))
+        # With pools, the solver's own method has hidden species.
+        method = solver.method if solver.inner is solver else make_method(plan)
+        reporter.say(describe(method, solver.grid, output_plan))
         reporter.say(f"{'running on':13}{communicator.size} rank(s), writing through {writer}")
         if isinstance(communicator, Alone) and not running_world():
             reporter.warn(NO_MPI_ADVICE)
         times = output_plan.frames.spread_over(plan.end)
-        if solver.step == 0 and (
-            stiff := stiffness_warning(solver.method, solver.block, solver.state, communicator, times)
-        ):
+        if solver.step == 0 and (stiff := stiffness_warning(method, solver.block, solver.state, communicator, times)):
             reporter.warn(stiff)
         else:
             solver.compile()

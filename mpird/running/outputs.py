@@ -48,7 +48,8 @@ def plan_outputs(plan: Plan) -> OutputPlan:
         )
     late = [time for time in frames.listed if time > just_after(plan.end)]
     notes = tuple(f"output.times: {time:g} and later are past time.end, and get no frame." for time in late[:1])
-    rows, probes, regions = None, {}, {}
+    # A pool is in no frame, so it calls for a series.
+    rows, probes, regions = frames if plan.system.pools else None, {}, {}
     if series:
         timed = series.times is not None or series.every is not None
         rows = read_times("series", scope, series.times, series.every) if timed else frames

@@ -133,3 +133,19 @@ def block_values(given: Any, name: str, present: np.ndarray, solver: Solver) -> 
     if any_of(solver.communicator, bool((is_open := is_live & ~is_finite).any())):
         values = _followed(np.where(is_live & is_finite, values, np.nan), present, is_open, solver)
     return np.where(is_live, values, 0)
+
+
+def pool_value(given: Any, name: str, solver: Solver) -> np.ndarray:
+    """Rank 0's, as the others may give None. Collective."""
+    key, communicator = f'simulation["{name}"]', solver.communicator
+    with together(communicator):
+        try:
+            value = None if given is None and communicator.rank else real_array(given).astype(float)
+        except ValueError:
+            value = np.array(np.nan)
+        if value is not None and (value.shape or not np.isfinite(value)):
+            raise InputError(f"{key}: {name} is well mixed. Give one finite number.")
+    first = communicator.bcast(value)
+    if any_of(communicator, value is not None and bool(value != first)):
+        raise InputError(f"{key}: the ranks gave different values, and {name} is well mixed. Give the same on all.")
+    return first

@@ -66,7 +66,7 @@ class Parameters(MutableMapping[str, float]):
 
 
 def _refuse_unknown(name: str, plan: Plan) -> None:
-    if name in plan.system.names:
+    if name in plan.config.species:
         raise UnknownNameError(f'parameters.{name}: is a species. Use simulation["{name}"].')
     if name not in plan.config.parameters:
         advice = suggest(str(name), constants_of(plan)) or "Name the number under `parameters` in the config."

@@ -6,10 +6,12 @@ from typing import Any
 
 import numpy as np
 
+from mpird.model.lines import level_of, slope_of
 from mpird.model.schedule import just_after
 from mpird.model.switches import just_past
 from mpird.stepping.adaptive import AdaptiveSolver
 from mpird.stepping.fixed import FixedSolver, split_time
+from mpird.stepping.pools.solver import PooledSolver
 from mpird.stepping.solver import Solver
 from mpird.stepping.state import Setter, Species
 
@@ -17,6 +19,8 @@ from mpird.stepping.state import Setter, Species
 def _clock_at(solver: Solver, time: float) -> dict[str, Any]:
     """One that starts at a time that has been reached. Steps are counted on, as they key the random numbers."""
     clock, origin = solver.clock, max(time, solver.clock.origin)
+    if isinstance(solver, PooledSolver):
+        return solver.clock_at(origin)
     if solver.plan.seeks_steady:
         return {}
     if isinstance(solver, FixedSolver):
@@ -52,6 +56,9 @@ def restart(old: Solver, new: Solver, fields: Species, time: float, changes: Map
     Gives the solution after all that.
     """
     clock, before, maps = _clock_at(old, time), _truths(old, fields, time), old.maps.seen
+    for name, value in old.pools.items():
+        new.plan.system.scope.constants |= {level_of(name): float(changes.get(name, value)), slope_of(name): 0.0}
+    changes = {name: values for name, values in changes.items() if name in fields}
     if new is not old:
         new.watch.note_range(list(old.watch.highest.values()), [-low for low in old.watch.lowest.values()])
         new.maps.clear()

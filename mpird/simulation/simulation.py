@@ -24,7 +24,7 @@ from mpird.model.schedule import just_after
 from mpird.parallel.agreement import on_root, together
 from mpird.parallel.world import Communicator, world
 from mpird.simulation import notebook
-from mpird.simulation.assigning import block_values
+from mpird.simulation.assigning import block_values, pool_value
 from mpird.simulation.parameters import Parameters, checked_changes, solver_with
 from mpird.simulation.rechecking import Recheck
 from mpird.simulation.restarting import restart
@@ -41,7 +41,7 @@ class Simulation:
 
     `simulation["u"]` is a copy of this rank's block of a species or a map, with axes (z, y, x): on one rank, the
     whole lattice. `block` says where it lies, and `coordinates` gives its cell centres. Between two calls of
-    `advance`, a species can be set in the same way, and a constant through `parameters`.
+    `advance`, a species can be set in the same way, and a constant through `parameters`. A pool is one number.
     """
 
     def __init__(self, config: ConfigLike, communicator: Communicator | None = None, threads: int = 1) -> None:
@@ -81,7 +81,7 @@ class Simulation:
 
     @property
     def species(self) -> tuple[str, ...]:
-        return self._solver.plan.system.names
+        return tuple(self._solver.plan.config.species)
 
     @property
     def block(self) -> tuple[slice, ...]:
@@ -182,8 +182,10 @@ class Simulation:
             raise InputError(
                 f'simulation["{species}"]: this Simulation was interrupted between two times. Make a new one.'
             )
+        if species in (pools := self._solver.pools):
+            return np.float64(pools[species])  # type: ignore[return-value]
         if species not in fields:
-            raise UnknownNameError(f"'{species}' is not a species. {suggest(str(species), fields)}")
+            raise UnknownNameError(f"'{species}' is not a species. {suggest(str(species), [*fields, *pools])}")
         mapped = {one.name: one.species for one in self._solver.plan.system.maps}
         inside, values = self._solver.domains.shown(mapped.get(species, species)), fields[species][cells]
         values = values.astype(self._solver.plan.stored_dtype)
@@ -193,6 +195,8 @@ class Simulation:
         """A species or a map over the whole lattice on rank 0, and None on the other ranks."""
         with together(self._communicator):
             own = self[species]
+        if species in self._solver.pools:
+            return None if self._communicator.rank else own
         parts = self._communicator.gather((self.block, own))
         if self._communicator.rank:
             return None
@@ -213,10 +217,13 @@ class Simulation:
                 raise UnknownNameError(f'{key}: is a parameter. Set simulation.parameters["{species}"].')
             if species not in self.species:
                 raise UnknownNameError(f"{key}: only a species can be set. {suggest(str(species), self.species)}")
-            if solver.plan.system.named(species).is_balanced:
+            if species not in solver.pools and solver.plan.system.named(species).is_balanced:
                 raise InputError(
                     f"{key}: has a capacity of 0, so its balance sets it. Set a parameter or species in that."
                 )
+        if species in solver.pools:
+            self._go_on_with(solver, {species: pool_value(values, species, solver)})
+            return
         self._go_on_with(solver, {species: block_values(values, species, self._fields[species], solver)})
 
     def _set_parameters(self, given: Mapping[str, Any]) -> None:
@@ -253,11 +260,12 @@ class Simulation:
             "lattice": f"{' × '.join(map(str, plan.lattice.shape[::-1]))} cells, Δx = {self.dx:.6g}",
             "method": f"{plan.config.scheme.method}, Δt = {self.dt:.6g}",
             "parameters": notebook.listed([f"{name} = {value:.6g}" for name, value in self.parameters.items()]),
+            "pools": notebook.listed([f"{name} = {value:.6g}" for name, value in self._solver.pools.items()]),
             "shown": f"the block of rank {communicator.rank} of {communicator.size}" * (communicator.size > 1),
         }
         cells = notebook.preview_of(self._solver.block.shape)
         return notebook.card(
-            "Simulation", facts, () if self._mishap else self.species, lambda name: self._part(name, cells)
+            "Simulation", facts, () if self._mishap else plan.system.names, lambda name: self._part(name, cells)
         )
 
     def close(self) -> None:

@@ -48,7 +48,7 @@ Fluxes = tuple[tuple[StepFlux, ...], ...]
 
 def _bodies(calibration: Calibration, statics: Statics) -> dict[str, BodyFields]:
     """Species that live in the same cells, with the same masses, share one."""
-    species = calibration.system.species
+    species = [one for one in calibration.system.species if not one.tallies]
     kinds = {one.name: (one.surface, one.diffusion) if one.surface else body_of(one, calibration) for one in species}
     is_sole = len({kind for kind in kinds.values() if isinstance(kind, Body)}) == 1
     distinct = {
@@ -57,7 +57,7 @@ def _bodies(calibration: Calibration, statics: Statics) -> dict[str, BodyFields]
         else SurfaceFields(one, calibration, statics)
         for kind, one in dict(zip(kinds.values(), species, strict=True)).items()
     }
-    return {name: distinct[kind] for name, kind in kinds.items()}
+    return {one.name: distinct[kinds[one.tallies or one.name]] for one in calibration.system.species}
 
 
 class Space:

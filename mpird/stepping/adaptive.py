@@ -83,6 +83,8 @@ class AdaptiveSolver(Solver):
         self._attempt: _Attempt | None = None
         self._has_ghosts = False
         self._next_stimulus = math.inf
+        self.stop = math.inf
+        """No step passes over this time, at which the lines of any pools end."""
         self._chatters = 0
         self._taken: Steps | None = None
         self._to_repeat: Steps = []
@@ -113,14 +115,14 @@ class AdaptiveSolver(Solver):
         return self.clock.steps
 
     @property
-    def _latest(self) -> Standing:
+    def latest(self) -> Standing:
         return (self._attempt and self._attempt.outcome) or self.clock
 
     def step_at(self, time: float) -> int:
         return self.clock.steps
 
     def step_facts(self) -> dict[str, Any]:
-        latest, length = self._latest, self._attempt.step.length if self._attempt else self.clock.length
+        latest, length = self.latest, self._attempt.step.length if self._attempt else self.clock.length
         length = length if math.isfinite(length) else 0.0
         return {"dt": length, "gamma": None, "stages": latest.stages, "rejections": latest.rejections}
 
@@ -223,6 +225,8 @@ class AdaptiveSolver(Solver):
         step = model or self._controller.step(clock, min(clock.length, self.plan.step))
         length = step.length * (1 + was_cut / 2)
         mark = self._landmarks.first_switch(switches.just_past(now), now + length)
+        mark = min(mark, self.stop) if self.stop <= now + 1.05 * length else mark
+        length = max(length, mark - now) if mark == self.stop < math.inf else length
         reach = switches.just_past(min(now + length, mark))
         jump = self._jumps.first_switch(max(now, switches.just_past(clock.origin)), reach)
         landing = self._next_stimulus if self._next_stimulus <= switches.just_past(min(jump, reach)) else jump

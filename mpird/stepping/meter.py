@@ -15,7 +15,7 @@ class Meter:
     """The graphs run as stages, on two buffers of its own. So they get their ghosts, and the run is not touched."""
 
     def __init__(self, solver: Solver) -> None:
-        self._solver = solver
+        self._solver = solver.inner
 
     def read(
         self,
@@ -29,7 +29,8 @@ class Meter:
         solver, space, busy = self._solver, self._solver.method.space, self._solver.domains.busy
         count, times, buffers = len(space.slots), {START: time, NEXT: time}, solver.spare_buffers
         for name, field in space.field_of.items():
-            buffers[0].cells[field][busy] = fields[name][busy]
+            # A tally is in no solution, and nothing reads it.
+            buffers[0].cells[field][busy] = fields[name][busy] if name in fields else 0
         with solver.maps.aside():
             for leg in first:
                 buffers = self._march(Leg(leg.stages, leg.numbers | times), buffers)

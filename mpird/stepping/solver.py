@@ -11,6 +11,7 @@ from mpird.errors import InputError, MpirdError
 from mpird.kernels.tiling import Tiling
 from mpird.lattice.layout import Fields
 from mpird.methods.method import Leg, Method
+from mpird.model.lines import level_of
 from mpird.parallel.grid import ProcessGrid
 from mpird.parallel.nodes import place_on_node
 from mpird.parallel.world import Communicator
@@ -74,6 +75,17 @@ class Solver:
         After writing to them, call `resume`.
         """
         return self._species(self._buffers[0])
+
+    @property
+    def pools(self) -> dict[str, float]:
+        """Their values at the time that was last looked at."""
+        scope = self.plan.system.scope
+        return {name: scope.constants[level_of(name)] for name in scope.pools}
+
+    @property
+    def inner(self) -> "Solver":
+        """The solver that steps the lattice. With pools, that is another."""
+        return self
 
     @property
     def extras(self) -> dict[str, np.ndarray]:

@@ -1,6 +1,7 @@
 """Setting a block's values from expressions and files: the start, stimuli and holds."""
 
 import functools
+import math
 from collections.abc import Callable, Mapping
 from contextlib import AbstractContextManager, nullcontext
 from dataclasses import dataclass
@@ -8,10 +9,12 @@ from dataclasses import dataclass
 import numpy as np
 
 from mpird.errors import InputError, MpirdError, NotFiniteError, RunError
+from mpird.expressions.evaluate import evaluate
 from mpird.expressions.graph import ONE, ZERO, Node, replace, symbol, symbols, where
 from mpird.lattice.geometry import Block
 from mpird.methods.plan import Plan
 from mpird.model.changes import MOST_ROUNDS, Change
+from mpird.model.lines import level_of, slope_of
 from mpird.model.sampling import SLAB_CELLS, mended, place, sample, sample_around
 from mpird.model.switches import just_past
 from mpird.parallel.agreement import together
@@ -82,9 +85,21 @@ class Setter:
                     "guard it."
                 )
 
+    def _set_pool(self, change: Change, time: float) -> None:
+        constants = self.plan.system.scope.constants
+        if not math.isfinite(value := float(evaluate([change.value], constants | {"t": time})[0])):
+            raise (NotFiniteError if time else InputError)(
+                f"{change.key}: gives {change.species} = {value} at t = {time:g}. Look for a division by zero, or a "
+                "root or log of a negative number."
+            )
+        constants[level_of(change.species)], constants[slope_of(change.species)] = value, 0.0
+
     def _apply(self, fields: Species, changes: list[Change], time: float) -> None:
         with self.jumping(fields, time):
             for change in [*changes, *self.plan.system.holds]:
+                if change.species in self.plan.system.scope.pools:
+                    self._set_pool(change, time)
+                    continue
                 graph = where(change.region, change.value, symbol(change.species))
                 self._assign(fields, change.species, graph, change.key, time)
 

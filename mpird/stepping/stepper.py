@@ -5,6 +5,7 @@ from collections.abc import Callable
 
 import numpy as np
 
+from mpird.expressions.graph import symbol
 from mpird.kernels.engine import Engine
 from mpird.kernels.kernel import Kernel
 from mpird.kernels.library import Library
@@ -14,6 +15,7 @@ from mpird.methods.method import Leg, Method
 from mpird.parallel.grid import ProcessGrid
 from mpird.parallel.world import Communicator
 from mpird.space.cells import Stage
+from mpird.space.numbers import Numbers
 from mpird.stepping.loader import Loader
 
 
@@ -34,6 +36,8 @@ class Stepper:
         self.layout = self.engine.layout
         self._loader = Loader(self._library, communicator, node_rank)
         self._rasters = method.plan.system.scope.rasters
+        self._constants = method.plan.system.scope.constants
+        self._lines = {symbol(name): name for name in method.plan.system.scope.line_numbers}
         self._kernels: dict[tuple[Stage, ...], Kernel] = {}
         self._expected: dict[tuple[Stage, ...], float] = {}
         self.is_interpreting = True
@@ -59,6 +63,10 @@ class Stepper:
     def uses_time(self, leg: Leg) -> bool:
         return self._library.uses_time(self.kernel(leg))
 
+    def with_lines(self, numbers: Numbers) -> Numbers:
+        """The numbers, with the present lines of any pools and sums."""
+        return numbers | {node: self._constants[name] for node, name in self._lines.items()} if self._lines else numbers
+
     def march(
         self,
         leg: Leg,
@@ -80,7 +88,7 @@ class Stepper:
             raster.release()
         engine, each, kernel = self.engine, stages.shape[1], self.kernel(leg)
         self.is_interpreting = not self.prepare(leg, count * each)
-        engine.begin(kernel, not self.is_interpreting, stages, leg.numbers, buffers, step, count)
+        engine.begin(kernel, not self.is_interpreting, stages, self.with_lines(leg.numbers), buffers, step, count)
         if not has_ghosts:
             engine.fill_ghosts()
         level, levels, began = 0, count * each, time.perf_counter()

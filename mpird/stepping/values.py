@@ -1,17 +1,17 @@
 """The numbers of `series.values`, with the same bits on any process grid."""
 
 import functools
-import itertools
 import math
 from collections.abc import Mapping
 
 import numpy as np
 
 from mpird.expressions.evaluate import evaluate
-from mpird.expressions.graph import ONE, ZERO, Node, replace, substitute, symbol, symbols, total, walk
+from mpird.expressions.graph import ONE, Node, replace, symbol, walk
 from mpird.expressions.parser import OVER_LATTICE
 from mpird.model.compartments import both
 from mpird.model.sampling import sample
+from mpird.model.tallies import Term, terms_of
 from mpird.parallel.agreement import any_of
 from mpird.stepping.electrogram import electrograms
 from mpird.stepping.meter import Meter
@@ -20,47 +20,29 @@ from mpird.stepping.solver import Solver
 from mpird.stepping.totals import amount
 
 Species = Mapping[str, np.ndarray]
-# An integrand, and the species in whose common space it is integrated.
-_Term = tuple[Node, tuple[str, ...]]
 
 
 class Values:
-    def __init__(self, solver: Solver) -> None:
+    def __init__(self, solver: Solver, named: Mapping[str, Node] | None = None) -> None:
+        """For the `named` graphs, or else those of the series."""
         self._solver, self._system = solver, solver.plan.system
-        graphs = list(self._system.values.values())
+        self._names = self._system.values if named is None else named
+        graphs = list(self._names.values())
         # Inner ones come first, so each can use those before it, as in mean((u - mean(u))^2).
         nodes = [node for node in walk(graphs) if node.operation in OVER_LATTICE]
         self._symbols = {node: symbol(f"value {number}") for number, node in enumerate(nodes)}
         self._graphs = replace(graphs, self._symbols)
         integrals = (node for node in nodes if node.operation in ("total", "mean"))
         self._integrands = {node: replace(node.operands, self._symbols)[0] for node in integrals}
-        self._electrograms = electrograms(solver)
+        self._electrograms = electrograms(solver) if named is None else []
         self._terms, self._weights = functools.cache(self._terms_of), functools.cache(self._weights_of)
 
-    def _terms_of(self, integrand: Node, like: Node) -> list[_Term]:
-        """An integral over all the space where the species of `like` live. Each counts as 0 where it does not.
+    def _terms_of(self, integrand: Node, integral: Node) -> list[Term]:
+        return terms_of(integrand, integral.with_operands(replace(integral.operands, self._symbols)), self._system)
 
-        With compartments A and B, that is ∫_A e(a, 0) + ∫_B e(0, b) + ∫_both [e(a, b) − e(a, 0) − e(0, b)]. Each term
-        is weighed as its own compartment's total is, so a sum that the run conserves comes out conserved.
-        """
-        species = self._system.species
-        used = [one for one in species if one.name in symbols(like)] or [one for one in species if not one.surface]
-        if not used or used[0].surface:
-            return [(integrand, ((used or species)[0].name,))]
-        owners = {one.own_domain: one.name for one in used}
-        everywhere = [owners.pop(None)] if None in owners else []
-
-        def with_only(present: tuple[Node | None, ...]) -> Node:
-            absent = {one.name: ZERO for one in used if one.own_domain not in (None, *present)}
-            return substitute([integrand], absent)[0] if present or everywhere else ZERO
-
-        terms = []
-        for count in range(not everywhere, len(owners) + 1):
-            for places in itertools.combinations(owners, count):
-                subsets = (subset for size in range(count + 1) for subset in itertools.combinations(places, size))
-                graph = total((-1) ** (count - len(subset)) * with_only(subset) for subset in subsets)
-                terms.append((graph, tuple(map(owners.__getitem__, places)) or tuple(everywhere)))
-        return terms
+    def extent(self, integral: Node) -> float:
+        """The volume or the area that an integral is taken over. Collective."""
+        return self._integral(self._terms(ONE, integral), {}, 0.0, {})
 
     def _weights_of(self, names: tuple[str, ...]) -> np.ndarray | None:
         """The volume of each cell in which all these species live, or None if that is all of every cell."""
@@ -82,7 +64,7 @@ class Values:
             return math.nan
         return solver.plan.lattice.cell_volume * amount(values, weights, solver.communicator)
 
-    def _integral(self, terms: list[_Term], fields: Species, time: float, known: Mapping[str, float]) -> float:
+    def _integral(self, terms: list[Term], fields: Species, time: float, known: Mapping[str, float]) -> float:
         solver, values, sums = self._solver, np.empty(self._solver.block.shape), []
         for graph, names in terms:
             placed = {**fields, **solver.domains.places(names[0])}
@@ -98,7 +80,8 @@ class Values:
         return sum(sums)
 
     def _inflows(self, fields: Species, time: float) -> dict[str, float]:
-        solver, inflows = self._solver, self._solver.method.inflows
+        solver = self._solver
+        inflows = {node: graph for node, graph in solver.method.inflows.items() if node in self._symbols}
         if not inflows:
             return {}
         first, numbers = solver.method.for_inflows()
@@ -114,9 +97,9 @@ class Values:
         for electrogram in self._electrograms:
             known |= {self._symbols[node].detail: value for node, value in electrogram(fields, time).items()}
         for node, integrand in self._integrands.items():
-            value = self._integral(self._terms(integrand, integrand), fields, time, known)
+            value = self._integral(self._terms(integrand, node), fields, time, known)
             if node.operation == "mean":
-                value /= self._integral(self._terms(ONE, integrand), fields, time, known)
+                value /= self.extent(node)
             known[self._symbols[node].detail] = value
         found = evaluate(self._graphs, self._system.scope.constants | known | {"t": time})
-        return dict(zip(self._system.values, map(float, found), strict=True))
+        return dict(zip(self._names, map(float, found), strict=True))

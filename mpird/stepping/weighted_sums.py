@@ -23,6 +23,8 @@ class WeightedSums:
         """`weights` has axes (sum, …). Collective."""
         self._weights, self._communicator = weights, communicator
         self._heaviest = [self._largest(own) for own in weights]
+        self.largest = 0.0
+        """The largest size among the values that were last summed."""
         shape = weights.shape[1:]
         self._slabs = [slab.slices for slab in Block((0,) * len(shape), shape).slabs(_SLAB_CELLS)]
 
@@ -32,7 +34,7 @@ class WeightedSums:
 
     def __call__(self, values: np.ndarray) -> list[float]:
         """NaN if a term is not finite, or the sum could overflow. Collective."""
-        largest = self._largest(values)
+        largest = self.largest = self._largest(values)
         bounds = [largest * heaviest for heaviest in self._heaviest]
         if not all(bound < 1e290 for bound in bounds):
             return [math.nan] * len(bounds)

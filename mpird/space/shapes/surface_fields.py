@@ -24,7 +24,9 @@ def _share(species: Species, calibration: Calibration) -> float | Node:
 
 def _reacting_share(surface: Surface, calibration: Calibration) -> float | Node:
     """Reactions conserve only if all species weigh them alike. That is by the mass of the one that evens out least."""
-    shares = {_share(one, calibration) for one in calibration.system.species if one.surface == surface}
+    shares = {
+        _share(one, calibration) for one in calibration.system.species if one.surface == surface and not one.tallies
+    }
     if len(shares) == 1:
         return shares.pop()
     return min(0.0 if isinstance(share, Node) else share for share in shares)

@@ -169,7 +169,8 @@ class Equations:
     def _link_values(self, weight: Node) -> np.ndarray | float:
         if weight.operation == "load":
             return self._kept.cells[weight.detail[1]]
-        return float(evaluate([weight], {symbol.detail: value for symbol, value in self._numbers.items()})[0])
+        numbers = self._stepper.with_lines(self._numbers)
+        return float(evaluate([weight], {symbol.detail: value for symbol, value in numbers.items()})[0])
 
     def _link(self) -> None:
         own, cells = self._stages, Cells(self._atlas)

@@ -10,7 +10,7 @@ import numpy as np
 from mpird.config.arrays import label_of
 from mpird.config.schema import Config, DataSection, Source
 from mpird.errors import InputError
-from mpird.expressions.parser import OVER_LATTICE
+from mpird.expressions.parser import NAME, OVER_LATTICE
 from mpird.inputs import tables
 from mpird.inputs.fit_to_lattice import interval_warnings, scale_warnings
 from mpird.inputs.opening import Use, open_file
@@ -47,9 +47,12 @@ def _weights(section: DataSection, key: str, scope: Scope, readings: Readings | 
 def whole_lattice_values(config: Config, section: DataSection) -> dict[str, float | str]:
     """The numbers over the whole lattice that a table with no position may have measured, by their columns' names."""
     named, observed = (config.series and config.series.values) or {}, str(section.observe).strip()
+    pools = {name: name for name, species in config.species.items() if species.well_mixed}
     if section.observe is None:
-        return {name: given for name, given in named.items() if section.region is None}
+        return {name: given for name, given in (pools | named).items() if section.region is None}
     if re.search(rf"\b({'|'.join(OVER_LATTICE)})\s*\(", observed):
+        return {OBSERVED: observed}
+    if (used := set(re.findall(NAME, observed)) & config.species.keys()) and used <= pools.keys():
         return {OBSERVED: observed}
     return {OBSERVED: named[observed]} if observed in named and observed not in config.species else {}
 

@@ -1,0 +1,270 @@
+"""Finding the lines that agree with the sums which they bring about, over one stretch of length h.
+
+Each unknown has a mean m over the stretch. Its line leads there from the last stretch's mean, and so ends at e(m). With
+S(m) for the means of the sums that the lattice then gives, the equations are
+
+    e(m) = p + h g(m, S(m))   for a pool that starts at p and has the rate g,        m = S(m)   for a sum.
+
+That is the backward difference formula of order 2 for the means, so no pool is too small for it. The first guess
+goes on along the last line, and is usually good enough. The pool then takes the value on the right, and so has gained
+exactly what the lattice has lost, however good the guess was.
+"""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from typing import NamedTuple
+
+import numpy as np
+
+from mpird.errors import RunError
+from mpird.expressions.derivative import jacobian
+from mpird.expressions.evaluate import evaluate
+from mpird.methods.plan import Plan
+from mpird.stepping.pools.lattice import Lattice
+from mpird.stepping.pools.standing import Lines, Standing
+from mpird.stepping.pools.sums import Measured, Sums
+
+# An unknown that dies out is followed down to this share of its peak. One that passes through 0 keeps the second share
+# of its size from one stretch to the next.
+REMNANT, _FADING = 1e-6, 0.9
+# Once a guess is not good enough, the equations are solved to this share of the allowed error.
+_SOLVED = 0.1
+# The response of the sums is found by moving an unknown by this share of its size.
+_NUDGE = 1e-4
+_MOST_ITERATIONS, _MOST_HALVINGS = 16, 8
+# A stretch whose first guess is off by this many times the allowed error is not worth solving.
+_HOPELESS = 30
+
+
+def _solution(matrix: np.ndarray, right: np.ndarray) -> np.ndarray:
+    """By Gauss and Jordan's method, as LAPACK's last bits differ between processors, and the ranks must agree."""
+    rows = np.column_stack([matrix, right])
+    for column in range(len(rows)):
+        pivot = column + int(np.abs(rows[column:, column]).argmax())
+        rows[[column, pivot]] = rows[[pivot, column]]
+        leading = rows[column] / rows[column, column]
+        rows -= rows[:, column, None] * leading
+        rows[column] = leading
+    return rows[:, -1]
+
+
+def _product(left: np.ndarray, right: np.ndarray) -> np.ndarray:
+    return sum((left[:, n, None] * row for n, row in enumerate(right)), np.zeros((len(left), right.shape[1])))
+
+
+class Guess(NamedTuple):
+    """Some means, and what has come of them."""
+
+    means: np.ndarray
+    lines: Lines
+    measured: Measured
+    ends: np.ndarray
+    """The left sides of the equations."""
+    targets: np.ndarray
+    """The right sides."""
+    slopes: np.ndarray
+    """∂g by the pools, and then by the sums."""
+
+
+@dataclass(frozen=True)
+class Stretch:
+    guess: Guess
+    outcome: Standing
+    errors: np.ndarray
+    """Of each unknown, as shares of what is allowed."""
+    pace: float
+    """About the fastest rate of the pools' own kinetics."""
+
+
+# Gives the error that is allowed, from the unknowns' sizes and slopes.
+Allowance = Callable[[np.ndarray, np.ndarray], np.ndarray]
+
+
+class Coupling:
+    """Its methods are collective, and give the same on every rank."""
+
+    def __init__(self, plan: Plan, lattice: Lattice, sums: Sums) -> None:
+        system, scope = plan.system, plan.system.scope
+        self.lattice, self.sums, self._constants = lattice, sums, scope.constants
+        self.pools, self._sums = scope.pools, tuple(scope.sums)
+        self.felt_sums = [n for n, name in enumerate(self._sums) if name in system.felt]
+        self.names = (*self.pools, *(self._sums[n] for n in self.felt_sums))
+        self.is_felt = np.array([name in system.felt for name in self.names], bool)
+        self.keys = [
+            *(f"species.{name}.reaction" for name in self.pools),
+            *map(scope.sum_keys.__getitem__, self.names[len(self.pools) :]),
+        ]
+        rates = scope.without_lines([pool.rate for pool in system.pools])
+        self._graphs = [*rates, *(entry for row in jacobian(rates, (*self.pools, *self._sums)) for entry in row)]
+        self.step = plan.step if plan.is_calibrated else 0.0
+
+    def rates(self, pools: np.ndarray, sums: np.ndarray, time: float) -> tuple[np.ndarray, np.ndarray]:
+        """g, and its slopes. One that is not finite counts as 0."""
+        known = dict(zip((*self.pools, *self._sums), (*pools, *sums), strict=True))
+        found, count = np.array(evaluate(self._graphs, self._constants | known | {"t": time})), len(self.pools)
+        slopes = found[count:].reshape(count, len(known))
+        return found[:count], np.where(np.isfinite(slopes), slopes, 0)
+
+    def stretch(self, standing: Standing, end: float, allowance: Allowance, may_give_up: bool) -> Stretch | None:
+        """None if the equations were not solved. With `may_give_up`, one whose errors are large may be left so."""
+        with np.errstate(all="ignore"):
+            return _Search(self, standing, end, allowance).run(may_give_up)
+
+    def part_of(self, standing: Standing, whole: Stretch, time: float, allowance: Allowance) -> Stretch | None:
+        """The same up to a time within a stretch, along its lines if those are good enough."""
+        share = (time - standing.time) / (whole.outcome.time - standing.time)
+        owed = replace(standing, debts=[share * debt for debt in standing.debts], response=whole.outcome.response)
+        with np.errstate(all="ignore"):
+            return _Search(self, owed, time, allowance).run(False, whole)
+
+
+class _Search:
+    """Newton's method for one stretch. How the sums follow the unknowns is learnt by Broyden's rule."""
+
+    def __init__(self, coupling: Coupling, standing: Standing, end: float, allowance: Allowance) -> None:
+        self._coupling, self._standing, self._end, self._allowance = coupling, standing, end, allowance
+        self._length, self._count = end - standing.time, len(coupling.pools)
+        self._last, self._reach = np.array(standing.means), standing.age + self._length / 2
+        self._foreseen = self._last + np.array(standing.slopes) * self._reach
+        self._response = None if standing.response is None else np.reshape(standing.response, (-1, len(self._last)))
+        self._least = np.maximum(_FADING * np.array(standing.sizes), REMNANT * np.array(standing.peaks))
+
+    def _slopes(self, means: np.ndarray) -> np.ndarray:
+        return (means - self._last) / self._reach if self._standing.age else np.zeros(len(means))
+
+    def _lines(self, means: np.ndarray) -> Lines:
+        """A single step sees the mean. It may look from its start, and a tiny pool would then swing about its line."""
+        coupling = self._coupling
+        slopes, felt = self._slopes(means) * (self._length > 1.5 * coupling.step), coupling.is_felt
+        names = tuple(name for name, is_felt in zip(coupling.names, felt, strict=True) if is_felt)
+        return Lines(names, tuple(means[felt].tolist()), tuple(slopes[felt].tolist()), self._end - self._length / 2)
+
+    def _tried(self, means: np.ndarray, whole: Stretch | None = None) -> Guess:
+        coupling, standing, count = self._coupling, self._standing, self._count
+        lines, stop = (whole.guess.lines, whole.outcome.time) if whole else (self._lines(means), self._end)
+        measured = coupling.sums.over(standing, coupling.lattice.run(standing, lines, self._end, stop), self._end)
+        rates, slopes = coupling.rates(means[:count], measured.means, self._end - self._length / 2)
+        pools = np.array(standing.pools) + (np.array(standing.debts) + self._length * rates)
+        ends = np.concatenate([(means + self._slopes(means) * (self._length / 2))[:count], means[count:]])
+        return Guess(means, lines, measured, ends, np.concatenate([pools, measured.means[coupling.felt_sums]]), slopes)
+
+    def _matrix(self, guess: Guess) -> np.ndarray:
+        """∂(ends − targets)/∂m."""
+        count, size = self._count, len(guess.means)
+        response = np.zeros((len(guess.measured.means), size)) if self._response is None else self._response
+        pulls = _product(guess.slopes[:, count:], response)
+        pulls[:, :count] += guess.slopes[:, :count]
+        leverage = 1 + self._length / 2 / self._reach * bool(self._standing.age)
+        own = np.diag([leverage] * count + [1.0] * (size - count))
+        return own - np.vstack([self._length * pulls, response[self._coupling.felt_sums]])
+
+    def _correction(self, guess: Guess) -> np.ndarray:
+        return _solution(self._matrix(guess), guess.targets - guess.ends)
+
+    def _sizes(self, means: np.ndarray) -> np.ndarray:
+        return np.maximum(self._least, np.abs(means))
+
+    def _allowed(self, guess: Guess, means: np.ndarray) -> np.ndarray:
+        """No unknown is held to less than what the rounding of the sums does to it."""
+        roundings, count = guess.measured.roundings, self._count
+        pools = self._length * _product(np.abs(guess.slopes[:, count:]), roundings[:, None])[:, 0]
+        noise = np.concatenate([pools, 100 * roundings[self._coupling.felt_sums]])
+        damped = noise / np.maximum(np.abs(np.diag(self._matrix(guess))), 1)
+        return self._allowance(self._sizes(means), np.array(self._standing.slopes)) + damped + 1e-290
+
+    def _find_response(self, guess: Guess) -> None:
+        sums, columns = guess.measured.means, []
+        for n, (size, is_felt) in enumerate(zip(self._sizes(guess.means), self._coupling.is_felt, strict=True)):
+            # An unknown that is still nothing has only its first change to go by, which may be far too large.
+            nudge = _NUDGE * (size or min(abs(guess.targets[n]), 1.0) or 1.0)
+            moved = guess.means + nudge * (np.arange(len(guess.means)) == n)
+            columns.append((self._tried(moved).measured.means - sums) / nudge if is_felt and len(sums) else 0 * sums)
+        self._response = np.nan_to_num(np.transpose(columns), posinf=0, neginf=0)
+
+    def _learn(self, old: Guess, new: Guess) -> None:
+        """Broyden's update, with each unknown in units of its size. A change that is lost in rounding teaches nothing."""
+        assert self._response is not None
+        sizes = np.maximum(self._sizes(new.means), np.abs(old.means)) + 1e-290
+        change = (new.means - old.means) * self._coupling.is_felt
+        weights, square = change / sizes / sizes, math.fsum((change / sizes) ** 2)
+        miss = new.measured.means - old.measured.means - _product(self._response, change[:, None])[:, 0]
+        miss = np.where(np.abs(miss) > 10 * new.measured.roundings, miss, 0)
+        if square > 1e-20:
+            self._response = self._response + miss[:, None] * (weights / square)
+
+    def _moved(self, guess: Guess, change: np.ndarray, keeps_sign: bool) -> Guess | None:
+        """A rate like p/(K + p) has false roots below 0, so at first a positive unknown only falls to a tenth."""
+        if keeps_sign:
+            change = np.where(guess.means > 0, np.maximum(change, -0.9 * guess.means), change)
+        for _ in range(_MOST_HALVINGS):
+            try:
+                if np.isfinite((found := self._tried(guess.means + change)).targets).all():
+                    return found
+            except RunError:
+                pass
+            change = change / 4
+        return None
+
+    def run(self, may_give_up: bool, whole: Stretch | None = None) -> Stretch | None:
+        means = self._foreseen
+        if whole:
+            share = self._reach / (self._standing.age + (whole.outcome.time - self._standing.time) / 2)
+            means = self._last + share * (whole.guess.means - self._last)
+        guess: Guess | None = self._tried(means, whole)
+        last, is_fresh = math.inf, False
+        for iteration in range(_MOST_ITERATIONS):
+            if guess is None or not np.isfinite(guess.targets).all():
+                return None
+            misses = np.abs(guess.targets - guess.ends)
+            if (misses <= self._allowed(guess, guess.means) * (_SOLVED if iteration else 1)).all():
+                return self._concluded(guess)
+            if self._response is None:
+                self._find_response(guess)
+                is_fresh = True
+            change = self._correction(guess)
+            size = float((np.abs(change) / self._allowed(guess, np.abs(guess.means) + np.abs(change))).max())
+            if may_give_up and not iteration and self._standing.age and _HOPELESS < size < math.inf:
+                return self._concluded(guess)
+            if size > 0.5 * last and size < _SOLVED and (is_fresh or size < 1e-4):
+                # Only the noise in the sums is left, which a tiny pool magnifies.
+                return self._concluded(guess)
+            if not size <= 0.5 * last:
+                self._find_response(guess)
+                change, is_fresh = self._correction(guess), True
+            if not np.isfinite(change).all():
+                return None
+            old, guess, last = guess, self._moved(guess, change, iteration < 4), size
+            if guess:
+                self._learn(old, guess)
+        return None
+
+    def _concluded(self, guess: Guess) -> Stretch:
+        standing, count, length = self._standing, self._count, self._length
+        means = guess.means + self._correction(guess)
+        allowed, misses, slopes = self._allowed(guess, means), means - self._foreseen, self._slopes(means)
+        if not standing.age:
+            # The first stretch is a backward Euler step. A pool that settles well within it has no slope, and no error.
+            misses = _solution(self._matrix(guess), misses)
+            slopes = misses / length * np.where(np.arange(len(means)) < count, 1, 2)
+            means = means - slopes * (length / 2) * (np.arange(len(means)) < count)
+        is_swamped = (np.abs(guess.targets - guess.ends) > allowed)[:count]
+        pools, sizes = np.where(is_swamped, guess.ends[:count], guess.targets[:count]), self._sizes(means)
+        outcome = replace(
+            standing,
+            time=self._end,
+            stretches=standing.stretches + 1,
+            pools=pools.tolist(),
+            debts=(guess.targets[:count] - pools).tolist(),
+            means=means.tolist(),
+            slopes=slopes.tolist(),
+            age=length / 2,
+            sizes=sizes.tolist(),
+            peaks=np.maximum(standing.peaks, sizes).tolist(),
+            response=None if self._response is None else self._response.tolist(),
+            readings=guess.measured.readings.tolist(),
+        )
+        # Only products of opposite entries are free of the pools' units.
+        own = guess.slopes[:, :count]
+        pace = max((math.fsum(row) for row in np.sqrt(np.abs(own * own.T))), default=0.0)
+        return Stretch(guess, outcome, np.nan_to_num(np.abs(misses) / allowed, nan=math.inf), pace)
