@@ -13,6 +13,7 @@ from pathlib import Path
 
 sys.path.insert(0, str(Path(__file__).parent.parent))
 from tests.manufactured import MATRIX, SAMPLES, judged
+from tests.manufactured_pools import POOLS
 from tests.manufactured_surfaces import SURFACES
 
 
@@ -23,7 +24,7 @@ def main() -> int:
     arguments = parser.parse_args()
     thirds = (
         entry
-        for n, entry in enumerate((*MATRIX, *SAMPLES, *SURFACES))
+        for n, entry in enumerate((*MATRIX, *SAMPLES, *SURFACES, *POOLS))
         if arguments.part in (None, (n + n // 6 + n // 18) % 3)
     )
     entries = [entry for entry in thirds if re.search(arguments.pattern, str(entry))]

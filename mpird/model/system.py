@@ -68,6 +68,12 @@ class System:
         used = set(walk([*graphs, *self.scope.sums.values()]))
         return [name for line, name in self.scope.lines.items() if line in used]
 
+    @functools.cached_property
+    def feeding(self) -> list[str]:
+        """The sums that stand in the rates of pools."""
+        used = symbols(*self.scope.without_lines([pool.rate for pool in self.pools]))
+        return [name for name in self.scope.sums if name in used]
+
     @property
     def domain_keys(self) -> list[str]:
         own = [f"species.{species.name}.domain" for species in self.species if species.own_domain is not None]

@@ -72,8 +72,8 @@ class Tallies:
         """The inflows that are a multiple of all that enters a species."""
         self.splits: dict[str, Split] = {}
         """By species."""
-        for name, node in system.scope.sums.items():
-            if node.operation == "inflow":
+        for name in system.feeding:
+            if (node := system.scope.sums[name]).operation == "inflow":
                 self._add_inflow(name, node)
             else:
                 terms = terms_of(node.operands[0], node, system)

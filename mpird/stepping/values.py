@@ -35,12 +35,13 @@ class Values:
         integrals = (node for node in nodes if node.operation in ("total", "mean"))
         self._integrands = {node: replace(node.operands, self._symbols)[0] for node in integrals}
         self._electrograms = electrograms(solver) if named is None else []
+        self.extent = functools.cache(self._extent)
         self._terms, self._weights = functools.cache(self._terms_of), functools.cache(self._weights_of)
 
     def _terms_of(self, integrand: Node, integral: Node) -> list[Term]:
         return terms_of(integrand, integral.with_operands(replace(integral.operands, self._symbols)), self._system)
 
-    def extent(self, integral: Node) -> float:
+    def _extent(self, integral: Node) -> float:
         """The volume or the area that an integral is taken over. Collective."""
         return self._integral(self._terms(ONE, integral), {}, 0.0, {})
 

@@ -1,9 +1,9 @@
 """Finding the lines that agree with the sums which they bring about, over one stretch of length h.
 
 Each unknown has a mean m over the stretch. Its line leads there from the last stretch's mean, and so ends at e(m). With
-S(m) for the means of the sums that the lattice then gives, the equations are
+S(m) for the means of the sums that the lattice then gives, and s(m) for their values at the end, the equations are
 
-    e(m) = p + h g(m, S(m))   for a pool that starts at p and has the rate g,        m = S(m)   for a sum.
+    e(m) = p + h g(m, S(m))   for a pool that starts at p and has the rate g,        e(m) = s(m)   for a sum.
 
 That is the backward difference formula of order 2 for the means, so no pool is too small for it. The first guess
 goes on along the last line, and is usually good enough. The pool then takes the value on the right, and so has gained
@@ -28,10 +28,17 @@ from mpird.stepping.pools.sums import Measured, Sums
 # An unknown that dies out is followed down to this share of its peak. One that passes through 0 keeps the second share
 # of its size from one stretch to the next.
 REMNANT, _FADING = 1e-6, 0.9
-# Once a guess is not good enough, the equations are solved to this share of the allowed error.
-_SOLVED = 0.1
+# Once a guess is not good enough, the equations are solved to this share of the allowed error. A pool whose misses
+# are magnified by over the second, and so are errors in its value alone, is held to the square of that share.
+_SOLVED, _STIFF = 0.1, 10
+# First guesses that miss by this share to one side and then to the other are swinging, and a solve must damp that.
+_SWINGING = 0.03
+# A sum that nearly cancels is followed to this share of scheme.tolerance, times the size of its terms.
+_FAINTEST = 1e-3
 # The response of the sums is found by moving an unknown by this share of its size.
 _NUDGE = 1e-4
+# A correction below this share of the allowed error is lost in rounding.
+_ROUNDED = 1e-10
 _MOST_ITERATIONS, _MOST_HALVINGS = 16, 8
 # A stretch whose first guess is off by this many times the allowed error is not worth solving.
 _HOPELESS = 30
@@ -87,16 +94,19 @@ class Coupling:
     def __init__(self, plan: Plan, lattice: Lattice, sums: Sums) -> None:
         system, scope = plan.system, plan.system.scope
         self.lattice, self.sums, self._constants = lattice, sums, scope.constants
-        self.pools, self._sums = scope.pools, tuple(scope.sums)
-        self.felt_sums = [n for n, name in enumerate(self._sums) if name in system.felt]
-        self.names = (*self.pools, *(self._sums[n] for n in self.felt_sums))
+        felt = [name for name in system.felt if name in scope.sums]
+        self.pools, self._sums, self.names = scope.pools, system.feeding, (*scope.pools, *felt)
+        self.fed = len(self._sums)
+        """How many sums feed the pools."""
+        self.rounding = 8 * float(np.finfo(plan.dtype).eps)
+        self.tolerance = plan.tolerance
+        self.faintest = max(100 * self.rounding, _FAINTEST * plan.tolerance)
         self.is_felt = np.array([name in system.felt for name in self.names], bool)
-        self.keys = [
-            *(f"species.{name}.reaction" for name in self.pools),
-            *map(scope.sum_keys.__getitem__, self.names[len(self.pools) :]),
-        ]
+        self.keys = [*(f"species.{name}.reaction" for name in self.pools), *map(scope.sum_keys.__getitem__, felt)]
         rates = scope.without_lines([pool.rate for pool in system.pools])
         self._graphs = [*rates, *(entry for row in jacobian(rates, (*self.pools, *self._sums)) for entry in row)]
+        self.share = 1.0
+        """Of the allowed error, the most by which the equations may be left unmet."""
         self.step = plan.step if plan.is_calibrated else 0.0
 
     def rates(self, pools: np.ndarray, sums: np.ndarray, time: float) -> tuple[np.ndarray, np.ndarray]:
@@ -128,6 +138,7 @@ class _Search:
         self._last, self._reach = np.array(standing.means), standing.age + self._length / 2
         self._foreseen = self._last + np.array(standing.slopes) * self._reach
         self._response = None if standing.response is None else np.reshape(standing.response, (-1, len(self._last)))
+        self._first_misses = np.zeros(len(self._last))
         self._least = np.maximum(_FADING * np.array(standing.sizes), REMNANT * np.array(standing.peaks))
 
     def _slopes(self, means: np.ndarray) -> np.ndarray:
@@ -144,20 +155,19 @@ class _Search:
         coupling, standing, count = self._coupling, self._standing, self._count
         lines, stop = (whole.guess.lines, whole.outcome.time) if whole else (self._lines(means), self._end)
         measured = coupling.sums.over(standing, coupling.lattice.run(standing, lines, self._end, stop), self._end)
-        rates, slopes = coupling.rates(means[:count], measured.means, self._end - self._length / 2)
+        rates, slopes = coupling.rates(means[:count], measured.means[: coupling.fed], self._end - self._length / 2)
         pools = np.array(standing.pools) + (np.array(standing.debts) + self._length * rates)
-        ends = np.concatenate([(means + self._slopes(means) * (self._length / 2))[:count], means[count:]])
-        return Guess(means, lines, measured, ends, np.concatenate([pools, measured.means[coupling.felt_sums]]), slopes)
+        ends = means + self._slopes(means) * (self._length / 2)
+        return Guess(means, lines, measured, ends, np.concatenate([pools, measured.means[coupling.fed :]]), slopes)
 
     def _matrix(self, guess: Guess) -> np.ndarray:
         """∂(ends − targets)/∂m."""
-        count, size = self._count, len(guess.means)
+        count, size, fed = self._count, len(guess.means), self._coupling.fed
         response = np.zeros((len(guess.measured.means), size)) if self._response is None else self._response
-        pulls = _product(guess.slopes[:, count:], response)
+        pulls = _product(guess.slopes[:, count:], response[:fed])
         pulls[:, :count] += guess.slopes[:, :count]
         leverage = 1 + self._length / 2 / self._reach * bool(self._standing.age)
-        own = np.diag([leverage] * count + [1.0] * (size - count))
-        return own - np.vstack([self._length * pulls, response[self._coupling.felt_sums]])
+        return leverage * np.eye(size) - np.vstack([self._length * pulls, response[fed:]])
 
     def _correction(self, guess: Guess) -> np.ndarray:
         return _solution(self._matrix(guess), guess.targets - guess.ends)
@@ -167,9 +177,9 @@ class _Search:
 
     def _allowed(self, guess: Guess, means: np.ndarray) -> np.ndarray:
         """No unknown is held to less than what the rounding of the sums does to it."""
-        roundings, count = guess.measured.roundings, self._count
-        pools = self._length * _product(np.abs(guess.slopes[:, count:]), roundings[:, None])[:, 0]
-        noise = np.concatenate([pools, 100 * roundings[self._coupling.felt_sums]])
+        coupling, sizes = self._coupling, guess.measured.sizes
+        pools = _product(np.abs(guess.slopes[:, self._count :]), sizes[: coupling.fed, None])[:, 0]
+        noise = np.concatenate([coupling.rounding * self._length * pools, coupling.faintest * sizes[coupling.fed :]])
         damped = noise / np.maximum(np.abs(np.diag(self._matrix(guess))), 1)
         return self._allowance(self._sizes(means), np.array(self._standing.slopes)) + damped + 1e-290
 
@@ -178,6 +188,8 @@ class _Search:
         for n, (size, is_felt) in enumerate(zip(self._sizes(guess.means), self._coupling.is_felt, strict=True)):
             # An unknown that is still nothing has only its first change to go by, which may be far too large.
             nudge = _NUDGE * (size or min(abs(guess.targets[n]), 1.0) or 1.0)
+            # A sum may follow itself so strongly that the usual nudge would be far from linear.
+            nudge /= max(1.0, abs(self._matrix(guess)[n, n])) if n >= self._count else 1.0
             moved = guess.means + nudge * (np.arange(len(guess.means)) == n)
             columns.append((self._tried(moved).measured.means - sums) / nudge if is_felt and len(sums) else 0 * sums)
         self._response = np.nan_to_num(np.transpose(columns), posinf=0, neginf=0)
@@ -189,7 +201,7 @@ class _Search:
         change = (new.means - old.means) * self._coupling.is_felt
         weights, square = change / sizes / sizes, math.fsum((change / sizes) ** 2)
         miss = new.measured.means - old.measured.means - _product(self._response, change[:, None])[:, 0]
-        miss = np.where(np.abs(miss) > 10 * new.measured.roundings, miss, 0)
+        miss = np.where(np.abs(miss) > 10 * self._coupling.rounding * new.measured.sizes, miss, 0)
         if square > 1e-20:
             self._response = self._response + miss[:, None] * (weights / square)
 
@@ -206,6 +218,23 @@ class _Search:
             change = change / 4
         return None
 
+    def _shares(self, guess: Guess, has_iterated: bool, is_part: bool) -> np.ndarray:
+        """Of the allowed errors, how much may be left in each equation."""
+        swings = self._first_misses * np.array(self._standing.misses or 0.0) < -(_SWINGING**2)
+        shares = np.where(swings & (not is_part), _SOLVED**2, _SOLVED if has_iterated else 1.0)
+        shares = np.where(np.abs(np.diag(self._matrix(guess))) > _STIFF, _SOLVED**2, shares)
+        return np.minimum(shares, self._coupling.share)
+
+    def _is_noise(self, guess: Guess) -> bool:
+        """Whether all that is unmet is a slight error in the amounts, and no sign that the lattice has run away."""
+        coupling, gains = self._coupling, np.abs(guess.slopes[:, self._count :])
+        amounts = (
+            np.reshape(coupling.sums.sources(), (-1, 2))[:, 1] + self._length * guess.measured.sizes[: coupling.fed]
+        )
+        limits = self._allowed(guess, guess.means)
+        limits[: self._count] += coupling.tolerance * _product(gains, amounts[:, None])[:, 0]
+        return bool((np.abs(guess.targets - guess.ends) <= limits).all())
+
     def run(self, may_give_up: bool, whole: Stretch | None = None) -> Stretch | None:
         means = self._foreseen
         if whole:
@@ -216,8 +245,9 @@ class _Search:
         for iteration in range(_MOST_ITERATIONS):
             if guess is None or not np.isfinite(guess.targets).all():
                 return None
-            misses = np.abs(guess.targets - guess.ends)
-            if (misses <= self._allowed(guess, guess.means) * (_SOLVED if iteration else 1)).all():
+            misses = (guess.targets - guess.ends) / self._allowed(guess, guess.means)
+            self._first_misses = self._first_misses if iteration else misses
+            if (np.abs(misses) <= self._shares(guess, bool(iteration), bool(whole))).all():
                 return self._concluded(guess)
             if self._response is None:
                 self._find_response(guess)
@@ -226,7 +256,7 @@ class _Search:
             size = float((np.abs(change) / self._allowed(guess, np.abs(guess.means) + np.abs(change))).max())
             if may_give_up and not iteration and self._standing.age and _HOPELESS < size < math.inf:
                 return self._concluded(guess)
-            if size > 0.5 * last and size < _SOLVED and (is_fresh or size < 1e-4):
+            if (size < _ROUNDED or (0.5 * last < size < _SOLVED and is_fresh)) and self._is_noise(guess):
                 # Only the noise in the sums is left, which a tiny pool magnifies.
                 return self._concluded(guess)
             if not size <= 0.5 * last:
@@ -246,8 +276,8 @@ class _Search:
         if not standing.age:
             # The first stretch is a backward Euler step. A pool that settles well within it has no slope, and no error.
             misses = _solution(self._matrix(guess), misses)
-            slopes = misses / length * np.where(np.arange(len(means)) < count, 1, 2)
-            means = means - slopes * (length / 2) * (np.arange(len(means)) < count)
+            slopes = misses / length
+            means = means - slopes * (length / 2)
         is_swamped = (np.abs(guess.targets - guess.ends) > allowed)[:count]
         pools, sizes = np.where(is_swamped, guess.ends[:count], guess.targets[:count]), self._sizes(means)
         outcome = replace(
@@ -261,6 +291,7 @@ class _Search:
             age=length / 2,
             sizes=sizes.tolist(),
             peaks=np.maximum(standing.peaks, sizes).tolist(),
+            misses=np.nan_to_num(self._first_misses).tolist(),
             response=None if self._response is None else self._response.tolist(),
             readings=guess.measured.readings.tolist(),
         )

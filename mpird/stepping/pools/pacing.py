@@ -73,11 +73,15 @@ class Pacer:
         return end if first > reach or (stride and just_after(first) >= end) else first, jump <= min(mark, reach)
 
     def _error(self, standing: Standing, stretch: Stretch, length: float) -> float:
-        """An unknown that starts from nothing is as far off in a stretch of any length, so a short one is trusted."""
+        """An unknown that starts from nothing is as far off in a stretch of any length, so a short one is trusted.
+
+        So is a sum that jumps, as a count of cells does.
+        """
         trusted = max(
             1e-6 * min(self._plan.end or math.inf, 1e3 * self._natural), 0.1 * self._tolerance * standing.time
         )
         is_new = (np.array(standing.sizes) == 0) & (length <= max(trusted, self._stride))
+        is_new[len(standing.pools) :] |= length <= trusted
         return float(np.where(is_new, 0, stretch.errors).max(initial=0))
 
     def _rounded(self, length: float) -> float:

@@ -131,7 +131,7 @@ class PooledSolver(Solver):
         means, readings = pools + nothing[count:], list[float]()
         self._show(replace(clock, pools=pools, means=means, slopes=nothing))
         # A sum may hold another, or be felt by a wall that another is read at.
-        for _ in range(len(coupling.felt_sums) + 1):
+        for _ in range(len(nothing) - count + 1):
             self._settle_balances()
             felt, readings = self._sums.at_start(clock.time)
             means = pools + [value if math.isfinite(value) else 0.0 for value in felt]
@@ -152,6 +152,7 @@ class PooledSolver(Solver):
             sizes=np.abs(means).tolist(),
             peaks=peaks.tolist(),
             readings=readings,
+            misses=(),
         )
         if self._settling and not clock.settling:
             self.clock = replace(self.clock, settling=self._settling.begun(*self._extremes()))

@@ -33,6 +33,8 @@ class Standing:
     sizes: Numbers = ()
     """Of the unknowns of late."""
     peaks: Numbers = ()
+    misses: Numbers = ()
+    """How far off the last first guess was, as shares of what is allowed."""
     response: Sequence[Numbers] | None = None
     """How each sum follows each unknown, as last found."""
     readings: Numbers = ()

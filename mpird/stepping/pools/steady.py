@@ -19,8 +19,9 @@ from mpird.stepping.solving.search import ADAPTIVE
 
 # A long stretch is this many times the slowest time that the equations show. The solution is steady once such a one
 # changes it by less than this share of scheme.tolerance.
-_LONG, _STILL = 1e3, 1e-3
-_MOST_STRETCHES, _ENDLESS = 10_000, 1e12
+_LONG, _STILL = 1e2, 1e-3
+_STRETCHES_OF_A_LENGTH = 8
+_MOST_STRETCHES, _ENDLESS = 10_000, 1e13
 
 
 class PooledSteadySolver(PooledSolver):
@@ -48,6 +49,8 @@ class PooledSteadySolver(PooledSolver):
     def approach(self, time: float, most_work: int = MOST_WORK_AT_ONCE, most_steps: float = math.inf) -> bool:
         if self.clock.is_done:
             return True
+        is_late = self.clock.length > self._slowest(0.0)
+        self._coupling.share = 0.1 * _STILL if is_late else 1.0
         stretch, before = self._pacer.next_stretch(self.clock)[0], self.clock.time
         changes = np.array(self._changes(stretch))
         self._commit(stretch, False)
@@ -61,7 +64,10 @@ class PooledSteadySolver(PooledSolver):
             ]
             sizes = np.maximum(np.abs(self._extremes()).max(axis=0), REMNANT * np.array(peaks))
             limits = _STILL * self.plan.tolerance * sizes
-            self.clock = replace(clock, is_done=bool((changes <= limits).all()))
+            # Longer stretches only magnify rounding, unless something still drifts.
+            is_near = bool((changes <= limits / _STILL).all()) and clock.stretches % _STRETCHES_OF_A_LENGTH
+            length = min(clock.length, 1.01 * (clock.time - before)) if is_near else clock.length
+            self.clock = replace(clock, length=length, is_done=bool((changes <= limits).all()))
         if not self.clock.is_done and (clock.stretches >= _MOST_STRETCHES or clock.time > _ENDLESS * long):
             raise RunError(
                 f"scheme.method: no steady state was found in {clock.stretches} steps, as the solution keeps moving. "

@@ -6,6 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from mpird.expressions.graph import symbols
+from mpird.methods.kinetics.rates import size
 from mpird.model.tallies import Tallies
 from mpird.stepping.pools.lattice import Fields, Lattice
 from mpird.stepping.pools.standing import Standing
@@ -16,9 +17,9 @@ from mpird.stepping.weighted_sums import WeightedSums
 
 class Measured(NamedTuple):
     means: np.ndarray
-    """Of each sum over the stretch."""
-    roundings: np.ndarray
-    """By how much rounding alone may have moved each."""
+    """Of each sum that feeds a pool, over the stretch. The sums that the lattice feels follow, as they are at its end."""
+    sizes: np.ndarray
+    """Of what cancels in each."""
     readings: np.ndarray
     amounts: dict[str, float]
     """Of the species that have a budget, at its end."""
@@ -29,14 +30,15 @@ class Sums:
 
     def __init__(self, lattice: Lattice, tallies: Tallies) -> None:
         self._lattice, self._tallies, solver = lattice, tallies, lattice.solver
-        self._nodes, self._rounding = solver.plan.system.scope.sums, 8 * float(np.finfo(solver.plan.dtype).eps)
+        system = solver.plan.system
+        self._nodes = {name: system.scope.sums[name] for name in system.feeding}
         self._adders: dict[str, tuple[WeightedSums, float]] = {}
         read = {name: node for one in tallies.splits.values() for name, node in one.parts.items()}
         read |= {name: one.whole for name, one in tallies.splits.items()}
         self._read, self._readings = list(read), Values(solver, read)
-        self._felt = Values(
-            solver, {name: self._nodes[name] for name in solver.plan.system.felt if name in self._nodes}
-        )
+        felt = {name: node for name, node in system.scope.sums.items() if name in system.felt}
+        gross = {f"|{name}|": node.with_operands([*map(size, node.operands)]) for name, node in felt.items()}
+        self._felt = Values(solver, felt | gross)
         means = (name for name, node in self._nodes.items() if node.operation == "mean")
         self._divisors = {name: self._felt.extent(self._nodes[name]) for name in means}
         self._starts: dict[str, float] = {}
@@ -59,19 +61,24 @@ class Sums:
         self._starts = amounts or {name: self._amount(name, self._lattice.start)[0] for name in self._tallies.budgets}
         self._shares = {}
 
+    def _felt_at(self, fields: Fields, time: float) -> np.ndarray:
+        """A row for each sum that the lattice feels: its value, and the size of what cancels in it."""
+        values, sizes = np.reshape(list(self._felt(fields, time).values()), (2, -1))
+        return np.column_stack([values, np.abs(sizes)])
+
     def at_start(self, time: float) -> tuple[list[float], list[float]]:
         """The sums that the lattice feels, and the readings, at the one moment."""
         fields = self._lattice.with_tallies(self._lattice.start)
-        return list(self._felt(fields, time).values()), list(self._readings(fields, time).values())
+        return self._felt_at(fields, time)[:, 0].tolist(), list(self._readings(fields, time).values())
 
     def sources(self) -> list[tuple[float, float]]:
-        """For each sum, the largest value of its species at the start, and about their amount."""
+        """For each sum that feeds a pool, the largest value of its species at the start, and about their amount."""
         solver, start, found = self._lattice.solver, self._lattice.start, []
         for node in self._nodes.values():
             names = [name for name in start if name in (symbols(node) if node.operands else node.detail[:1])]
             ends = (extremes(start[name], solver.domains.shown(name), solver.communicator) for name in names)
-            size = max((abs(end) for pair in ends for end in pair), default=0.0)
-            found.append((size, max((self._amount(name, start)[1] for name in names), default=0.0)))
+            largest = max((abs(end) for pair in ends for end in pair), default=0.0)
+            found.append((largest, max((self._amount(name, start)[1] for name in names), default=0.0)))
         return found
 
     def over(self, standing: Standing, fields: Fields, time: float) -> Measured:
@@ -91,8 +98,8 @@ class Sums:
         }
         found |= {label: entered[name] * (factor, abs(factor)) for label, (factor, name) in tallies.multiples.items()}
         readings = self._split(standing, fields, time, entered, found) if self._read else np.zeros(0)
-        means, sizes = np.reshape([found[name] for name in self._nodes], (-1, 2)).T
-        return Measured(means, self._rounding * sizes, readings, {name: float(amounts[name][0]) for name in entered})
+        means, sizes = np.vstack([*map(found.__getitem__, self._nodes), self._felt_at(fields, time)]).T
+        return Measured(means, sizes, readings, {name: float(amounts[name][0]) for name in entered})
 
     def _split(
         self, standing: Standing, fields: Fields, time: float, entered: Fields, found: dict[str, np.ndarray]
@@ -115,10 +122,10 @@ class Sums:
             whole = sum(unsure.values()) + abs(changes[name] - sum(changes[label] for label in split.parts))
             whole += 1e-6 * abs(rest)
             means |= {label: found[label][0] for label in split.parts if label in found}
-            budget, size = entered.get(name, (None, abs(means[name])))
+            budget, gross = entered.get(name, (None, abs(means[name])))
             lack = 0.0 if budget is None else budget - rest - sum(means[label] for label in split.parts)
             for label, doubt in unsure.items():
                 means[label] += lack * (doubt / whole if whole else 1 / len(unsure))
-                found[label] = np.array([means[label], size])
-            means[name] = rest * 1.0 + sum(means[label] for label in split.parts) if budget is None else budget
+                found[label] = np.array([means[label], gross])
+            means[name] = rest + sum(means[label] for label in split.parts) if budget is None else budget
         return np.array(list(means.values()))

@@ -162,6 +162,9 @@ def _run(
         grid, crossed = grid or solver.grid, crossed_pole(level, start, ranges(fields))
         restricted = {name: restrict(solver, name, field, grid) for name, field in fields.items()}
         values, clear = ({name: pair[part] for name, pair in restricted.items()} for part in (0, 1))
+        # A pool is compared as a field of one cell.
+        values |= {name: np.array([value]) for name, value in solver.pools.items()}
+        clear |= {name: np.ones(1, bool) for name in solver.pools}
         return _Result(values, clear, grid, sizes, seconds, crossed)
 
 
@@ -215,7 +218,7 @@ def verify(
         configs = [load(refined(plan, factor), tighter) for factor in factors]
     finer_steps, *finer = (run(make_plan(config, communicator), own.grid) for config in configs)
     verdicts = {}
-    for name in plan.system.names:
+    for name in own.fields:
         three = [result.fields[name] for result in (own if plan.is_calibrated else finer_steps, *finer)]
         verdict = _judge(three, [result.clear[name] for result in finer], plan, factors, communicator)
         verdicts[name] = _with_time(verdict, [own.fields[name], finer_steps.fields[name], three[2]], plan, communicator)
