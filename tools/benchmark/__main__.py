@@ -23,6 +23,7 @@ from tools.benchmark import (
     solving,
     speed,
     steering,
+    surfaces,
     sweep,
 )
 
@@ -41,6 +42,7 @@ PARTS = {
     "settings": speed.settings,
     "slow": lambda rounds: release.slow(rounds, arguments.against),
     "shapes": media.shapes,
+    "surfaces": surfaces.surfaces,
     "balance": media.balance,
     "cutting": media.cutting,
     "media": media.media,
