@@ -206,6 +206,18 @@ def chemical_potential(draft):
     draft.species["u"]["cross_diffusion"] = draft.species["u"].get("cross_diffusion", {}) | {"m": "0.1"}
 
 
+def surface(draft):
+    """b is an amount per area, and binds one of the others on any wall that it has."""
+    name = draft.pick("u", "v")
+    edges = [edge for edge in (draft.species[name].get("domain"), "wall" * ("domain" in draft.lattice)) if edge]
+    sides = [f"{x}_high" for x in draft.axes if x not in draft.lattice["boundary"] and not edges]
+    place = draft.pick(*edges, *sides) if edges or sides else f"{draft.distance()} < 0.3131"
+    draft.species["b"] = {"surface": place, "diffusion": draft.pick("0", "0.02", "1.5")}
+    law = draft.pick(f"{name} - 9*b", f"{name}*(1 - 4*b) - b")
+    draft.add("membranes", **{"from": name, "to": "b", "flux": f"{draft.pick(1, 30, 1e4)}*({law})"})
+
+
+FIRST_WITH_SURFACES = 30
 # From this seed on, a draft gets one of these too.
 FIRST_WITH_CAPACITIES, CAPACITIES = 24, (capacity, instant_signal, chemical_potential)
 
@@ -222,6 +234,8 @@ def drawn(seed):
     for name in (name for name in FEATURES if name in chosen):
         FEATURES[name][0](draft)
         draft.features.append(name)
-    if seed >= FIRST_WITH_CAPACITIES:
+    if seed >= FIRST_WITH_CAPACITIES and (seed < FIRST_WITH_SURFACES or seed % 4 == 3):
         CAPACITIES[seed % len(CAPACITIES)](draft)
+    if seed >= FIRST_WITH_SURFACES:
+        surface(draft)
     return draft

@@ -7,6 +7,7 @@ import pytest
 import mpird
 from tests.generated import drawn
 from tests.mpi.test_identical_bits import alone, assert_all, matches
+from tests.space.test_surfaces import cell
 from tests.stepping.test_balances import bidomain, cahn_hilliard
 from tests.stepping.test_steady_states import brusselator, steady
 from tests.support import merged, one_species, solve
@@ -30,6 +31,8 @@ CASES = {
         [1500], 1, 3, {"method": "adaptive", "tolerance": 0.1}, reaction="-u^2", boundary={"x_low": {"flux": 1}}
     ),
     "a chemical potential": merged(cahn_hilliard(37, 30, "euler"), series=None),
+    "binding on a sphere": merged(cell(17, 3, 30), time={"end": 0.02}, scheme={"method": "adaptive"}),
+    "a generated surface": drawn(34).config,
     "a generated one": merged(drawn(25).config, time={"end": 0.003}),
 }
 

@@ -5,6 +5,7 @@ import random
 import pytest
 
 from tests.manufactured import GEOMETRIES, METHODS, TRANSPORTS, WALLS, Entry, judged
+from tests.manufactured_surfaces import SurfaceEntry
 
 DICE = random.Random(0)
 # Each transport and each wall is met twice.
@@ -21,6 +22,12 @@ OTHERS += [
     Entry("balance", "two species", "curved", "steady"),
     Entry("riding", "value", "periodic", "strang"),
     Entry("bidomain", "value", "curved", "euler"),
+]
+OTHERS += [
+    SurfaceEntry("binding", "ellipse", "adaptive"),
+    SurfaceEntry("pair", "ring", "steady"),
+    SurfaceEntry("anchored", "sphere"),
+    SurfaceEntry("alone", "torus", "strang"),
 ]
 
 

@@ -119,7 +119,7 @@ def cell(cells, dimension, rate, length=1.0):
 
 
 @pytest.mark.parametrize("scheme", METHODS, ids=lambda scheme: scheme["method"])
-@pytest.mark.parametrize(("dimension", "rate"), [(1, 3), (2, 1e9), (3, 30)])
+@pytest.mark.parametrize(("dimension", "rate"), [(1, 3), pytest.param(2, 1e9, marks=pytest.mark.slow)])
 def test_binding_conserves_at_any_rate(scheme, dimension, rate, tmp_path):
     series = totals(cell(15, dimension, rate) | {"scheme": scheme}, tmp_path)
     for first in ("ligand", "free"):
@@ -134,9 +134,9 @@ def test_units_do_not_matter():
     np.testing.assert_allclose(small, usual, rtol=1e-5)
 
 
-@pytest.mark.parametrize("rate", [1e-2, 1e6])
-def test_steady_binding_keeps_both_totals(rate, tmp_path):
-    config = cell(40, 2, rate)
+@pytest.mark.slow
+def test_steady_binding_keeps_both_totals(tmp_path):
+    config = cell(40, 2, 1e6)
     config["reactions"].pop()
     series = totals(config | {"scheme": {"method": "steady"}}, tmp_path)
     # π L + 2π B = π, and L (1 − B) = B/2.

@@ -38,7 +38,7 @@ def conduction(field: int, faces: Mapping[int, Node], squares: Mapping[tuple[int
     return divergence(inflows(state(field), faces, squares))
 
 
-def by_neighbours(field: int, faces: Mapping[int, Node], squares: Mapping[tuple[int, int], Node]) -> Node:
+def by_neighbours(values: Node, faces: Mapping[int, Node], squares: Mapping[tuple[int, int], Node]) -> Node:
     """The same as `conduction`, as a weight on each neighbour. That is less work for a lone vector beside a wall."""
     direct = {(axis, way): beside(weight, axis, min(way, 0)) for axis, weight in faces.items() for way in (-1, 1)}
     sums = []
@@ -46,10 +46,10 @@ def by_neighbours(field: int, faces: Mapping[int, Node], squares: Mapping[tuple[
         sums.append(ZERO)
         for way, other in itertools.product((-1, 1), repeat=2):
             weight = beside(beside(square, a, min(way, 0)), b, min(other, 0))
-            sums[-1] += weight * (beside(beside(state(field), a, way), b, other) - state(field))
+            sums[-1] += weight * (beside(beside(values, a, way), b, other) - values)
             direct[a, way] -= weight
             direct[b, other] -= weight
-    return total(sums) + total(weight * (beside(state(field), *step) - state(field)) for step, weight in direct.items())
+    return total(sums) + total(weight * (beside(values, *step) - values) for step, weight in direct.items())
 
 
 @dataclass(frozen=True, eq=False)
@@ -82,11 +82,9 @@ class Links:
         return self.bound * self.scale
 
     def _change(self, field: int) -> Node:
-        return (
-            self._scale
-            * self.per_volume
-            * (by_neighbours if self.plain else conduction)(field, self.faces, self.squares)
-        )
+        weights = self.faces, self.squares
+        change = by_neighbours(state(field), *weights) if self.plain else conduction(field, *weights)
+        return self._scale * self.per_volume * change
 
     def stepped(self, field: int, fields: FieldOf) -> Node:
         general = state(field) + self._change(field)

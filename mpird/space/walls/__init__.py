@@ -9,7 +9,7 @@ Here u is the cell's value, d its distance from the wall, D the diffusion across
 diffusion carry towards it. A fixed value is the law w = g, and a membrane is a piece with species on both its sides.
 
 - `laws.py` says what a law is, and `balance.py` solves the two equations.
-- `pieces.py` says what a piece must provide. `flat.py` and `curved.py` make them, the latter on `cut.py`.
+- `pieces.py` says what a piece must provide. `flat.py` and `curved.py` make them, the latter with `cut.py`.
 - `bindings.py` adds what passes to and from the species of surfaces.
 - `approach.py` gives the second equation, and `overhangs.py` deals with cells whose centres lie beyond the wall.
 - `walls.py` adds the result to a stage, and `readings.py` reports it.

@@ -35,6 +35,7 @@ from mpird.space.walls.laws import Transfer, Values
 # here, so that the flux keeps its sign.
 _LEAST_PIVOT = 0.25
 _MOST_ITERATIONS = 64
+_POLYNOMIAL = ("symbol", "add", "subtract", "multiply", "negative")
 
 
 class Line(NamedTuple):
@@ -109,6 +110,9 @@ class Balance:
         step = [one / shrink for one in step]
         # Newton's next step would be about the square of this one, and a halving is done when rounding is reached.
         goes_on = (length > rounding**0.75) * (longest > rounding) * (tries < _MOST_ITERATIONS)
+        if self._is_smooth:
+            # The last two steps tell the factor before that square.
+            goes_on = goes_on * (length * length * length > rounding * total(earlier_lengths) * total(earlier_lengths))
         return [tries + 1, goes_on, longest, *(q + one for q, one in zip(fluxes, step, strict=True)), *step]
 
     def fluxes(self, is_needed: Node = ONE, rounding: float = 2.0**-52) -> list[Node]:
@@ -120,6 +124,14 @@ class Balance:
         found = repeated(first, lambda own: own[1], lambda own: self._advance(own, rounding))[3 : 3 + len(none)]
         # A root moves with the values around it just as one more of Newton's steps does.
         return [*map(sloping_as, found, self._newton_step([*map(frozen, found)]))]
+
+    @property
+    def _is_smooth(self) -> bool:
+        """Whether the laws are polynomials in the values on the wall, as those of mass action are."""
+        nodes = (node for node in walk(self._amounts) if node.operation not in _POLYNOMIAL)
+        return symbols(*(node.operands[0] if node.operation == "where" else node for node in nodes)).isdisjoint(
+            self._lines
+        )
 
     @property
     def iterates(self) -> bool:

@@ -38,7 +38,6 @@ class CurvedWall(CutWall):
         values = {name: self.placed(name, [one.amount])[0] for name, one in conditions.items() if one.kind == "value"}
         bindings = bindings_led_by(names, None, system := surroundings.calibration.system)
         self._lining = _lining([one.amount for one in transfers], bindings, system)
-        """With one, all laws are taken at its points, and in the cut cells alone, as no others hold it."""
         self._leaders: dict[str, str] = {}
         """Species that exchange must do so at one point and on one area. Those are their leader's."""
         for number, one in enumerate(transfers):
@@ -123,7 +122,8 @@ class Membranes(CutWall):
         self.keys = [own.key for own in crossings if not own.surface]
         self.area_field = one.load(("membrane", other.body), self.areas_in)
         bindings = [own for own in crossings if own.surface]
-        self._leader = _lining([own.flux for own in crossings], bindings, system) or edged
+        self._lining = _lining([own.flux for own in crossings], bindings, system)
+        self._leader = self._lining or edged
         fluxes = zip(crossings, self.placed(self._leader, [own.flux for own in crossings]), strict=True)
         transfers = [
             covered(self, own, flux, surroundings) if own.surface else transfer_of(own, flux, surroundings)

@@ -1,16 +1,18 @@
 """What the walls that cut cells have in common."""
 
 import functools
+import itertools
 from collections.abc import Callable, Sequence
 
 import numpy as np
 
 from mpird.expressions.derivative import derivatives
 from mpird.expressions.evaluate import evaluate
-from mpird.expressions.graph import ZERO, Node, larger, substitute, symbol, symbols, total, where
+from mpird.expressions.graph import JUMPS, ONE, ZERO, Node, larger, substitute, symbol, symbols, total, walk, where
 from mpird.model.transport import Matrix
 from mpird.space.cells import beside, state
 from mpird.space.fluxes.faces import Faces
+from mpird.space.fluxes.links import by_neighbours
 from mpird.space.fluxes.tensor import Tensor
 from mpird.space.numbers import LEAST_SPACING
 from mpird.space.shapes.cutout import Cutout
@@ -29,6 +31,8 @@ class CutWall(Piece):
         self.members = [name for name, faces in surroundings.faces.items() if faces.body in parts]
         system = surroundings.calibration.system
         self._shape = functools.cache(lambda name: overhangs.shape_of_diffusion(system.named(name), system))
+        self._lining = ""
+        """A species of a surface that its laws use. All are then taken at that one's points, in the cut cells alone."""
         self.place, self.covers = tuple((body.body, part) for body, part in parts.items()), []
 
     def _body_of(self, name: str) -> BodyFields:
@@ -131,6 +135,9 @@ class CutWall(Piece):
         # A law that saturates has no slope, and the chord from an empty wall shows how hard it pulls.
         rises = {own: one.amount - substitute([one.amount], {own: ZERO})[0] for own in names}
         chords = [where(symbol(own), Node("abs", rise / symbol(own)), 0) for own, rise in rises.items()]
+        has_jumps = any(node.operation in JUMPS - {"where"} for node in walk([one.amount]))
+        if self._lining and not any(own in symbols(slope) for own, slope in slopes.items()) and not has_jumps:
+            chords = [Node("abs", slope) for slope in slopes.values()]
         pulls = {own: functools.reduce(larger, chords, slope) for own, slope in slopes.items()}
         return pulls, eased, functools.reduce(larger, (diffusions[own] for own in names))
 
@@ -149,6 +156,26 @@ class CutWall(Piece):
         """The member at whose point on the wall a transfer's law is taken."""
         raise NotImplementedError
 
+    def _hands_on_by_links(self, name: str) -> bool:
+        """That takes far less work than handing on by faces. It needs the plain stencil, and sides that only mirror."""
+        faces, system = self._surroundings.faces[name], self._surroundings.calibration.system
+        is_shut = all(side.is_plain for one in system.species for side in one.boundary.values())
+        return bool(self._lining) and is_shut and faces.setting.is_isotropic and not system.transport_keys
+
+    def _spread(self, name: str, diffusions: Values, values: Values, area: Node) -> Node:
+        """The stencil itself, applied to the field c F that the overhanging cells' values lack."""
+        body, overhang, fluxes = self._body_of(name), self._overhang(name), []
+        for one in (one for one in self.laws.transfers if name in one.signs):
+            pulls, eased, diffusion = self._estimates(one, diffusions)
+            # An overhanging cell has no way to go to the wall.
+            eased = eased if len(pulls) > 1 else ONE
+            fluxes.append(one.signs[name] * one.amount / larger(eased, overhang * pulls[name] * (0.5 / diffusion)))
+        lacking = where(
+            overhang if len(self._parts) == 1 else area, overhang * substitute([total(fluxes)], values)[0], 0
+        )
+        squares = {pair: body.square(*pair) for pair in itertools.combinations(body.axes, 2)}
+        return LEAST_SPACING**-2 * by_neighbours(lacking, {axis: body.face(axis) for axis in body.axes}, squares)
+
     def _estimate_passed_on(self, name: str, flowing: Node, diffusions: Values, values: Values, area: Node) -> Node:
         """For a wall whose whole flux is found in the cut cells, which have an `area`.
 
@@ -156,6 +183,8 @@ class CutWall(Piece):
         stable while it pulls on a species no harder than diffusion does. A law that is stiffer on the overhanging side,
         as a fast uptake in one direction is, is scaled down to that.
         """
+        if self._hands_on_by_links(name):
+            return self._handed(name, flowing) + self._spread(name, diffusions, values, area)
         handed, gentle, transfers = [], [], [one for one in self.laws.transfers if name in one.signs]
         for one in transfers:
             pulls, eased, diffusion = self._estimates(one, diffusions)
