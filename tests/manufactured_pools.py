@@ -52,7 +52,6 @@ class PoolProblem(SurfaceProblem):
             section = self._species("u", 0) | {"diffusion": 1}
         config["species"] = {name: section}
         exact, off = self.exact[name], made("p") - self.pool
-        own = self.text(slope(self.pool, T) - off)
         if name == "u":
             entering = dot(self._flux("u"), self.normal) + (3 * off if self.kind == "flux" else 0)
             wall = {"value": self.text(exact + off)} if self.kind == "value" else {"flux": self.text(entering)}
@@ -60,6 +59,7 @@ class PoolProblem(SurfaceProblem):
         if self.kind == "nonlocal":
             section["reaction"] += f" - 5*u*mean({self.text(made('u') - exact)})"
             return config | {"parameters": dict(self.parameters)}
+        own = self.text(slope(self.pool, T) - off)
         if self.kind in ("volume", "surface"):
             exchange = self.text(4 * (made("p") * (3 - made(name)) - self.pool * (3 - exact)))
             section["reaction"] += f" + {exchange}"

@@ -57,6 +57,7 @@ def _equations(config: Config) -> list[str]:
         terms += ["the reactions below"] if config.reactions else []
         terms += [f"{shown(species.noise)} ξ"] if species.noise else []
         change = f"∂{name}/∂t" if species.capacity is None else f"{shown(species.capacity)} ∂{name}/∂t"
+        change = change.replace("∂", "d") if species.well_mixed else change
         is_still = species.capacity == 0 or config.scheme.method == "steady"
         lines.append(f"{0 if is_still else change} = {' + '.join(terms).replace('+ -', '- ') or 0}")
         if isinstance(tensor := species.diffusion, Tensor) and tensor.direction:

@@ -39,7 +39,7 @@ def holds_somewhere(graph: Node, plan: Plan, block: Block, communicator: Communi
 def _idle_regions(plan: Plan, block: Block, communicator: Communicator) -> dict[str, str]:
     """A warning for each hold or stimulus whose region has no cell, by its key. Moving regions are not judged."""
     system, warnings, has_cells = plan.system, {}, {}
-    for change in (change for change in (*system.holds, *system.stimuli) if "t" not in symbols(change.region)):
+    for change in (change for change in system.changes if "t" not in symbols(change.region)):
         region = change.region * (system.inside_of(change.species) or ONE)
         if region not in has_cells:
             has_cells[region] = holds_somewhere(region, plan, block, communicator)

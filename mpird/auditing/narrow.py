@@ -38,7 +38,7 @@ def _graphs(plan: Plan) -> Iterator[tuple[str, Node]]:
         (reaction,) = replace([species.reaction], {source.density: ZERO for source in system.sources})
         own = {"initial": species.initial, "reaction": reaction, "diffusion": species.diffusion}
         yield from ((f"species.{species.name}.{word}", graph) for word, graph in own.items() if isinstance(graph, Node))
-    for change in (*system.holds, *system.stimuli):
+    for change in system.changes:
         yield from ((f"{change.key}.region", change.region), (change.key, change.value))
     yield from ((one.flux_key, one.flux) for one in system.crossings)
     for species in (species for species in system.species if species.moves):

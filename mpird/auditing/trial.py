@@ -30,13 +30,17 @@ _STEPS_TO_SMOOTH = 200
 # A step costs about this many updates whatever the lattice, and a stimulus this many.
 _STEP_WORK, _STIMULUS_WORK = 300, 2e6
 _IMPLICIT_COST = 6
+# What pools add to a step, if they are coupled every few dozen steps.
+_COUPLING_WORK = 2e4
 # Reading a file's value, and laying it on the lattice, costs at least so many updates.
 _READING_WORK = 4
 
 
 def work_of(plan: Plan, step: float | None = None) -> float:
     """About how many updates of one species in one cell a run takes, with its own step or another."""
-    each = plan.lattice.whole.cells * len(plan.system.names) + _STEP_WORK
+    each = (
+        plan.lattice.whole.cells * len(plan.system.names) + _STEP_WORK + _COUPLING_WORK * bool(plan.system.scope.lines)
+    )
     each *= _IMPLICIT_COST if plan.config.scheme.kinetics == "implicit" else 1
     # Setting the cells up costs as much as some tens of steps.
     steps = plan.end / (step or plan.step) + 50

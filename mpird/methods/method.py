@@ -53,7 +53,8 @@ class Method:
         rates = [ZERO if name in self.space.balances else rate for name, rate in self.space.productions.items()]
         self.reactions = Kinetics(plan.system.names, tuple(rates))
         """As the config has them, in every cell."""
-        self.kinetics = Kinetics(plan.system.names, tuple(self.space.restrained(rates, self.foresees_kinetics)))
+        restrained = tuple(self.space.restrained(rates, self.foresees_kinetics))
+        self.kinetics = Kinetics(plan.system.names, restrained, sum(bool(one.tallies) for one in plan.system.species))
         # These ask for static fields, which must all be known before any is allocated.
         wanted = (node for node in walk(plan.system.values.values()) if node.operation == "inflow")
         self.inflows = {node: self._inflow(*node.detail) for node in wanted}

@@ -48,6 +48,7 @@ class Exchange(NamedTuple):
 class Exchanges:
     def __init__(self, system: System) -> None:
         rates = {one.name: one.reaction for one in system.species}
+        self._tallies = {one.name for one in system.species if one.tallies}
         self.buffered = set()
         """The species that have a `capacity`. Their terms are those of the rate without it."""
         for name, rate in rates.items():
@@ -75,14 +76,15 @@ class Exchanges:
         is the term g E O of a current g O (V − E) a flux from O to V.
         """
         (factor, power), *more = product
-        if more or factor.operation != "symbol" or power != 1:
+        if more or factor.operation != "symbol" or power != 1 or self._tallies & {first, second}:
             return True
         for name in {first, second} - {factor.detail}:
             driven = self._holders.get(product | {(symbol(name), 1)}, {})
             if name in driven and factor.detail not in driven and (first in driven) != (second in driven):
                 return False
         # A loss that the others' gains add up to is passed on, whatever its constant is called.
-        numbers = [term.number for terms in self._holders[product].values() for term in terms if not term.forcing]
+        real = (terms for name, terms in self._holders[product].items() if name not in self._tallies)
+        numbers = [term.number for terms in real for term in terms if not term.forcing]
         if numbers and abs(sum(numbers)) < 1e-9 * max(map(abs, numbers)):
             return True
         for one, other in itertools.product(self._holders[product][first], self._holders[product][second]):
@@ -96,7 +98,10 @@ class Exchanges:
         )
 
     def __iter__(self) -> Iterator[Exchange]:
-        """The taker gains what the giver loses, or else the two are partners in a reaction, and lose together."""
+        """The taker gains what the giver loses, or else the two are partners in a reaction, and lose together.
+
+        A tally must count just what the giver is changed by, whichever sign it has.
+        """
         for product, holders in self._holders.items():
             inside = self._expansion.species_in(product)
             for giver in (name for name in holders if name in inside):
@@ -107,7 +112,9 @@ class Exchanges:
                     signs = {math.copysign(1, term.number) for term in (*holders[giver], *holders[taker])}
                     is_partner = any(factor is symbol(taker) for factor, _ in product)
                     is_partner = is_partner and _in_exponents(product).isdisjoint((giver, taker))
-                    if (len(signs) > 1 or is_partner) and self._is_one_flux(product, giver, taker):
+                    if (len(signs) > 1 or is_partner or taker in self._tallies) and self._is_one_flux(
+                        product, giver, taker
+                    ):
                         yield Exchange(giver, taker, is_mass_action, is_steady)
 
     def sharing(self, names: set[str]) -> Iterator[tuple[str, str]]:

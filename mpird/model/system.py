@@ -180,6 +180,11 @@ class System:
         graphs |= {f"{one.key}.when": [one.when, one.region] for one in self.stimuli if one.when}
         return graphs | {hold.key: [hold.region, hold.value] for hold in self.holds}
 
+    @property
+    def changes(self) -> list[Change]:
+        """The holds and the stimuli that act on the lattice."""
+        return [one for one in (*self.holds, *self.stimuli) if one.species in self.names]
+
     @functools.cached_property
     def triggered(self) -> list[Change]:
         """The stimuli that have `when`."""

@@ -151,7 +151,7 @@ def _scenes(system: System, lattice: Lattice) -> list[list[dict[str, Node]]]:
     """States to expect: the first, and that with each imposed value. Failing those, where the first is heading."""
     start = at_start(system)
     imposed = [
-        (one.species, substitute([one.value], start)[0]) for one in (*system.holds, *system.stimuli[:_MOST_SCENES])
+        (one.species, substitute([one.value], start)[0]) for one in system.changes[: len(system.holds) + _MOST_SCENES]
     ]
     heading = {}
     for species in system.species:

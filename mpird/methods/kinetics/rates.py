@@ -31,6 +31,12 @@ def largest(values: Iterable[Node]) -> Node:
 class Kinetics:
     names: tuple[str, ...]
     rates: tuple[Node, ...]
+    tallies: int = 0
+    """How many of the last species only add up terms of the others. No step is judged by those."""
+
+    @property
+    def judged(self) -> int:
+        return len(self.names) - self.tallies
 
     def at(self, graphs: Sequence[Node], values: Sequence[Node], time: Node) -> Vector:
         """Any graphs of the species and t, with those replaced."""

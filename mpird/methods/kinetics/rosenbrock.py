@@ -73,7 +73,7 @@ def _whole_step(kinetics: Kinetics, values: Vector, time: Node, step: Node) -> t
     after = moved(values, 0.5 * step, [3 * a + b for a, b in zip(first, second, strict=True)])
     pole = kinetics.pole_approach(values, after, time, time + step) * (1 / _MOST_POLE_APPROACH)
     is_sound = largest([_growth(kinetics, jacobian, matrix, step, None), pole]) < 1
-    for new, a, b in zip(after, first, second, strict=True):
+    for new, a, b in zip(after[: kinetics.judged], first, second, strict=False):
         # The difference from a first-order result overstates the error some five times.
         estimate = size(a + b) * (step / (20 * TOLERANCE))
         is_sound = where(Node("less_equal", estimate, size(new)), is_sound, 0)
@@ -174,7 +174,7 @@ def _sub_step(kinetics: Kinetics, now: _Progress, start: Node, span: Node) -> _P
     attempt = _rodas3(kinetics, now.values, time, step)
     # No sub-step is accurate across a jump, so a short one is let through: a longer one if the rate chatters.
     across_jump = where(now.jumps > 8, 1 / 32, 10 * TOLERANCE)
-    flips = _flips(kinetics, now.values, attempt, time, time + step)
+    flips = _flips(kinetics, now.values, attempt, time, time + step)[: kinetics.judged]
     errors = [_species_error(now, attempt, n, share, step) for n in range(len(flips))]
     waived = [flip * Node("less_equal", share, across_jump) for flip in flips]
     errors = [error * (1 - waiver) for error, waiver in zip(errors, waived, strict=True)]

@@ -145,9 +145,10 @@ class _Search:
         return (means - self._last) / self._reach if self._standing.age else np.zeros(len(means))
 
     def _lines(self, means: np.ndarray) -> Lines:
-        """A single step sees the mean. It may look from its start, and a tiny pool would then swing about its line."""
+        """A single step may look from its start. A tiny pool would swing about its line then, unless that is eased."""
         coupling = self._coupling
-        slopes, felt = self._slopes(means) * (self._length > 1.5 * coupling.step), coupling.is_felt
+        slopes, felt = self._slopes(means), coupling.is_felt
+        slopes = slopes if self._length > 1.5 * coupling.step else (slopes + np.array(self._standing.slopes)) / 2
         names = tuple(name for name, is_felt in zip(coupling.names, felt, strict=True) if is_felt)
         return Lines(names, tuple(means[felt].tolist()), tuple(slopes[felt].tolist()), self._end - self._length / 2)
 

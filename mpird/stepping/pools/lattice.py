@@ -30,6 +30,8 @@ class Lattice:
         """These two are as at the start too, so that a stretch which is taken back leaves no trace."""
         self.watch.highest, self.watch.lowest = dict.fromkeys(self.start, 0.0), dict.fromkeys(self.start, 0.0)
         self.runs = 0
+        self.seen = self.maps.times
+        """The maps that go with the last result."""
         self._course: tuple[Lines, float] | None = None
         self._reached, self._is_loaded = math.inf, False
         self._fields: Fields = {}
@@ -73,6 +75,7 @@ class Lattice:
             solver.stop = stop
         self.runs, self._is_loaded = self.runs + 1, False
         self._fields = solver.solve(time)
+        self.seen = solver.maps.seen
         self._course, self._reached = course, time
         return self._fields
 
@@ -81,7 +84,7 @@ class Lattice:
         solver = self.solver
         for name, field in self.start.items():
             field[self._busy] = self._fields[name][self._busy]
-        self.maps.restore(solver.maps.seen)
+        self.maps.restore(self.seen)
         self.note_range()
         self._course, self._is_loaded = None, True
         if isinstance(solver, FixedSolver):

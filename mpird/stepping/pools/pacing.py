@@ -27,6 +27,8 @@ _AIM, _TOO_FAR = 0.4, 2.0
 _QUICK = 0.05
 # As shares of the time: the shortest stretch, and the one in which a failure of the lattice is taken to be its own.
 _SHORTEST, _SHORTEST_TO_FAIL = 1e-10, 1e-4
+# Under time.until, no stretch is a larger share of the time than this.
+_BETWEEN_CHECKS = 0.25
 _LEAST_TOLERANCE_IN_SINGLE = 1e-5
 
 
@@ -120,6 +122,8 @@ class Pacer:
             if error <= _TOO_FAR or (is_one_step and least) or (is_least and not standing.age):
                 following = max(min(most * max(length, wanted), length * factor), least, 2 * shortest)
                 following = min(following, _MOST_STEPS * stride or math.inf)
+                if standing.settling:
+                    following = min(following, max(length, _BETWEEN_CHECKS * end))
                 return replace(stretch, outcome=replace(stretch.outcome, length=self._rounded(following))), does_jump
             if is_least:
                 raise self._failure(int(stretch.errors.argmax()), now)

@@ -29,6 +29,11 @@ from mpird.stepping.state import Setter
 from mpird.stepping.steady import Settling
 from mpird.stepping.totals import extremes
 
+# Under time.until, a stretch that is this share of the time is solved to the second share of the allowed error.
+_LATE, _WHILE_SETTLING = 0.05, 1e-9
+# A change in one stretch that rounding alone can cause, as a share of the value.
+_ROUNDING = 1e-12
+
 
 def lattice_plan(plan: Plan, tallies: Tallies) -> Plan:
     """What the lattice is stepped by within a stretch."""
@@ -170,10 +175,10 @@ class PooledSolver(Solver):
     def _changes(self, stretch: Stretch) -> list[float]:
         """The most that each species and each pool changes in a stretch, beyond rounding."""
         clock, busy, end = self.clock, self.domains.busy, stretch.outcome.time
-        fields, rounding = self._lattice.run(clock, stretch.guess.lines, end, end), 16 * np.finfo(float).eps
+        fields = self._lattice.run(clock, stretch.guess.lines, end, end)
         pairs = [(fields[name][busy], old[busy]) for name, old in self.state.items()]
         pairs += [(np.array(new), np.array(old)) for new, old in zip(stretch.outcome.pools, clock.pools, strict=True)]
-        own = [np.max(np.abs(new - old) - rounding * np.abs(new), initial=0) for new, old in pairs]
+        own = [np.max(np.abs(new - old) - _ROUNDING * np.abs(new), initial=0) for new, old in pairs]
         return largest_of(self.communicator, np.array(own, float)).tolist()
 
     def _commit(self, stretch: Stretch, does_jump: bool) -> None:
@@ -203,6 +208,9 @@ class PooledSolver(Solver):
         while time > just_after(self.time):
             if self.work >= last_work or self.step >= last_step:
                 return False
+            # What the lines leave unmet must not hide that a run has settled.
+            is_late = self._settling and self.clock.length > _LATE * self.time
+            self._coupling.share = _WHILE_SETTLING if is_late else 1.0
             self._ahead = self._ahead or self._pacer.next_stretch(self.clock)
             self._count_work()
             if just_after(time) < self._ahead[0].outcome.time:
@@ -232,7 +240,7 @@ class PooledSolver(Solver):
         stop = whole.outcome.time if part.guess.lines is whole.guess.lines else time
         fields = self._lattice.run(clock, part.guess.lines, time, stop)
         self._lattice.note_range()
-        self.maps.seen = self.inner.maps.seen
+        self.maps.seen = self._lattice.seen
         self._show(part.outcome)
         return {name: fields[name] for name in self.state}
 

@@ -42,7 +42,7 @@ def _inputs(plan: Plan) -> dict[str, Node]:
     even = dict.fromkeys((source.density for source in system.sources), constant(1))
     graphs = dict(zip(graphs, replace(list(graphs.values()), even), strict=True))
     graphs |= {hold.key: hold.region * hold.value for hold in system.holds}
-    for one in (one for one in system.stimuli if one.times.count(plan.end)):
+    for one in (one for one in system.stimuli if one.times.count(plan.end) and one.species in system.names):
         change = one.region * (one.value - symbol(one.species))
         graphs[one.key] = substitute([change], {"t": constant(one.times.after(-1.0))})[0]
     graphs |= {wall.key: wall.amount for wall in system.walls} | {one.key: one.flux for one in system.crossings}

@@ -390,7 +390,9 @@ def test_every_example_is_analysed_or_refused_by_name(capsys, monkeypatch, tmp_p
         code = main(["stability", path.name, "--json"])
         output, errors = capsys.readouterr()
         if code:
-            assert re.match(r"mpird: \S+: (depends on position|the species live in|acts on one part)", errors)
+            assert re.match(
+                r"mpird: \S+: (depends on position|the species live in|acts on one part|stability cannot)", errors
+            )
         else:
             assert json.loads(output, parse_constant=pytest.fail)["states"], path
 
