@@ -56,7 +56,9 @@ class FixedStep(Method):
         super().__init__(plan)
         # It costs the kernels a register and some prefetching, so most fields must gain by it.
         is_mostly_still = 2 * self.space.moving_fields < len(self.space.slots)
-        self.steps_in_place = is_mostly_still and self.parts == 1 and not plan.checks_transport
+        self.steps_in_place = (
+            (is_mostly_still or bool(self.kinetics.tallies)) and self.parts == 1 and not plan.checks_transport
+        )
         self.triggers = Triggers(plan.system, self.space)
         self._stages_for = functools.cache(lambda is_whole: self.stages(self.space.fluxes_for(is_whole)))
         self._numbers_for = functools.lru_cache(4)(self.space.numbers)

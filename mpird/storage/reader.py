@@ -128,6 +128,8 @@ class Run:
         """A species as a `LazyArray`, or else a map as an array."""
         if species not in self.species and species in (maps := self.maps):
             return maps[species]
+        if self.config["species"].get(species, {}).get("well_mixed"):
+            raise KeyError(f'{species} is well mixed, and is in no frame. Use run.series["{species}"].')
         if species not in self.species:
             raise KeyError(f"the run has no species '{species}'. {suggest(species, self.species)}")
         return LazyArray(self._paths, species, tuple(map(len, self.coordinates.values())), self._dtype)

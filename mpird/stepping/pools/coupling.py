@@ -28,10 +28,12 @@ from mpird.stepping.pools.sums import Measured, Sums
 # An unknown that dies out is followed down to this share of its peak. One that passes through 0 keeps the second share
 # of its size from one stretch to the next.
 REMNANT, _FADING = 1e-6, 0.9
+# Stretches aim well below the allowed error, so a first guess that now and then misses by this many times is kept.
+_GOOD_ENOUGH = 3.0
 # Once a guess is not good enough, the equations are solved to this share of the allowed error. A pool whose misses
 # are magnified by over the second, and so are errors in its value alone, is held to the square of that share.
 _SOLVED, _STIFF = 0.1, 10
-# First guesses that miss by this share to one side and then to the other are swinging, and a solve must damp that.
+# First guesses that miss by this share to one side, to the other and back are swinging. A solve must damp that.
 _SWINGING = 0.03
 # A sum that nearly cancels is followed to this share of scheme.tolerance, times the size of its terms.
 _FAINTEST = 1e-3
@@ -105,7 +107,7 @@ class Coupling:
         self.keys = [*(f"species.{name}.reaction" for name in self.pools), *map(scope.sum_keys.__getitem__, felt)]
         rates = scope.without_lines([pool.rate for pool in system.pools])
         self._graphs = [*rates, *(entry for row in jacobian(rates, (*self.pools, *self._sums)) for entry in row)]
-        self.share = 1.0
+        self.share = math.inf
         """Of the allowed error, the most by which the equations may be left unmet."""
         self.step = plan.step if plan.is_calibrated else 0.0
 
@@ -138,6 +140,7 @@ class _Search:
         self._last, self._reach = np.array(standing.means), standing.age + self._length / 2
         self._foreseen = self._last + np.array(standing.slopes) * self._reach
         self._response = None if standing.response is None else np.reshape(standing.response, (-1, len(self._last)))
+        self._known: tuple[Guess, np.ndarray | None, np.ndarray] | None = None
         self._first_misses = np.zeros(len(self._last))
         self._least = np.maximum(_FADING * np.array(standing.sizes), REMNANT * np.array(standing.peaks))
 
@@ -162,6 +165,11 @@ class _Search:
         return Guess(means, lines, measured, ends, np.concatenate([pools, measured.means[coupling.fed :]]), slopes)
 
     def _matrix(self, guess: Guess) -> np.ndarray:
+        if self._known is None or self._known[0] is not guess or self._known[1] is not self._response:
+            self._known = guess, self._response, self._new_matrix(guess)
+        return self._known[2]
+
+    def _new_matrix(self, guess: Guess) -> np.ndarray:
         """∂(ends − targets)/∂m."""
         count, size, fed = self._count, len(guess.means), self._coupling.fed
         response = np.zeros((len(guess.measured.means), size)) if self._response is None else self._response
@@ -219,10 +227,13 @@ class _Search:
             change = change / 4
         return None
 
+    def _reversed(self) -> np.ndarray:
+        return self._first_misses * np.array(self._standing.misses or 0.0) < -(_SWINGING**2)
+
     def _shares(self, guess: Guess, has_iterated: bool, is_part: bool) -> np.ndarray:
         """Of the allowed errors, how much may be left in each equation."""
-        swings = self._first_misses * np.array(self._standing.misses or 0.0) < -(_SWINGING**2)
-        shares = np.where(swings & (not is_part), _SOLVED**2, _SOLVED if has_iterated else 1.0)
+        swings = self._reversed() & np.array(self._standing.reversed or False)
+        shares = np.where(swings & (not is_part), _SOLVED**2, _SOLVED if has_iterated else _GOOD_ENOUGH)
         shares = np.where(np.abs(np.diag(self._matrix(guess))) > _STIFF, _SOLVED**2, shares)
         return np.minimum(shares, self._coupling.share)
 
@@ -279,7 +290,7 @@ class _Search:
             misses = _solution(self._matrix(guess), misses)
             slopes = misses / length
             means = means - slopes * (length / 2)
-        is_swamped = (np.abs(guess.targets - guess.ends) > allowed)[:count]
+        is_swamped = (np.abs(guess.targets - guess.ends) > 2 * _GOOD_ENOUGH * allowed)[:count]
         pools, sizes = np.where(is_swamped, guess.ends[:count], guess.targets[:count]), self._sizes(means)
         outcome = replace(
             standing,
@@ -292,11 +303,12 @@ class _Search:
             age=length / 2,
             sizes=sizes.tolist(),
             peaks=np.maximum(standing.peaks, sizes).tolist(),
-            misses=np.nan_to_num(self._first_misses).tolist(),
+            misses=self._first_misses.tolist(),
+            reversed=self._reversed().tolist(),
             response=None if self._response is None else self._response.tolist(),
             readings=guess.measured.readings.tolist(),
         )
         # Only products of opposite entries are free of the pools' units.
         own = guess.slopes[:, :count]
         pace = max((math.fsum(row) for row in np.sqrt(np.abs(own * own.T))), default=0.0)
-        return Stretch(guess, outcome, np.nan_to_num(np.abs(misses) / allowed, nan=math.inf), pace)
+        return Stretch(guess, outcome, np.fmin(np.abs(misses) / allowed, math.inf), pace)

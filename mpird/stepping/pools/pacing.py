@@ -22,7 +22,7 @@ _MOST_STEPS = 256
 # With a fixed step, a line may be off by this share of what its unknown changes in one step. That falls as Δx² does.
 _SHARE_OF_A_STEP = 0.1
 # The next stretch aims at the first share of the allowed error, and one above the second is taken back.
-_AIM, _TOO_FAR = 0.4, 2.0
+_AIM, _TOO_FAR = 0.5, 3.0
 # A fixed step is cut into parts only for pools whose own kinetics go this far in it.
 _QUICK = 0.05
 # As shares of the time: the shortest stretch, and the one in which a failure of the lattice is taken to be its own.

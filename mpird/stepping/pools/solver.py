@@ -158,6 +158,7 @@ class PooledSolver(Solver):
             peaks=peaks.tolist(),
             readings=readings,
             misses=(),
+            reversed=(),
         )
         if self._settling and not clock.settling:
             self.clock = replace(self.clock, settling=self._settling.begun(*self._extremes()))
@@ -210,7 +211,7 @@ class PooledSolver(Solver):
                 return False
             # What the lines leave unmet must not hide that a run has settled.
             is_late = self._settling and self.clock.length > _LATE * self.time
-            self._coupling.share = _WHILE_SETTLING if is_late else 1.0
+            self._coupling.share = _WHILE_SETTLING if is_late else math.inf
             self._ahead = self._ahead or self._pacer.next_stretch(self.clock)
             self._count_work()
             if just_after(time) < self._ahead[0].outcome.time:

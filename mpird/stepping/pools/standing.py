@@ -35,6 +35,8 @@ class Standing:
     peaks: Numbers = ()
     misses: Numbers = ()
     """How far off the last first guess was, as shares of what is allowed."""
+    reversed: Sequence[bool] = ()
+    """Whether that was to the other side than the time before."""
     response: Sequence[Numbers] | None = None
     """How each sum follows each unknown, as last found."""
     readings: Numbers = ()

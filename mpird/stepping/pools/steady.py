@@ -50,7 +50,7 @@ class PooledSteadySolver(PooledSolver):
         if self.clock.is_done:
             return True
         is_late = self.clock.length > self._slowest(0.0)
-        self._coupling.share = 0.1 * _STILL if is_late else 1.0
+        self._coupling.share = 0.1 * _STILL if is_late else math.inf
         stretch, before = self._pacer.next_stretch(self.clock)[0], self.clock.time
         changes = np.array(self._changes(stretch))
         self._commit(stretch, False)

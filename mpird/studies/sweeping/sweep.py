@@ -84,7 +84,7 @@ def _lay_out(request: Request) -> _Study:
     has_end = config.time.end is not None or config.time.steps is not None or config.scheme.method == "steady"
     if not (has_end or any(axis.key.lower() in ("time.end", "time.steps") for axis in axes)):
         raise InputError("time.end: is missing. A sweep runs each case to its end, so give one.")
-    stored = config.output.species or list(config.species)
+    stored = config.output.species or [name for name, one in config.species.items() if not one.well_mixed]
     if request.species is not None and request.species not in stored:
         raise InputError(f"--species: the frames hold no '{request.species}'. {suggest(str(request.species), stored)}")
     cases = make_cases(request.source, request.overrides, axes, directory)
