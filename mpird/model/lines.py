@@ -21,5 +21,5 @@ def slope_of(name: str) -> str:
 
 
 def line_of(name: str) -> Node:
-    """level + slope (t − pivot). The maximum changes nothing, but keeps it one factor where rates are multiplied out."""
+    """level + slope (t − pivot). The maximum changes nothing, but keeps it whole where rates are multiplied out."""
     return Node("maximum", symbol(level_of(name)) + symbol(slope_of(name)) * (symbol("t") - symbol(PIVOT)), -math.inf)

@@ -53,7 +53,7 @@ def terms_of(integrand: Node, integral: Node, system: System) -> list[Term]:
 
 @dataclass(frozen=True)
 class Split:
-    """The inflows of a species that has several ways in, or a budget that does not close. They are read at the walls."""
+    """The inflows of a species that has several ways in, or a budget that does not close. Walls report them."""
 
     whole: Node
     parts: dict[str, Node]

@@ -178,6 +178,19 @@ def test_a_tiny_bath_is_a_closed_wall(method):
     assert found["bath"] == pytest.approx(-decayed, abs=1e-3)
 
 
+@pytest.mark.parametrize("method", ["euler", "adaptive", "steady"])
+def test_a_tiny_pool_finds_the_balance_of_a_saturating_uptake(method):
+    """5p/(0.01 + p) = 2 mean(s), far below where it starts, and near a false root."""
+    rate = "5*p/(0.01 + p) - 2*s"
+    species = {"s": {"reaction": rate}, "p": {"reaction": f"-total({rate})/volume"}}
+    assert simulate(merged(binder(1e-9, method=method), species=species))["p"] == pytest.approx(0.006 / 4.4, rel=1e-5)
+
+
+def test_steady_says_that_a_pool_fills_for_ever():
+    with pytest.raises(RunError, match="no steady state"):
+        simulate(merged(binder(method="steady", tolerance=1e-2), species={"q": pool(reaction="1")}))
+
+
 @pytest.mark.parametrize("method", ["strang", "adaptive", "steady"])
 def test_nonlocal_logistic_growth(method):
     species = {"diffusion": 0.1, "initial": "0.1 + 0.05*cos(pi*x)", "reaction": "u*(1 - crowd)"}

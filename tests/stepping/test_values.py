@@ -104,7 +104,7 @@ def test_asking_for_values_changes_no_bit_of_the_run(tmp_path, method):
         ({"series": {"values": {"a": "inflow(2*u)"}}}, "expected a species"),
         ({"series": {"values": {"a": "inflow(w)"}}}, "'w' is not a species"),
         ({"series": {"values": {"time": "1"}}}, "the first column has that name"),
-        ({"species": {"u": {"reaction": "mean(u)"}}}, "belongs under series.values"),
+        ({"species": {"u": {"diffusion": "mean(u)"}}}, "belongs under series.values"),
     ],
 )
 def test_refusals(changes, words):

@@ -204,7 +204,7 @@ class _Search:
         self._response = np.nan_to_num(np.transpose(columns), posinf=0, neginf=0)
 
     def _learn(self, old: Guess, new: Guess) -> None:
-        """Broyden's update, with each unknown in units of its size. A change that is lost in rounding teaches nothing."""
+        """Broyden's update, with each unknown in units of its size. A change lost in rounding teaches nothing."""
         assert self._response is not None
         sizes = np.maximum(self._sizes(new.means), np.abs(old.means)) + 1e-290
         change = (new.means - old.means) * self._coupling.is_felt
@@ -270,7 +270,7 @@ class _Search:
                 return self._concluded(guess)
             if (size < _ROUNDED or (0.5 * last < size < _SOLVED and is_fresh)) and self._is_noise(guess):
                 # Only the noise in the sums is left, which a tiny pool magnifies.
-                return self._concluded(guess)
+                return self._concluded(guess, np.abs(misses) > self._shares(guess, True, True))
             if not size <= 0.5 * last:
                 self._find_response(guess)
                 change, is_fresh = self._correction(guess), True
@@ -281,7 +281,8 @@ class _Search:
                 self._learn(old, guess)
         return None
 
-    def _concluded(self, guess: Guess) -> Stretch:
+    def _concluded(self, guess: Guess, is_swamped: np.ndarray | bool = False) -> Stretch:
+        """A pool that `is_swamped` by noise takes the value of its line, and is owed the rest."""
         standing, count, length = self._standing, self._count, self._length
         means = guess.means + self._correction(guess)
         allowed, misses, slopes = self._allowed(guess, means), means - self._foreseen, self._slopes(means)
@@ -290,8 +291,9 @@ class _Search:
             misses = _solution(self._matrix(guess), misses)
             slopes = misses / length
             means = means - slopes * (length / 2)
-        is_swamped = (np.abs(guess.targets - guess.ends) > 2 * _GOOD_ENOUGH * allowed)[:count]
-        pools, sizes = np.where(is_swamped, guess.ends[:count], guess.targets[:count]), self._sizes(means)
+        pools = np.where(is_swamped, guess.ends, guess.targets)[:count]
+        # The size that a pool has jumped from says nothing of it.
+        sizes = self._sizes(means) if standing.age else np.abs(means)
         outcome = replace(
             standing,
             time=self._end,

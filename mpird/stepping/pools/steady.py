@@ -21,7 +21,7 @@ from mpird.stepping.solving.search import ADAPTIVE
 # changes it by less than this share of scheme.tolerance.
 _LONG, _STILL = 1e2, 1e-3
 _STRETCHES_OF_A_LENGTH = 8
-_MOST_STRETCHES, _ENDLESS = 10_000, 1e13
+_MOST_STRETCHES, _ENDLESS = 10_000, 1e7
 
 
 class PooledSteadySolver(PooledSolver):
@@ -71,6 +71,6 @@ class PooledSteadySolver(PooledSolver):
         if not self.clock.is_done and (clock.stretches >= _MOST_STRETCHES or clock.time > _ENDLESS * long):
             raise RunError(
                 f"scheme.method: no steady state was found in {clock.stretches} steps, as the solution keeps moving. "
-                f"It may oscillate, travel or grow without end. Watch it with {ADAPTIVE}."
+                f"It may oscillate, travel, grow without end, or be far too slow. Watch it with {ADAPTIVE}."
             )
         return self.clock.is_done

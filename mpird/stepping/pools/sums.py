@@ -17,7 +17,7 @@ from mpird.stepping.weighted_sums import WeightedSums
 
 class Measured(NamedTuple):
     means: np.ndarray
-    """Of each sum that feeds a pool, over the stretch. The sums that the lattice feels follow, as they are at its end."""
+    """Of each sum that feeds a pool, over the stretch. Those that the lattice feels follow, as at its end."""
     sizes: np.ndarray
     """Of what cancels in each."""
     readings: np.ndarray

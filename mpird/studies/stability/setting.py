@@ -48,8 +48,8 @@ def _refuse_varying(config: Config, system: System, key: str, graphs: list[Node]
 def refuse_what_is_not_uniform(config: Config, system: System) -> None:
     for key in [*(f"species.{name}.well_mixed" for name in system.scope.pools), *system.scope.sum_keys.values()]:
         raise InputError(
-            f"{key}: stability cannot take a pool, or a sum over the lattice. No wave changes one, so put in its steady "
-            "value as a parameter. Or make it a species with a large `diffusion`."
+            f"{key}: stability cannot take a pool, or a sum over the lattice. No wave changes one, so put in its "
+            "steady value as a parameter. Or make it a species with a large `diffusion`."
         )
     if len({species.own_domain for species in system.species}) > 1:
         key = next(key for key in system.domain_keys if key != "lattice.domain")
