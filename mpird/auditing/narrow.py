@@ -1,5 +1,6 @@
 """Features of an expression that are narrower than a cell, which its values at the centres miss or overstate."""
 
+import functools
 import math
 from collections.abc import Iterator
 from typing import NamedTuple
@@ -7,9 +8,9 @@ from typing import NamedTuple
 import numpy as np
 
 from mpird.expressions.evaluate import evaluate
-from mpird.expressions.graph import ZERO, Node, constant, largest_parts, replace, substitute
+from mpird.expressions.graph import ZERO, Node, constant, largest_parts, replace, substitute, symbols
 from mpird.expressions.intervals import enclose
-from mpird.lattice.geometry import Block
+from mpird.lattice.geometry import Block, Lattice
 from mpird.methods.plan import Plan
 from mpird.model.sampling import sample
 
@@ -65,14 +66,17 @@ def _features(plan: Plan) -> dict[Node, str]:
     return found
 
 
-def _integrate(graph: Node, axes: list[str], plan: Plan) -> _Feature | None:
+# The cases of a sweep mostly have the same features.
+@functools.lru_cache(2 * _MOST_FEATURES)
+def _integrate(
+    graph: Node, axes: tuple[str, ...], lattice: Lattice, used: tuple[tuple[str, float], ...]
+) -> _Feature | None:
     """Integrate a graph's distance from its median, or give None if that does not settle.
 
     Sampling can miss a spike altogether, but interval arithmetic cannot: it bounds the graph over each box. The boxes
     with the largest (upper − lower bound) × volume are halved, until those doubts sum to a quarter of the integral.
     """
-    lattice, constants = plan.lattice, plan.system.scope.constants
-    numbers = [lattice.axes.index(axis) for axis in axes]
+    constants, numbers = dict(used), [lattice.axes.index(axis) for axis in axes]
     origin, sides = (
         np.take(lattice.origin, numbers),
         np.take(lattice.spacings, numbers) * np.take(lattice.shape, numbers),
@@ -103,10 +107,11 @@ def _integrate(graph: Node, axes: list[str], plan: Plan) -> _Feature | None:
 
 def _misjudged(graph: Node, plan: Plan) -> float | None:
     """The total that the cells see as a share of the true one, if that is far from 1."""
-    lattice = plan.lattice
-    axes = [axis for axis in lattice.axes if axis in plan.system.scope.variables(graph)]
+    lattice, scope = plan.lattice, plan.system.scope
+    axes = tuple(axis for axis in lattice.axes if axis in scope.variables(graph))
+    used = tuple((name, scope.constants[name]) for name in sorted(symbols(graph)) if name in scope.constants)
     with np.errstate(all="ignore"):
-        feature = _integrate(graph, axes, plan)
+        feature = _integrate(graph, axes, lattice, used)
     # Wider than a few cells in any direction, or a tail of something that lies outside the lattice.
     volume = math.prod(lattice.spacings[lattice.axes.index(axis)] for axis in axes)
     widest = volume * 8 * max(lattice.shape) ** (len(axes) - 1)

@@ -168,22 +168,25 @@ class Outputs:
         self.frame_times[path.name] = time
         # The index is rewritten whole, so not after every one of many frames.
         if solver.communicator.bcast(clock.monotonic() > self._indexed + 1 + len(self.frame_times) / 100):
-            self.write_index()
+            self.write_index(is_durable=False)
 
-    def _write_xdmf(self, path: Path, selection: Selection, times: Callable[[], Mapping[str, float]]) -> None:
+    def _write_xdmf(
+        self, path: Path, selection: Selection, times: Callable[[], Mapping[str, float]], is_durable: bool = True
+    ) -> None:
         def write() -> None:
             # Only rank 0 needs the XML library.
             from mpird.storage.xdmf import xdmf_text
 
-            files.write_text(path, xdmf_text(selection, self._solver.plan.stored_dtype.itemsize, times()))
+            files.write_text(path, xdmf_text(selection, self._solver.plan.stored_dtype.itemsize, times()), is_durable)
 
         on_root(self._solver.communicator, write)
 
-    def write_index(self) -> None:
+    def write_index(self, is_durable: bool = True) -> None:
         self._write_xdmf(
             self._directory / "frames.xdmf",
             self._plan.selection,
             lambda: {f"frames/{name}": time for name, time in self.frame_times.items()},
+            is_durable,
         )
         self._indexed = clock.monotonic()
 

@@ -210,7 +210,7 @@ def write_file(
                     file.seek(place_of_sums)
                     file.write((sums % MODULUS).astype("<u8").tobytes())
             _check_structure(partial, {checksums: sums % MODULUS} if checksums else {})
-            files.put_in_place(partial, path)
+            files.put_in_place(partial, path, is_synced=True)
 
     try:
         offsets, is_reserved = on_root(communicator, begin)

@@ -45,8 +45,9 @@ def close_quietly(descriptor: int) -> None:
         os.close(descriptor)
 
 
-def put_in_place(partial: Path, path: Path) -> None:
-    sync(partial)
+def put_in_place(partial: Path, path: Path, is_synced: bool = False) -> None:
+    if not is_synced:
+        sync(partial)
     os.replace(partial, path)
     sync(path.parent)
 
@@ -56,11 +57,12 @@ def discard(path: Path) -> None:
         path.unlink()
 
 
-def write_text(path: Path, text: str) -> None:
+def write_text(path: Path, text: str, is_durable: bool = True) -> None:
+    """A sync takes some milliseconds, which a file that will be written again need not cost."""
     partial = partial_path(path)
     try:
         partial.write_text(text, encoding="utf-8")
-        put_in_place(partial, path)
+        (put_in_place if is_durable else os.replace)(partial, path)
     except OSError as error:
         discard(partial)
         raise OSError(error.errno, error.strerror, str(path)) from None
