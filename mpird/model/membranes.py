@@ -6,6 +6,7 @@ from dataclasses import dataclass, replace
 from mpird.config.schema import Config
 from mpird.errors import InputError
 from mpird.expressions.graph import ZERO, Node, substitute, symbols
+from mpird.model.counts import read_counts
 from mpird.model.scope import Scope
 from mpird.model.singularities import with_roots_guarded
 from mpird.model.surfaces import Surface, common_surface
@@ -17,7 +18,7 @@ class Membrane:
     flux: Node
     """An amount per area and time."""
     signs: Mapping[str, float]
-    """How much of it each species gains."""
+    """How much of it each species gains. Between two volumes, the first and the last are on different sides."""
     surface: Surface | None = None
     """With one, it is a *binding*, and acts on that surface. Without, it lies between its two species' domains."""
     word: str = "flux"
@@ -35,22 +36,44 @@ class Membrane:
         return next(reversed(list(self.signs)))
 
 
+def _end(text: str, key: str, scope: Scope) -> dict[str, float]:
+    return {scope.species_named(name, key): count for name, count in read_counts(text, key, "2 u + v").items()}
+
+
+def _by_place(names: Sequence[str], own_domains: Mapping[str, Node | None], key: str) -> list[list[str]]:
+    places: dict[Node | None, list[str]] = {}
+    for name in names:
+        places.setdefault(own_domains[name], []).append(name)
+    if len(places) > 2:
+        raise InputError(
+            f"{key}: {', '.join(own[0] for own in places.values())} live in {len(places)} domains, and a membrane has "
+            "two sides. Give the species of each side the same `domain`."
+        )
+    return list(places.values())
+
+
 def read_membranes(
     config: Config, own_domains: Mapping[str, Node | None], surfaces: Mapping[str, Surface], scope: Scope
 ) -> list[Membrane]:
     membranes = []
     for number, section in enumerate(config.membranes or [], 1):
         key = f"membranes[{number}]"
-        giver, taker = (scope.species_named(getattr(section, word), f"{key}.{word}") for word in ("from", "to"))
+        lost, gained = (_end(getattr(section, word), f"{key}.{word}", scope) for word in ("from", "to"))
         flux = scope.graph(section.flux, f"{key}.flux", space=True, time=True, species=True)
-        surface = common_surface([giver, taker], surfaces, key)
-        common_surface([giver, taker, *sorted(symbols(flux))], surfaces, f"{key}.flux")
-        if giver == taker or (not surface and own_domains[giver] is own_domains[taker]):
-            raise InputError(
-                f"{key}: {giver} and {taker} live in the same place, so no wall lies between them. Give each a "
-                "`domain`."
-            )
-        membranes.append(Membrane(key, with_roots_guarded(flux, scope.species), {giver: -1.0, taker: 1.0}, surface))
+        if both := sorted(lost.keys() & gained.keys()):
+            raise InputError(f"{key}: {both[0]} is at both ends, so it stays in the same place. Name it at one.")
+        signs = {name: -count for name, count in lost.items()} | gained
+        surface = common_surface(list(signs), surfaces, key)
+        common_surface([*signs, *sorted(symbols(flux))], surfaces, f"{key}.flux")
+        places = _by_place([name for name in signs if name not in surfaces], own_domains, key)
+        if not surface:
+            if len(places) < 2:
+                raise InputError(
+                    f"{key}: {' and '.join(signs) or 'its ends'} live{'s' * (len(signs) == 1)} in the same place, so "
+                    "no wall lies between them. Give each end a species with its own `domain`."
+                )
+            signs = {name: signs[name] for names in places for name in names}
+        membranes.append(Membrane(key, with_roots_guarded(flux, scope.species), signs, surface))
     return membranes
 
 

@@ -2,33 +2,19 @@
 
 import math
 import re
-from collections import Counter
 from collections.abc import Mapping
 
 from mpird.config.schema import Reaction
 from mpird.errors import InputError, suggest
 from mpird.expressions.graph import ZERO, Node, symbols
-from mpird.expressions.parser import NAME
+from mpird.model.counts import read_counts
 from mpird.model.membranes import Membrane
-from mpird.model.scope import RESERVED, Scope
+from mpird.model.scope import Scope
 from mpird.model.singularities import with_roots_guarded
 from mpird.model.surfaces import Surface, common_surface
 
 _ARROW = re.compile(r"(<->|<=>|⇌|↔|->|=>|→)")
 _TWO_WAY = ("<->", "<=>", "⇌", "↔")
-_TERM = re.compile(rf"\s*([0-9]*\.?[0-9]+)?\s*\*?\s*({NAME})\s*")
-
-
-def _side(text: str, key: str) -> dict[str, float]:
-    counts: dict[str, float] = Counter()  # type: ignore[assignment]
-    if text.strip() in ("", "0", "∅"):
-        return counts
-    for term in text.split("+"):
-        match = _TERM.fullmatch(term)
-        if not match or match[2] in RESERVED:
-            raise InputError(f"{key}: '{term.strip()}' is not a count and a name. Write it like \"2 u + v -> 3 u\".")
-        counts[match[2]] += float(match[1] or 1)
-    return counts
 
 
 def _speed(rate: float | str, reactants: dict[str, float], key: str, rate_key: str, scope: Scope) -> Node:
@@ -53,7 +39,7 @@ def mass_action(
         parts = _ARROW.split(reaction.equation)
         if len(parts) != 3:
             raise InputError(f'{key}.equation: needs one arrow, -> or <->, as in "2 u + v -> 3 u".')
-        left, right = _side(parts[0], f"{key}.equation"), _side(parts[2], f"{key}.equation")
+        left, right = (read_counts(side, f"{key}.equation", "2 u + v -> 3 u") for side in parts[::2])
         if (parts[1] in _TWO_WAY) != (reaction.reverse_rate is not None):
             raise InputError(f"{key}.reverse_rate: goes with the arrow <->. Give both or neither.")
         speed = _speed(reaction.rate, left, key, "rate", scope)

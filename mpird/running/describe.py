@@ -8,9 +8,14 @@ from mpird.methods.method import Method
 from mpird.methods.plan import Plan
 from mpird.model.boundaries import SIDES
 from mpird.model.first_order import order_notes
+from mpird.model.membranes import Membrane
 from mpird.parallel.grid import ProcessGrid
 from mpird.running.outputs import OutputPlan
 from mpird.stepping.footprint import bytes_per_rank, in_words
+
+
+def _end(membrane: Membrane, sign: int) -> str:
+    return " + ".join(name for name, count in membrane.signs.items() if count * sign > 0) or "0"
 
 
 def _by(counts: tuple[int, ...]) -> str:
@@ -29,7 +34,7 @@ def _walls(plan: Plan) -> str:
         parts = [text if len(faces) == 1 else f"{text} at {', '.join(names)}" for text, names in faces.items()]
         groups["; ".join(parts)].append(species.name)
     edge = ["zero-flux at the mask's edge"] if plan.system.mask is not None and groups else []
-    edge += [f"a membrane from {one.giver} to {one.taker}" for one in plan.system.membranes]
+    edge += [f"a membrane from {_end(one, -1)} to {_end(one, 1)}" for one in plan.system.membranes]
     return f"\n{'':13}".join([*(f"{', '.join(names)}: {text}" for text, names in groups.items()), *edge]) or "none act"
 
 

@@ -20,8 +20,9 @@ class Body:
 
 
 def partners(name: str, system: System) -> list[Species]:
-    pairs = ((one.giver, one.taker) for one in system.membranes)
-    return [system.named(pair[1 - pair.index(name)]) for pair in pairs if name in pair]
+    """For each of a species' membranes, a species on the far side."""
+    ends = (system.named(end) for one in system.membranes if name in one.signs for end in (one.giver, one.taker))
+    return [end for end in ends if end.own_domain is not system.named(name).own_domain]
 
 
 def _is_lined(species: Species, system: System) -> bool:
