@@ -64,7 +64,7 @@ def geometry_orders(scheme: SchemeSection, system: System, lattice: Lattice, exc
     """What limits the order in any method: edges, media, walls and the classic stencil. `excess` is γ/γ_N."""
     diffusions, dimension = system.diffusions, lattice.dimension
     limits = []
-    if system.mask is not None or system.holds:
+    if system.mask is not None or not all(system.scope.is_constant(hold.region) for hold in system.holds):
         limits.append((1, "the edge of a mask or a hold is a staircase of cells; only a finer spacing helps"))
     is_split = scheme.method not in ("adaptive", "steady") and scheme.kinetics != "explicit" and system.reacts
     if is_split and system.drifts and any(wall.kind == "value" for wall in system.walls):

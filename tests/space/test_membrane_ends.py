@@ -39,3 +39,9 @@ def test_each_species_changes_by_its_count(tmp_path):
 def test_ends_that_name_no_wall(lost, gained, cause):
     with pytest.raises(InputError, match=cause):
         mpird.Simulation(pump(lost, gained))
+
+
+@pytest.mark.parametrize(("region", "has_edge"), [(1, False), ("x < 0.2", True)])
+def test_a_constant_end_does_not_lower_the_order(region, has_edge):
+    config = pump("a", "b") | {"holds": [{"species": "a", "region": region, "value": 1}]}
+    assert ("staircase" in str(mpird.check(config))) == has_edge
