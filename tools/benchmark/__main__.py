@@ -21,6 +21,7 @@ from tools.benchmark import (
     overheads,
     release,
     solving,
+    spatial_models,
     speed,
     steering,
     sweep,
@@ -50,6 +51,7 @@ PARTS = {
     "steady": solving.steady,
     "cycles": solving.cycles,
     "bidomain": lambda rounds: cardiac.bidomain(rounds, RESULTS, arguments.cellml),
+    "sme": lambda rounds: spatial_models.sme(rounds, arguments.sbml),
     "turing": adaptive.turing,
     "watching": adaptive.watching,
     "growth": growth.growth,
@@ -70,6 +72,7 @@ parser.add_argument(
     type=Path,
     help="for `cardiac`, `bidomain` and `start`: the epicardial cell of ten Tusscher and Panfilov (2006)",
 )
+parser.add_argument("--sbml", type=Path, help="for `sme`: Spatial Model Editor's example very-simple-model-3d.xml")
 parser.add_argument(
     "--against", default="edd3515", metavar="COMMIT", help="for the parts that compare with an earlier commit"
 )

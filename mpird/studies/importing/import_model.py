@@ -1,7 +1,6 @@
 """`import` as a function that returns data."""
 
 import os
-import tomllib
 from pathlib import Path
 from typing import Any
 
@@ -18,7 +17,7 @@ def import_model(
 ) -> dict[str, Any]:
     """The model in a CellML or SBML file, as the keys that `mpird import` would write. Give it as a config's `model`.
 
-    It prints what it has assumed, unless it is `quiet`.
+    It prints what it has assumed, unless it is `quiet`. What a spatial file has sampled comes as NumPy arrays.
     """
     if not isinstance(path, str | os.PathLike):
         raise InputError(f"path: must be that of a CellML or SBML file, not {shown(path)}.")
@@ -27,4 +26,4 @@ def import_model(
     reporter = Reporter(speaking_rank() == 0, quiet)
     for note in imported.notes:
         reporter.say(calling.without_flags(note))
-    return tomllib.loads(imported.text)
+    return imported.table()

@@ -5,8 +5,10 @@ from collections.abc import Iterable
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
+import numpy as np
+
 from mpird.errors import InputError
-from mpird.studies.importing.terms import PI, TIME, Term, keys_in, substituted
+from mpird.studies.importing.terms import PI, POSITIONS, TIME, Term, keys_in, substituted
 
 _RATE, _START = " (rate)", " (start)"
 
@@ -28,10 +30,18 @@ class Quantity:
     """Whether it is written as a comment, since nothing needs it."""
     also_uses: list[str] = field(default_factory=list)
     """For the condition of some stimuli, the keys in what they set."""
+    samples: np.ndarray | None = None
+    """A parameter's values over the lattice. They take the place of its `value`."""
+    keys: dict[str, Term | list[Term]] = field(default_factory=dict)
+    """A species' further keys, such as `boundary.x_low.value`. Braces in one hold the key of another species."""
+    is_constant: bool = False
+    """Whether a species is held at its start."""
 
     @property
     def uses(self) -> list[str]:
-        return [key for term in (self.value, self.start, self.rate) for key in keys_in(term)] + self.also_uses
+        further = (term for one in self.keys.values() for term in (one if isinstance(one, list) else [one]))
+        terms = (self.value, self.start, self.rate, *further)
+        return [key for term in terms for key in keys_in(term)] + self.also_uses
 
 
 class Stimulus(NamedTuple):
@@ -39,6 +49,13 @@ class Stimulus(NamedTuple):
     when: str
     amount: Term
     is_added: bool
+
+
+class Crossing(NamedTuple):
+    """One of a model's `[[membranes]]`."""
+
+    gains: dict[str, float]
+    flux: Term
 
 
 def rate_of(key: str) -> str:
@@ -59,6 +76,10 @@ class Model:
     title: str
     quantities: dict[str, Quantity] = field(default_factory=dict)
     stimuli: list[Stimulus] = field(default_factory=list)
+    crossings: list[Crossing] = field(default_factory=list)
+    lattice: dict[str, list[float]] = field(default_factory=dict)
+    """Only a spatial model has one."""
+    tolerance: float | None = None
     citation: list[str] = field(default_factory=list)
     notes: list[str] = field(default_factory=list)
     """What the user is told, on the screen and in the file."""
@@ -107,7 +128,7 @@ class Model:
     def _check_defined(self) -> None:
         users = {used: key for key, quantity in self.quantities.items() for used in quantity.uses}
         for used, key in users.items():
-            if used not in self.quantities and used not in (TIME, PI):
+            if used not in self.quantities and used not in (TIME, PI, *POSITIONS.values()):
                 raise InputError(f"`{key}` uses `{used.removesuffix(_RATE)}`, which is not defined. Define it.")
         for key, quantity in list(self.quantities.items()):
             if quantity.value is None and quantity.start is None:

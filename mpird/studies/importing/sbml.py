@@ -3,14 +3,10 @@
 from collections import defaultdict
 from types import ModuleType
 from typing import Any
-from xml.etree.ElementTree import Element
 
 from mpird.errors import InputError
-from mpird.studies.importing.citation import citation
-from mpird.studies.importing.document import library, tag_of
 from mpird.studies.importing.model import Model, Quantity, rate_of
 from mpird.studies.importing.sbml_events import EventReader
-from mpird.studies.importing.sbml_limits import refuse_features, refuse_invalid, refuse_packages
 from mpird.studies.importing.sbml_math import MathReader
 from mpird.studies.importing.terms import TIME, Term, added, divided, multiplied, negated
 
@@ -18,18 +14,7 @@ from mpird.studies.importing.terms import TIME, Term, added, divided, multiplied
 _OLD_UNITS = {"time": "second", "substance": "mole", "volume": "litre"}
 
 
-def read_sbml(text: str, root: Element) -> Model:
-    refuse_packages(root)
-    libsbml = library("libsbml", "python-libsbml")
-    document = libsbml.readSBMLFromString(text)
-    refuse_invalid(document)
-    refuse_features(document.getModel())
-    model = _Reader(libsbml, document.getModel()).read()
-    model.citation = citation(next(part for part in root if tag_of(part) == "model"))
-    return model
-
-
-class _Reader:
+class CoreReader:
     def __init__(self, libsbml: ModuleType, source: Any) -> None:
         self.libsbml, self.source, self.math = libsbml, source, MathReader(libsbml, source)
         self.model = Model(source.getName() or source.getId() or "An SBML model")
@@ -56,8 +41,7 @@ class _Reader:
             self.finish_species(species, changes[species.getId()])
         for name in (compartment.getId() for compartment in source.getListOfCompartments()):
             if model.quantities[name].start is None and model.quantities[name].value is None:
-                model.quantities[name].start = 1.0
-                model.notes.append(f"The compartment {name} has no size in the file, and is given 1.")
+                self.lacks_size(name)
         EventReader(source, model, self.term, self.amounts).read()
         for constraint in (one for one in source.getListOfConstraints() if one.isSetMath()):
             formula = self.libsbml.formulaToL3String(constraint.getMath())
@@ -66,6 +50,10 @@ class _Reader:
         self.refuse_changing_volumes()
         self.show_ruled_species()
         return model
+
+    def lacks_size(self, name: str) -> None:
+        self.model.quantities[name].start = 1.0
+        self.model.notes.append(f"The compartment {name} has no size in the file, and is given 1.")
 
     def show_ruled_species(self) -> None:
         """Equations use the rule itself, which is never a step behind. The species puts its value in the frames."""
@@ -95,6 +83,9 @@ class _Reader:
             parameter, group, parameter.getValue() if parameter.isSetValue() else None, parameter.getUnits(), owner
         )
 
+    def size_units(self, compartment: Any) -> str:
+        return compartment.getUnits()
+
     def declare_species(self, species: Any) -> None:
         name, place = species.getId(), species.getCompartment()
         if (compartment := self.source.getCompartment(place)) is None:
@@ -109,12 +100,15 @@ class _Reader:
         quantity = self.declare(species, "Species that rules set", start)
         is_old = self.source.getLevel() < 3
         amount = self.units(species.getSubstanceUnits() or ("substance" if is_old else self.source.getSubstanceUnits()))
-        volume = self.units(compartment.getUnits()) or "unit of its size"
+        volume = self.units(self.size_units(compartment)) or "unit of its size"
         quantity.comment += f" in {place}" + f" [{amount} per {volume}]" * bool(amount)
+
+    def meaning(self, key: str) -> Term:
+        return multiplied(key, self.amounts.get(key, 1.0))
 
     def term(self, element: Any, where: str, local: dict[str, Term] | None = None) -> Term:
         def meaning(key: str) -> Term:
-            return local[key] if local and key in local else multiplied(key, self.amounts.get(key, 1.0))
+            return local[key] if local and key in local else self.meaning(key)
 
         try:
             return self.math.read(element.getMath(), meaning)
@@ -191,7 +185,10 @@ class _Reader:
                 quantity.rate = 0.0
         else:
             factor = species.getConversionFactor() or self.source.getConversionFactor() or 1.0
-            quantity.rate = divided(multiplied(factor, added(*changes)), self.sizes[name]) if reacts else 0.0
+            quantity.rate = self.per_size(name, multiplied(factor, added(*changes))) if reacts else 0.0
+
+    def per_size(self, species: str, gain: Term) -> Term:
+        return divided(gain, self.sizes[species])
 
     def refuse_changing_volumes(self) -> None:
         changing = self.model.following([TIME, *self.model.species])

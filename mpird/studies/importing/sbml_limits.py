@@ -14,6 +14,7 @@ _HARMLESS = {"layout", "render", "groups"}
 _REMARKS = {*range(10401, 10405), *range(10801, 10806), *range(99401, 99408)}
 # Those for a package that is declared in Level 2, or that libsbml does not know.
 _DECLARATIONS = {20109, 99107, 99108}
+_SPATIAL = re.compile(r"sbml\.org/sbml/level3/version\d+/spatial/version")
 
 
 def _elements_in_force(element: Element) -> Iterator[Element]:
@@ -22,13 +23,20 @@ def _elements_in_force(element: Element) -> Iterator[Element]:
         yield from _elements_in_force(child)
 
 
+def is_spatial(root: Element) -> bool:
+    """Whether it says anything of space. A flag such as `isSpatial="false"` does not."""
+    elements = list(_elements_in_force(root))
+    flags = (value for one in elements if one is not root for name, value in one.items() if _SPATIAL.search(name))
+    return any(_SPATIAL.search(one.tag) for one in elements) or any(flag.strip() in ("true", "1") for flag in flags)
+
+
 def refuse_packages(root: Element) -> None:
     """A package counts only if the model uses it. Many files declare some that they do not."""
     names = (name for one in _elements_in_force(root) if one is not root for name in (one.tag, *one.attrib))
     spaces = set(map(namespace_of, names))
     matches = (re.search(r"sbml\.org/sbml/level3/version\d+/(\w+)/version", space) for space in spaces)
     required = (name for name, value in root.items() if name.endswith("}required") and value.strip() in ("true", "1"))
-    packages = {match[1] for match in matches if match} - _HARMLESS
+    packages = {match[1] for match in matches if match} - _HARMLESS - {"spatial"}
     packages |= {space for space in spaces.intersection(map(namespace_of, required)) if "sbml.org" not in space}
     if packages:
         advice = "Flatten the model into one file" if "comp" in packages else "Export the model as core SBML"
@@ -36,7 +44,8 @@ def refuse_packages(root: Element) -> None:
 
 
 def _is_harmless(error: Any) -> bool:
-    """`refuse_packages` has passed the file, so a complaint of a package is of one that has no effect."""
+    """`refuse_packages` has passed the file, so a complaint of a package is of one that has no effect, or of
+    `spatial`, whose reader checks what it uses."""
     is_of_package = error.getPackage() not in ("core", "") or "The L3 package" in error.getMessage()
     return is_of_package or error.getErrorId() in _REMARKS | _DECLARATIONS
 

@@ -11,6 +11,7 @@ from mpird.expressions.parser import LONGEST
 
 # No name in a source can be spelt like these.
 TIME, PI = "(time)", "(pi)"
+POSITIONS = {axis: f"({axis})" for axis in "xyz"}
 _STRENGTHS = {"or": 1, "and": 2, "not": 3, "+": 5, "-": 5, "*": 6, "/": 6, "^": 8}
 _STRENGTHS |= dict.fromkeys(("<", "<=", ">", ">=", "==", "!="), 4)
 _PRODUCT, _ATOM = 6, 9
