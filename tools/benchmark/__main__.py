@@ -24,6 +24,7 @@ from tools.benchmark import (
     spatial_models,
     speed,
     steering,
+    surfaces,
     sweep,
 )
 
@@ -42,6 +43,7 @@ PARTS = {
     "settings": speed.settings,
     "slow": lambda rounds: release.slow(rounds, arguments.against),
     "shapes": media.shapes,
+    "surfaces": surfaces.surfaces,
     "balance": media.balance,
     "cutting": media.cutting,
     "media": media.media,
