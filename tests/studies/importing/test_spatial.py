@@ -11,7 +11,7 @@ import mpird
 from mpird.cli.main import main
 from mpird.expressions.evaluate import evaluate
 from mpird.model.building import build_system
-from tests.studies.importing.sources import growing, rule, shared
+from tests.studies.importing.sources import growing, listed, math, rule, shared
 from tests.studies.importing.spatial_sources import (
     analytic,
     diffusion,
@@ -21,6 +21,7 @@ from tests.studies.importing.spatial_sources import (
     group,
     layers,
     line,
+    marked,
     reaction,
     reference,
     rings,
@@ -185,6 +186,23 @@ def test_what_is_not_spatial_is_one_number_everywhere(solved):
         layers(*clock, species("u", "right"), reaction("make", "right", {}, {"u": 1}, "drive")), 1, cells=[20]
     )
     assert [found["u.min"], found["u.max"]] == pytest.approx([1 - np.exp(-1)] * 2, rel=1e-3)
+
+
+def test_an_event_in_time_switches_what_crosses_a_membrane_and_what_reacts_on_it(solved):
+    trigger = f'<trigger initialValue="true" persistent="true">{math("time > 0.25")}</trigger>'
+    change = listed("EventAssignments", f'<eventAssignment variable="k">{math("3")}</eventAssignment>')
+    event = f'<event id="dose" useValuesFromTriggerTime="true">{trigger}{change}</event>'
+    parts = species("u", "middle"), diffusion("u", 1), species("s", "second", 1), marked("k", 1, ""), event
+    laws = reaction("enter", "first", {}, {"u": 1}, "k"), reaction("fade", "second", {"s": 1}, {}, "k*s")
+    found = solved(layers(*parts, *laws), 0.5, cells=[20])
+    assert [found["u.total"], found["s.total"]] == pytest.approx([1, np.exp(-1)], rel=1e-3)
+
+
+def test_what_nothing_uses_needs_no_value(imported):
+    """Virtual Cell writes its background as a comparison, and rules that only report."""
+    parts = species("u", "cell"), marked("room", None, ""), rule("assignment", "room", "2*cell"), marked("k", 1, "")
+    table = tomllib.loads(imported(spatial([(0, 1)], analytic(cell="1 != 0"), ["cell"], *parts)).read_text())
+    assert not table["parameters"] and "domain" not in table["species"]["u"]
 
 
 LABELS = np.array([[7, 7, 7, 2, 2, 2]] * 2 + [[2] * 6] * 2)

@@ -81,6 +81,10 @@ CASES = {
     "`xmax` of the geometry": line(*U, reference("end", "xmax"), starts("end", "2")),
     "`pool` is not spatial, but follows `u`": layers(*M, POOL, reaction("r", "middle", {"u": 1}, {"pool": 1}, "u")),
     "`pool` is not spatial, but follows `r`": layers(*M, POOL, reaction("r", "first", {}, {"pool": 1}, "1")),
+    "`pool` is not spatial, but follows `on`": layers(
+        *M, species("pool", "first", is_spatial=False), reaction("on", "first", {"u": 1}, {"pool": 1}, "1")
+    ),
+    "unitSize of 0": layers(*M, SOURCE).replace('unitSize="1"', 'unitSize="0"', 1),
     "`r` needs `u` outside": layers(*M, species("v", "left"), reaction("r", "left", {}, {"v": 1}, "u")),
     "`r` needs `v` outside": layers(*M, species("v", "right"), reaction("r", "first", {"u": 1}, {"v": 1}, "u")),
     "`v` needs `u` outside": layers(*M, species("v", "left"), rule("rate", "v", "u")),

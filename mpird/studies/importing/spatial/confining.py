@@ -2,8 +2,6 @@
 
 from collections.abc import Iterator
 
-import numpy as np
-
 from mpird.errors import InputError
 from mpird.studies.importing.model import Model, Quantity
 from mpird.studies.importing.spatial.geometry import Geometry
@@ -19,8 +17,9 @@ def _terms(quantity: Quantity) -> Iterator[Term]:
         yield from one if isinstance(one, list) else [] if one is None else [one]
 
 
-def _refuse_changing_numbers(model: Model, places: Places, reactions: list[Located], values: Values) -> None:
+def refuse_varying_numbers(model: Model, places: Places, reactions: list[Located]) -> None:
     """What is one number stays one on a lattice only if all that it depends on is one number too."""
+    values = Values(model)
 
     def varying(*terms: Term | None) -> list[str]:
         found: set[str] = set()
@@ -111,9 +110,7 @@ class _FieldsWithin:
 
 
 def confine(model: Model, places: Places, geometry: Geometry, reactions: list[Located]) -> None:
-    values = Values(model)
-    _refuse_changing_numbers(model, places, reactions, values)
-    _check_reach(model, places, reactions, values)
+    _check_reach(model, places, reactions, Values(model))
     fields = _FieldsWithin(model, geometry)
     for key in model.species:
         quantity = model.quantities[key]
@@ -133,7 +130,7 @@ def leave_out_unused(model: Model) -> None:
     roots = [*model.species, *(key for one in model.crossings for key in keys_in(one.flux))]
     roots += [one.when for one in model.stimuli] + [one.held_at for one in model.quantities.values() if one.held_at]
     needed = model.needed_by(roots)
-    sampled = model.following(key for key, one in model.quantities.items() if isinstance(one.samples, np.ndarray))
+    sampled = {key for key, one in model.quantities.items() if one.samples is not None}
     unneeded = model.quantities.keys() - needed
     for key in unneeded:
         model.quantities[key].is_idle = True

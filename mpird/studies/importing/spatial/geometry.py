@@ -62,8 +62,8 @@ class Geometry:
                     f"{label(part)} depends on {min(strangers).strip('()')}, and a wall cannot move. Write it in the "
                     "coordinates and constants."
                 )
-            if isinstance(own, float):
-                own = float(own != 0)
+            if (value := self._values.constant(own)) is not None:
+                own = float(value != 0)
             else:
                 own = self._added(f"shape_{optional(part, 'id') or self.name(self._type_of(part))}", own)
             pieces[self._type_of(part)].append(without(own, above))

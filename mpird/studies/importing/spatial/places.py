@@ -31,6 +31,8 @@ class Places:
                 self.compartments[name] = Place(
                     choice(mapping, "domainType", geometry.types), number(mapping, "unitSize", 1)
                 )
+                if (share := self.compartments[name].share) <= 0:
+                    raise InputError(f"{label(mapping)} has a unitSize of {share:g}. Make it positive.")
         self.homes = {one.getId(): one.getCompartment() for one in source.getListOfSpecies()}
         self.uniform = {
             name for name, one in by_id(listed(tree, "Species")).items() if not flag(one, "isSpatial", True)
@@ -62,10 +64,6 @@ class Places:
             raise InputError(
                 f"the compartment `{compartment}` is a membrane that is spread through the volume `{place.kind}`, "
                 "which is not imported. Map it to a surface, or make it a volume."
-            )
-        if place.share <= 0:
-            raise InputError(
-                f"{label(self.mappings[compartment])} has a unitSize of {place.share:g}. Make it positive."
             )
         return place
 

@@ -6,26 +6,23 @@ from types import ModuleType
 from typing import Any
 from xml.etree.ElementTree import Element
 
-import numpy as np
-
 from mpird.errors import InputError
 from mpird.studies.importing.document import tag_of
-from mpird.studies.importing.model import Model, Quantity, rate_of
+from mpird.studies.importing.model import Model, rate_of
 from mpird.studies.importing.sbml import CoreReader
 from mpird.studies.importing.spatial.box import Box
-from mpird.studies.importing.spatial.confining import confine, leave_out_unused
+from mpird.studies.importing.spatial.confining import confine, leave_out_unused, refuse_varying_numbers
 from mpird.studies.importing.spatial.editor import Editor
 from mpird.studies.importing.spatial.elements import by_id, flag, label, listed, number, optional, parts, required
 from mpird.studies.importing.spatial.geometry import Geometry
 from mpird.studies.importing.spatial.places import Places
 from mpird.studies.importing.spatial.reactions import Located, Membranes, per_size
-from mpird.studies.importing.spatial.samples import nearest
+from mpird.studies.importing.spatial.samples import FIELDS, nearest
 from mpird.studies.importing.spatial.transport import Mark, Transport
 from mpird.studies.importing.spatial.units import Units, product, rounded
 from mpird.studies.importing.terms import TIME, Term, added, multiplied, substituted
 
 _MARKS = ("diffusionCoefficient", "advectionCoefficient", "boundaryCondition")
-_FIELDS = "Sampled fields"
 
 
 class SpatialReader(CoreReader):
@@ -84,6 +81,7 @@ class SpatialReader(CoreReader):
             values, is_linear = self.box.field(self.references[name])
             model.quantities[name].samples = values if is_linear else nearest(values, self.box.shape)
         self.geometry.describe(model, names, self.volume_formula)
+        refuse_varying_numbers(model, self.places, self.located)
         membranes = Membranes(self.source, model, self.places, self.density)
         for reaction in self.on_membranes:
             membranes.add(reaction)
@@ -132,7 +130,8 @@ class SpatialReader(CoreReader):
         for name, message in self.unknown.items():
             if not self.model.quantities[name].is_idle:
                 raise InputError(message)
-            del self.model.quantities[name]
+        for key in self.model.following(self.unknown):
+            del self.model.quantities[key]
 
     def declare_parameter(self, parameter: Any, group: str, owner: str = "") -> None:
         name = parameter.getId()
@@ -149,7 +148,7 @@ class SpatialReader(CoreReader):
         if target in self.box.fields:
             # The lattice is made to suit the fields, so all must have been read before its shape is asked for.
             self.box.field(target)
-            self.declare(parameter, _FIELDS, 0.0, parameter.getUnits())
+            self.declare(parameter, FIELDS, 0.0, parameter.getUnits())
         elif name not in self.positions:
             self.declare(parameter, group, known.get(target, math.nan), parameter.getUnits())
             if target not in known:
@@ -229,27 +228,15 @@ class SpatialReader(CoreReader):
             raise InputError(f'{label(volume)} is no condition. Write it as one, with functionType="layered".')
         return self.term(own, label(volume), self.box.positions)
 
-    def editor_formula(self, text: str, species: str) -> Term:
+    def formula(self, text: str, species: str) -> Term:
+        """From the text that Spatial Model Editor keeps, in which `log` is the natural one."""
         settings = self.libsbml.L3ParserSettings()
         settings.setParseLog(self.libsbml.L3P_PARSE_LOG_AS_LN)
         if (node := self.libsbml.parseL3FormulaWithSettings(text.replace("**", "^"), settings)) is None:
             raise InputError(f"the diffusion of `{species}` is {text[:60]}, which is no formula. Correct it.")
         return self.math.read(
-            node, lambda key: TIME if key in ("t", "time") and key not in self.model.quantities else self.meaning(key)
+            node, lambda key: TIME if key == "t" and key not in self.model.quantities else self.meaning(key)
         )
-
-    def editor_diffusion(self, name: str) -> Term | None:
-        if name in self.editor.diffusions:
-            return self.editor_formula(self.editor.diffusions[name], name)
-        if (samples := self.editor.sampled_diffusions.get(name)) is None:
-            return None
-        if len(samples) != math.prod(self.box.shape) or not self.box.picture:
-            raise InputError(
-                f"<speciesDiffusionConstantArrays> of `{name}` does not fit the picture. Save the model again."
-            )
-        quantity = Quantity((f"{name}_diffusion",), _FIELDS, value=0.0, samples=np.reshape(samples, self.box.shape))
-        self.model.add(key := f"{name} (diffusion)", quantity)
-        return key
 
     def mark(self, name: str, element: Element) -> Mark:
         species = self.source.getSpecies(required(element, "variable"))
@@ -279,13 +266,6 @@ class SpatialReader(CoreReader):
             if quantity.is_constant or quantity.rate is None:
                 continue
             transport = Transport(name, self.model, self.box, self.geometry, self.places, membranes.crossed)
-            transport.read([self.mark(*one) for one in marks[name]], self.editor_diffusion(name))
-            for other, text in self.editor.cross_diffusions.get(name, {}).items():
-                if other not in self.places.homes:
-                    raise InputError(
-                        f"<speciesCrossDiffusionConstants> names `{other}`, which is no species. Save the model again."
-                    )
-                quantity.keys[f"cross_diffusion.{{{other}}}"] = self.editor_formula(text, name)
-        for name, capacity in self.editor.capacities.items():
-            if capacity != 1 and name in self.places.homes and not self.model.quantities[name].is_constant:
-                self.model.quantities[name].keys["capacity"] = capacity
+            diffusion = self.editor.diffusion(name, self.model, self.box, self.formula)
+            transport.read([self.mark(*one) for one in marks[name]], diffusion)
+            quantity.keys |= self.editor.further_keys(name, self.places.homes, self.formula)

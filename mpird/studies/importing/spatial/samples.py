@@ -11,6 +11,8 @@ import numpy as np
 from mpird.errors import InputError
 from mpird.studies.importing.spatial.elements import choice, label, number
 
+FIELDS = "Sampled fields"
+"""Their group in the model."""
 _MOST_SAMPLES, _LONGEST_NUMBER = 1 << 25, 32
 _SEPARATORS = str.maketrans(",;", "  ")
 # zlib's window sizes for a stream with either kind of header, and for one with none.
