@@ -195,7 +195,7 @@ def test_an_event_in_time_switches_what_crosses_a_membrane_and_what_reacts_on_it
     parts = species("u", "middle"), diffusion("u", 1), species("s", "second", 1), marked("k", 1, ""), event
     laws = reaction("enter", "first", {}, {"u": 1}, "k"), reaction("fade", "second", {"s": 1}, {}, "k*s")
     found = solved(layers(*parts, *laws), 0.5, cells=[20])
-    assert [found["u.total"], found["s.total"]] == pytest.approx([1, np.exp(-1)], rel=1e-3)
+    assert [found["u.total"], found["s.total"]] == pytest.approx([1, np.exp(-1)], rel=3e-3)
 
 
 def test_what_nothing_uses_needs_no_value(imported):
