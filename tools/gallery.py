@@ -62,6 +62,8 @@ def _equations(config: Config) -> list[str]:
         if isinstance(tensor := species.diffusion, Tensor) and tensor.direction:
             fibre = ", ".join(map(shown, tensor.direction))
             lines.append(f"D is {shown(tensor.along)} along ({fibre}), and {shown(tensor.across)} across")
+    on_surfaces = [name for name, species in config.species.items() if species.surface is not None]
+    lines += [f"on the surface, with ∇ along it: {', '.join(on_surfaces)}"] * bool(on_surfaces)
     lines += [f"from {getattr(one, 'from')} to {one.to}: {one.flux}" for one in config.membranes or ()]
     for reaction in config.reactions or ():
         rates = " and ".join(shown(rate) for rate in (reaction.rate, reaction.reverse_rate) if rate is not None)

@@ -11,6 +11,7 @@ from mpird.lattice.geometry import Block
 from mpird.methods.advice import use_adaptive
 from mpird.methods.plan import Plan
 from mpird.model.sampling import sample
+from mpird.stepping.surfaces.placing import where_they_live
 
 # Steps at the usual tolerance: to get going from rough data, and for each e-fold of the kinetics.
 _STEPS_TO_START, _STEPS_AN_E_FOLD = 300, 25
@@ -23,7 +24,7 @@ def fastest_kinetics(plan: Plan, block: Block, fields: Mapping[str, np.ndarray])
     """The fastest rate at which a species acts on itself: the largest |∂f_u/∂u| in any of the block's cells."""
     system = plan.system
     graphs = [derivatives([species.reaction], species.name)[0] for species in system.species]
-    graphs = system.only_inside(graphs)
+    graphs = where_they_live(graphs, system.names, system)
     slabs = sample(graphs, system, plan.lattice, block, fields)
     return max(float(np.nan_to_num(np.abs(values), posinf=0).max()) for _, values in slabs)
 

@@ -1,6 +1,7 @@
 """Warnings about what a config lays on its lattice: files, regions, walls and narrow features."""
 
 from mpird.auditing.narrow import narrow_features
+from mpird.auditing.surfaces import surface_region_warnings
 from mpird.expressions.graph import ONE, Node, symbols
 from mpird.inputs.fit_to_lattice import scale_warnings
 from mpird.lattice.geometry import Block
@@ -39,21 +40,22 @@ def holds_somewhere(graph: Node, plan: Plan, block: Block, communicator: Communi
 def _idle_regions(plan: Plan, block: Block, communicator: Communicator) -> dict[str, str]:
     """A warning for each hold or stimulus whose region has no cell, by its key. Moving regions are not judged."""
     system, warnings, has_cells = plan.system, {}, {}
-    for change in (change for change in (*system.holds, *system.stimuli) if "t" not in symbols(change.region)):
+    in_volumes = (change for change in (*system.holds, *system.stimuli) if change.species not in system.surfaces)
+    for change in (change for change in in_volumes if "t" not in symbols(change.region)):
         region = change.region * (system.inside_of(change.species) or ONE)
         if region not in has_cells:
             has_cells[region] = holds_somewhere(region, plan, block, communicator)
         if not has_cells[region]:
             key = f"{change.key}.region"
             warnings[key] = f"{key} holds no cell centre, so it does nothing. Widen it, or refine."
-    return warnings
+    return warnings | surface_region_warnings(plan, block, communicator)
 
 
 def _idle_walls(plan: Plan, block: Block, communicator: Communicator) -> list[str]:
     """A warning for each boundary condition on a side of the lattice that its species does not reach."""
     system, lattice = plan.system, plan.lattice
     touches: dict[str, bool] = {}
-    for species in (species for species in system.species if species.moves):
+    for species in (species for species in system.species if species.conditions):
         inside = system.inside_of(species.name)
         if not species.wall.is_plain:
             touches[species.wall.key] = True

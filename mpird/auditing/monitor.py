@@ -22,6 +22,7 @@ from mpird.lattice.geometry import Block
 from mpird.model.gates import gates_of
 from mpird.model.sampling import sample
 from mpird.stepping.fixed import FixedSolver
+from mpird.stepping.surfaces.placing import where_they_live
 
 _GROSS = 0.1
 # The error that an estimated step should have by this reckoning, which tends to overstate it.
@@ -71,7 +72,9 @@ class Monitor:
         system = solver.plan.system
         slopes = [entry for row in jacobian([one.reaction for one in system.species], system.names) for entry in row]
         graphs = [*(one.reaction for one in system.species), *slopes]
-        self._graphs = system.only_inside(graphs)
+        self._graphs = where_they_live(
+            graphs, [*system.names, *(name for name in system.names for _ in system.names)], system
+        )
         self._period = max(
             _STEPS_BETWEEN, int(_WORK_BETWEEN / (math.prod(solver.grid.largest_shape) * len(system.names)))
         )
@@ -167,6 +170,7 @@ class Monitor:
         """On the patch, over one whole step: the change that the rates give, and their Jacobian, cells first."""
         plan, count = self._plan, len(self._plan.system.names)
         fields = dict(zip(plan.system.names, self._states[1], strict=True))
+        fields |= self._solver.domains.surface_fields(self._patch)
         ((_, values),) = sample(self._graphs, plan.system, plan.lattice, self._patch, fields, self._solver.time)
         table = plan.step * self._solver.method.stride * np.nan_to_num(values, posinf=0, neginf=0)
         return table[:count], table[count:].reshape(count, count, -1).transpose(2, 0, 1)

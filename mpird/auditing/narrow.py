@@ -12,6 +12,7 @@ from mpird.expressions.intervals import enclose
 from mpird.lattice.geometry import Block
 from mpird.methods.plan import Plan
 from mpird.model.sampling import sample
+from mpird.stepping.surfaces.placing import on_side, surface_at
 
 # The share by which the cells may misjudge a feature's total.
 _ALLOWED = 0.2
@@ -54,7 +55,8 @@ def _features(plan: Plan) -> dict[Node, str]:
     """The parts of those expressions that depend on position alone, with their keys. Each may be a narrow feature."""
     scope, axes = plan.system.scope, set(plan.lattice.axes)
     found: dict[Node, str] = {}
-    for key, graph in _graphs(plan):
+    for key, given in _graphs(plan):
+        graph = on_side(given, surface_at(key, plan.system), plan.lattice)
         if len(found) < _MOST_FEATURES and not axes.isdisjoint(scope.variables(graph)):
             pending = largest_parts([graph], lambda node: scope.adds_no_variation(node) or node.detail in axes)
             while pending and len(found) < _MOST_FEATURES:

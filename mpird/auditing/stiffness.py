@@ -16,6 +16,7 @@ from mpird.model.gates import roles_of
 from mpird.model.sampling import SLAB_CELLS, sample
 from mpird.parallel.agreement import on_root
 from mpird.parallel.world import Communicator
+from mpird.stepping.surfaces.placing import where_they_live
 
 # Eigenvalues are costly, so only the cells with the largest bound on them are tried.
 _CANDIDATES = 64
@@ -37,7 +38,7 @@ def stiffness_warning(
     communicator: Communicator,
     times: Sequence[float] = (),
 ) -> str | None:
-    """A warning if explicit kinetics are unstable at the given state. Collective.
+    """A warning if explicit kinetics are unstable at the given state, which has any `surface_fields`. Collective.
 
     An explicit step is stable while Δt |λ| is within the method's limit, for each eigenvalue λ of the kinetics'
     Jacobian J. Where kinetics and diffusion start from the same values, diffusion's damping of the checkerboard mode is
@@ -57,7 +58,7 @@ def stiffness_warning(
     if method.reacts_beside_diffusion:
         damping[:] = [sum(1 - flux.most_damped for flux in own) for own in method.space.fluxes_for(True)]
         damping *= step / plan.step
-    graphs = system.only_inside(entries)
+    graphs = where_they_live(entries, [name for name in explicit for _ in explicit], system)
     worst = (0.0, 0.0)
     for _, values in sample(graphs, system, plan.lattice, block, fields, cells=SLAB_CELLS // count):
         rows = (sum(map(np.abs, values[n * count : (n + 1) * count])) * step + damping[n] for n in range(count))

@@ -8,6 +8,7 @@ from mpird.model.changes import MOST_ROUNDS
 from mpird.model.switches import MARGIN
 from mpird.model.system import System
 from mpird.space.cells import draw, repeated
+from mpird.space.shapes.surface_fields import SurfaceFields
 from mpird.space.space import Space
 
 # A draw can round up to 1 in single precision, which `random()` never gives.
@@ -24,7 +25,11 @@ class Triggers:
         drawn = {
             node: Node("inner", *[smaller(draw(node.detail, 0), _BELOW_ONE)] * 2) for node in system.triggered_draws
         }
-        graphs = space.statics.for_kernel(replace(graphs, drawn))
+        graphs = replace(graphs, drawn)
+        for number, one in enumerate(self._stimuli):
+            if isinstance(body := space.bodies[one.species], SurfaceFields):
+                graphs[3 * number : 3 * number + 3] = body.placed(graphs[3 * number : 3 * number + 3])
+        graphs = space.statics.for_kernel(graphs)
         self._conditions, self._regions, self._amounts = graphs[0::3], graphs[1::3], graphs[2::3]
         used = symbols(*self._conditions)
         self.watched = [name for name in self._names if name in used]

@@ -3,6 +3,7 @@
 import math
 from collections import defaultdict
 
+from mpird.expressions.graph import symbols
 from mpird.inputs.fit_to_lattice import described
 from mpird.methods.method import Method
 from mpird.methods.plan import Plan
@@ -20,7 +21,7 @@ def _by(counts: tuple[int, ...]) -> str:
 def _walls(plan: Plan) -> str:
     """The condition on each face, for each group of species that have the same."""
     groups: dict[str, list[str]] = defaultdict(list)
-    for species in (species for species in plan.system.species if species.moves):
+    for species in (species for species in plan.system.species if species.conditions):
         faces: dict[str, list[str]] = defaultdict(list)
         for (axis, side), condition in species.boundary.items():
             faces[condition.text].append(f"{axis}_{SIDES[side]}")
@@ -31,6 +32,32 @@ def _walls(plan: Plan) -> str:
     edge = ["zero-flux at the mask's edge"] if plan.system.mask is not None and groups else []
     edge += [f"a membrane from {one.giver} to {one.taker}" for one in plan.system.membranes]
     return f"\n{'':13}".join([*(f"{', '.join(names)}: {text}" for text, names in groups.items()), *edge]) or "none act"
+
+
+def _surface_words(name: str, plan: Plan) -> str:
+    section = plan.config.species[name]
+    given, domain = section.surface, "its own domain" if section.domain is not None else "the domain"
+    if given == "wall":
+        return f"on the wall of {domain}"
+    surface = plan.system.surfaces[name]
+    edge = f"the edge of {given}" if isinstance(given, str) else "the edge of a file's shape"
+    return f"on {f'the side {given}' if surface.side else edge}" + f", within {domain}" * (surface.within is not None)
+
+
+def _surfaces(plan: Plan) -> dict[str, str]:
+    """Where each species lives, and what binds there, if any is on a surface."""
+    system, groups = plan.system, defaultdict(list)
+    for one in system.species if system.surfaces else ():
+        volume = "in its own domain" if one.own_domain else "in the domain" if one.domain else "in the whole lattice"
+        groups[_surface_words(one.name, plan) if one.surface else volume].append(one.name)
+    bindings = []
+    for one in system.bindings:
+        givers, takers = ([name for name, sign in one.signs.items() if sign * way > 0] for way in (-1, 1))
+        read = [name for name in system.names if name in symbols(one.flux) and name not in one.signs]
+        parts = (("from", givers), ("to", takers), ("as set by", read))
+        bindings.append(f"{one.key}: " + " ".join(f"{word} {' and '.join(own)}" for word, own in parts if own))
+    rows = {"species": [f"{', '.join(names)}: {text}" for text, names in groups.items()], "bindings": bindings}
+    return {title: f"\n{'':13}".join(lines) for title, lines in rows.items() if lines}
 
 
 def file_lines(plan: Plan) -> list[str]:
@@ -56,6 +83,7 @@ def describe(method: Method, grid: ProcessGrid, outputs: OutputPlan) -> str:
         "Δx (dx)": " × ".join(f"{own:.9g}" for own in lattice.unequal[::-1] or [lattice.spacing]),
         **method.described(),
         "walls": _walls(plan),
+        **_surfaces(plan),
         "order": f"{plan.order} in Δx: {plan.order_advice}",
         "halo": f"{method.space.halo} cell(s)",
         "process grid": f"{_by(grid.counts)}, in blocks of up to {_by(grid.largest_shape)}",

@@ -89,7 +89,9 @@ def launch(config: Config, communicator: Communicator, settings: Settings) -> st
             reporter.warn(NO_MPI_ADVICE)
         times = output_plan.frames.spread_over(plan.end)
         if solver.step == 0 and (
-            stiff := stiffness_warning(solver.method, solver.block, solver.state, communicator, times)
+            stiff := stiffness_warning(
+                solver.method, solver.block, solver.state | solver.domains.surface_fields(), communicator, times
+            )
         ):
             reporter.warn(stiff)
         else:

@@ -1,6 +1,5 @@
 """What a run writes as it goes: frames, rows of series.csv, and maps."""
 
-import itertools
 import math
 import time as clock
 from collections.abc import Callable, Mapping
@@ -16,8 +15,8 @@ from mpird.expressions.graph import Node
 from mpird.methods.plan import Plan
 from mpird.model.schedule import Times, just_after, read_times
 from mpird.model.values import check_column_name
-from mpird.parallel.agreement import on_root, together
-from mpird.stepping.regions import Region
+from mpird.parallel.agreement import on_root
+from mpird.stepping.regions import home_of, regions_by_home
 from mpird.stepping.solver import Solver
 from mpird.stepping.totals import amount, extremes
 from mpird.stepping.values import Values
@@ -48,6 +47,10 @@ def plan_outputs(plan: Plan) -> OutputPlan:
         )
     late = [time for time in frames.listed if time > just_after(plan.end)]
     notes = tuple(f"output.times: {time:g} and later are past time.end, and get no frame." for time in late[:1])
+    if output.stride > 1 and (thin := [name for name in select(plan).species if name in plan.system.surfaces]):
+        notes += (
+            f"output.stride: frames will miss cells of the surface of {', '.join(thin)}, which is one cell thick.",
+        )
     rows, probes, regions = None, {}, {}
     if series:
         timed = series.times is not None or series.every is not None
@@ -91,21 +94,10 @@ class Outputs:
         positions = np.array(list(plan.probes.values())).reshape(-1, solver.plan.lattice.dimension)
         self._probes, self._values = WallProbes(solver, positions), Values(solver)
         system, lattice = solver.plan.system, solver.plan.lattice
-        # For each region, and each place where species live.
-        self._regions: dict[tuple[str, Node | None], Region] = {}
-        for (name, graph), inside in itertools.product(
-            plan.regions.items(), dict.fromkeys(map(system.inside_of, system.names))
-        ):
-            with together(solver.communicator):
-                self._regions[name, inside] = Region(
-                    graph, f"series.regions.{name}", system, lattice, solver.block, inside
-                )
-        for name, graph in plan.regions.items():
-            key = f"series.regions.{name}"
-            (
-                self._regions.get((name, system.inside))
-                or Region(graph, key, system, lattice, solver.block, system.inside)
-            ).size(solver.communicator)
+        self._regions = {
+            name: regions_by_home(graph, f"series.regions.{name}", system, lattice, solver.block, solver.communicator)
+            for name, graph in plan.regions.items()
+        }
         self.done = {"frames": -1.0, "series": -1.0}
         self.frames = self.series_bytes = 0
         self.frame_times: dict[str, float] = {}
@@ -197,7 +189,7 @@ class Outputs:
             row |= {f"{name}.total": total, f"{name}.min": lowest, f"{name}.max": highest}
             row |= {f"{name}@{probe}": float(probed[name][n]) for n, probe in enumerate(self._plan.probes)}
             for label in self._plan.regions:
-                region = self._regions[label, system.inside_of(name)]
+                region = self._regions[label][home_of(name, system)]
                 row[f"{name}@{label}"] = region.mean(field[region.cells], communicator, domains.live(name))
         row |= self._values(fields, time)
 

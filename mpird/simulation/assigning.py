@@ -13,6 +13,7 @@ from mpird.inputs.resample import resample
 from mpird.lattice.geometry import Block
 from mpird.model.sampling import mended, place
 from mpird.parallel.agreement import any_of, together
+from mpird.simulation.hidden import along_surface
 from mpird.stepping.solver import Solver
 
 # How many cells beyond the shown ones a body can reach.
@@ -130,6 +131,9 @@ def block_values(given: Any, name: str, present: np.ndarray, solver: Solver) -> 
     if shown is None:
         return values
     is_live = np.ones(values.shape, bool) if live is None else live != 0
+    if name in solver.plan.system.surfaces:
+        values = along_surface(name, values, present, solver, lambda one: _with_surroundings(one, solver))
+        is_finite = np.isfinite(values)
     if any_of(solver.communicator, bool((is_open := is_live & ~is_finite).any())):
         values = _followed(np.where(is_live & is_finite, values, np.nan), present, is_open, solver)
     return np.where(is_live, values, 0)

@@ -11,6 +11,8 @@ from typing import Any
 
 import numpy as np
 
+from mpird.lattice.thin import from_outside
+
 _MOST_SPECIES, _MOST_ITEMS, _SIDE = 6, 24, 160
 # Dark blue through green to yellow, so that brightness rises with the value.
 _COLOURS = np.array([(45, 20, 90), (55, 90, 140), (35, 145, 140), (100, 200, 95), (250, 230, 40)])
@@ -29,14 +31,27 @@ def preview_of(shape: Sequence[int]) -> tuple[int | slice, ...]:
     return tuple(thinned if axis in long else count // 2 for axis, count in enumerate(shape))
 
 
+def surface_preview(
+    read: Callable[[tuple[slice, ...]], np.ndarray], shape: Sequence[int], surface: object
+) -> np.ndarray:
+    """What a card draws for a species with that `surface`."""
+    return from_outside(read, shape, surface, _SIDE)
+
+
 def _curve(shares: np.ndarray) -> str:
     places = np.linspace(0, 100, len(shares))
     is_joined = np.isfinite(np.append(np.nan, shares[:-1]))
     points = zip(is_joined.tolist(), places, 100 * (1 - shares), strict=True)
     path = "".join(f"{'ML'[joined]}{x:.1f} {y:.1f}" for joined, x, y in points if math.isfinite(y))
+    is_alone = np.isfinite(shares) & ~is_joined & ~np.isfinite(np.append(shares[1:], np.nan))
+    dots = "".join(
+        f"M{x:.1f} {100 * (1 - y):.1f}h0.01" for x, y in zip(places[is_alone], shares[is_alone], strict=True)
+    )
+    style = 'fill="none" stroke="currentColor" vector-effect="non-scaling-stroke"'
+    marks = f'<path d="{dots}" {style} stroke-width="6" stroke-linecap="round"/>' * bool(dots)
     return (
         f'<svg width="{_SIDE}" height="{_SIDE // 2}" viewBox="0 -3 100 106" preserveAspectRatio="none">'
-        f'<path d="{path}" fill="none" stroke="currentColor" vector-effect="non-scaling-stroke"/></svg>'
+        f'<path d="{path}" {style}/>{marks}</svg>'
     )
 
 

@@ -151,7 +151,8 @@ class Recheck:
         earlier, self._monitor = self._monitor, None
         if not self._can_err:
             return
-        stiff = stiffness_warning(solver.method, solver.block, solver.state, communicator)
+        fields = solver.state | solver.domains.surface_fields()
+        stiff = stiffness_warning(solver.method, solver.block, fields, communicator)
         self._say(stiff and stiff.replace(" at the start", ""))
         if self._has_warned:
             return

@@ -255,10 +255,13 @@ class Simulation:
             "parameters": notebook.listed([f"{name} = {value:.6g}" for name, value in self.parameters.items()]),
             "shown": f"the block of rank {communicator.rank} of {communicator.size}" * (communicator.size > 1),
         }
-        cells = notebook.preview_of(self._solver.block.shape)
-        return notebook.card(
-            "Simulation", facts, () if self._mishap else self.species, lambda name: self._part(name, cells)
-        )
+        return notebook.card("Simulation", facts, () if self._mishap else self.species, self._preview)
+
+    def _preview(self, name: str) -> np.ndarray:
+        shape, surface = self._solver.block.shape, self._solver.plan.config.species[name].surface
+        if surface is None:
+            return self._part(name, notebook.preview_of(shape))
+        return notebook.surface_preview(lambda box: self._part(name, box), shape, surface)
 
     def close(self) -> None:
         """Release the MPI resources and the threads. A `with` block does so too."""

@@ -20,6 +20,7 @@ from mpird.space.shapes.cutout import Cutout
 from mpird.space.shapes.surface_fields import SurfaceFields
 from mpird.space.shapes.survey import Survey
 from mpird.space.walls.bindings import reaching
+from mpird.stepping.surfaces.placing import surface_fields
 
 # The longest side of a cutout, by dimension. Without a domain, its margin is thin, and small cutouts cost little more.
 _CUTOUT_SIDES, SIDES_IN_A_DOMAIN = {1: 1 << 17, 2: 384, 3: 52}, {1: 1 << 20, 2: 1032, 3: 132}
@@ -171,14 +172,24 @@ class Domains:
         body = self._space.bodies[name]
         return self._field(body.reacting_areas if isinstance(body, SurfaceFields) else None)
 
-    def places(self, name: str) -> dict[str, np.ndarray]:
+    def offsets(self, name: str) -> list[np.ndarray]:
+        """For a species on a surface, the way there from each centre along each axis, in least spacings."""
+        body = self._space.bodies[name]
+        return [self._static.cells[field] for field in body.offsets] if isinstance(body, SurfaceFields) else []
+
+    def places(self, name: str, part: Block | None = None) -> dict[str, np.ndarray]:
         """For a species on a surface, the position of each cell's value, by axis. Others' are at the centres."""
-        body, lattice = self._space.bodies[name], self._plan.lattice
-        if not isinstance(body, SurfaceFields):
-            return {}
-        centres = np.ix_(*(lattice.centres(axis, self._block).ravel() for axis in range(lattice.dimension)))
-        offsets = (lattice.spacing * self._static.cells[field].astype(float) for field in body.offsets)
-        return {axis: own + offset for axis, own, offset in zip(lattice.axes, centres, offsets, strict=True)}
+        lattice, part = self._plan.lattice, part or self._block
+        centres = np.ix_(*(lattice.centres(axis, part).ravel() for axis in range(lattice.dimension)))
+        offsets = (lattice.spacing * one[part.within(self._block)].astype(float) for one in self.offsets(name))
+        return {axis: own + offset for axis, own, offset in zip(lattice.axes, centres, offsets, strict=False)}
+
+    def surface_fields(self, part: Block | None = None) -> dict[str, np.ndarray]:
+        """What graphs from `where_they_live` need besides the species, over the block or a part of it."""
+        cells = (part or self._block).within(self._block)
+        return surface_fields(
+            self._plan.system, lambda name: np.asarray(self.shown(name))[cells], lambda name: self.places(name, part)
+        )
 
     def contents(self, name: str) -> np.ndarray | None:
         """The same times the species' capacity: what each cell holds, for a value of 1."""

@@ -12,13 +12,25 @@ from mpird.expressions.intervals import enclose
 from mpird.inputs.fit_to_lattice import check_fit
 from mpird.lattice.geometry import Block, Lattice
 from mpird.model.sampling import sample
+from mpird.model.surfaces import Surface
 from mpird.model.system import System
-from mpird.parallel.agreement import largest_of
+from mpird.parallel.agreement import any_of, largest_of, together
 from mpird.parallel.world import Communicator
+from mpird.stepping.surfaces.cells import cells_in
+from mpird.stepping.surfaces.shares import shares_in
 from mpird.stepping.totals import exact_sum
 
 # Along each axis of a cell that the region's edge cuts, by the lattice's dimension.
 _POINTS = {1: 256, 2: 16, 3: 6}
+# No piece of surface is larger than all its cell's faces, and a power of 2 scales exactly.
+_MOST_AREA = 8
+
+Home = Node | Surface | None
+
+
+def home_of(name: str, system: System) -> Home:
+    """Where a species lives: on a surface, where a condition holds, or everywhere."""
+    return system.surfaces.get(name) or system.inside_of(name)
 
 
 def shares_of(region: Node, system: System, lattice: Lattice, block: Block) -> Iterator[tuple[Block, np.ndarray]]:
@@ -51,21 +63,29 @@ def shares_of(region: Node, system: System, lattice: Lattice, block: Block) -> I
 
 
 class Region:
-    """One rank's part of a region. Only what lies `inside` counts, as where a species lives."""
+    """One rank's part of a region. Only what lies `inside` counts, as where a species lives. A surface's is by area."""
 
-    def __init__(
-        self, region: Node, key: str, system: System, lattice: Lattice, block: Block, inside: Node | None
-    ) -> None:
+    def __init__(self, region: Node, key: str, system: System, lattice: Lattice, block: Block, inside: Home) -> None:
         if raster := system.scope.rasters.get(key):
             check_fit(raster, lattice, key)
         cells, weights = [], []
-        for slab, shares in shares_of(region if inside is None else region * inside, system, lattice, block):
-            cells.append(np.argwhere(shares) + np.subtract(slab.start, block.start))
-            weights.append(shares[shares != 0])
+        if isinstance(inside, Surface):
+            pieces = cells_in(block, inside, system, lattice).shown
+            areas = pieces.areas * shares_in(region, pieces, system, lattice, block)
+            cells, weights = [pieces.indices[areas != 0] - block.start], [areas[areas != 0] / _MOST_AREA]
+        else:
+            for slab, shares in shares_of(region if inside is None else region * inside, system, lattice, block):
+                cells.append(np.argwhere(shares) + np.subtract(slab.start, block.start))
+                weights.append(shares[shares != 0])
         self.cells = tuple(np.concatenate(cells).T)
         """As an index into the block."""
         self._heaviest = float(lattice.measure(np.array([lattice.shape[-1]], float), is_cell=True)[0])
         self._key, self._weights, self._size = key, np.concatenate(weights), 0.0
+        self._is_on_surface = isinstance(inside, Surface)
+
+    def is_empty(self, communicator: Communicator) -> bool:
+        """Collective."""
+        return not any_of(communicator, bool(len(self._weights)))
 
     def size(self, communicator: Communicator) -> float:
         """In cells. Collective, and it refuses a region that is empty."""
@@ -73,6 +93,8 @@ class Region:
         if not self._size:
             raise InputError(
                 f"{self._key}: holds no part of any cell. Check it against the lattice, its mask and its domain."
+                if not self._is_on_surface
+                else f"{self._key}: holds no part of the surface. Let it reach across the surface."
             )
         return self._size
 
@@ -85,3 +107,16 @@ class Region:
         if not (size and bound < np.inf):
             return np.nan
         return exact_sum(weights * values, bound * self._heaviest, communicator) / size
+
+
+def regions_by_home(
+    region: Node, key: str, system: System, lattice: Lattice, block: Block, communicator: Communicator
+) -> dict[Home, Region]:
+    """For each place where species live. Collective, and it refuses a region that meets none of them."""
+    regions = {}
+    for home in dict.fromkeys(home_of(name, system) for name in system.names):
+        with together(communicator):
+            regions[home] = Region(region, key, system, lattice, block, home)
+    if all(own.is_empty(communicator) for own in regions.values()):
+        next(iter(regions.values())).size(communicator)
+    return regions

@@ -17,6 +17,7 @@ from mpird.model.switches import just_past
 from mpird.parallel.agreement import together
 from mpird.parallel.world import Communicator
 from mpird.space.shapes.overlaps import as_known
+from mpird.stepping.surfaces.frames import on_surface
 from mpird.stepping.triggers import Conditions
 
 Species = Mapping[str, np.ndarray]
@@ -37,10 +38,12 @@ class Setter:
     """Is around each change of values that are already set."""
     places: Callable[[str], Species] = lambda name: {}
     """Gives the positions of a species' values, where those are not the centres."""
+    is_live_for_surfaces: bool = False
+    """Whether `live` knows only of the species on surfaces."""
 
     def _live_in(self, name: str, slab: Block) -> np.ndarray | None:
         system = self.plan.system
-        if self.live:
+        if self.live and (name in system.surfaces or not self.is_live_for_surfaces):
             return None if (cells := self.live(name)) is None else cells[slab.within(self.block)] != 0
         inside = system.inside_of(name)
         return None if inside is None else sample_around(inside, system, self.plan.lattice, slab) != 0
@@ -56,11 +59,22 @@ class Setter:
             values = mended(values, is_outside & ~np.isfinite(values), np.isfinite(values))
         return values[slab.within(region)]
 
+    def _files_on_surface(self, name: str, graph: Node) -> Species:
+        """By key, the values of a graph's files at the points of a species' surface."""
+        system = self.plan.system
+        if not (surface := system.surfaces.get(name)):
+            return {}
+        keys = sorted(symbols(graph) & system.scope.rasters.keys())
+        found = (on_surface(system.scope.rasters[key], surface, system, self.plan.lattice, self.block) for key in keys)
+        return {key: values for key, values in zip(keys, found, strict=True) if values is not None}
+
     def _assign(self, fields: Species, name: str, graph: Node, key: str, time: float) -> None:
         """`fields` may hold more than the species, for the graph to use."""
         system, lattice = self.plan.system, self.plan.lattice
         (graph,) = replace([graph], as_known(system.domain, ONE) | as_known(system.named(name).own_domain, ONE))
         places = self.places(name) if symbols(graph) & set(lattice.axes) else {}
+        # A frame is laid on with care only at the start, as stimuli and holds would repeat that work.
+        places = {**places, **self._files_on_surface(name, graph)} if key.endswith(".initial") else places
         for slab in self.block.slabs(SLAB_CELLS):
             live, target = self._live_in(name, slab), fields[name][slab.within(self.block)]
             if live is not None and not live.any():
@@ -90,7 +104,7 @@ class Setter:
 
     @functools.cached_property
     def conditions(self) -> Conditions:
-        return Conditions(self.plan, self.block, lambda name: self._live_in(name, self.block))
+        return Conditions(self.plan, self.block, lambda name: self._live_in(name, self.block), self.places)
 
     def truths(self, fields: Species, time: float) -> np.ndarray | None:
         """Where the stimuli's conditions hold, if any has one."""

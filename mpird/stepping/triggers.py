@@ -16,6 +16,7 @@ from mpird.model import switches
 from mpird.model.sampling import sample
 from mpird.parallel.agreement import any_of
 from mpird.parallel.world import Communicator
+from mpird.stepping.surfaces.placing import Places, at_own_places, place_fields
 
 Species = Mapping[str, np.ndarray]
 # The cells of a block: all of them, or those at some indices.
@@ -43,14 +44,17 @@ class Crossing(NamedTuple):
 class Conditions:
     """The stimuli's conditions on one block. Arrays of truths have the axes (stimulus, *cells)."""
 
-    def __init__(self, plan: Plan, block: Block, live: Callable[[str], np.ndarray | None]) -> None:
+    def __init__(self, plan: Plan, block: Block, live: Callable[[str], np.ndarray | None], places: Places) -> None:
         system, self._plan, self._block = plan.system, plan, block
         self._stimuli, changing = system.triggered, {"t", *system.names}
         graphs = [*(one.when or ZERO for one in self._stimuli), *(one.region for one in self._stimuli)]
+        graphs = [
+            at_own_places(graph, one.species, system) for graph, one in zip(graphs, self._stimuli * 2, strict=True)
+        ]
         parts = largest_parts(graphs, lambda node: node.operation != "symbol" or node.detail not in changing)
         parts = [part for part in parts if not system.scope.is_constant(part)]
         self._fixed = {f"part {number}": np.empty(block.shape) for number in range(len(parts))}
-        for slab, found in sample(parts, system, plan.lattice, block) if parts else ():
+        for slab, found in sample(parts, system, plan.lattice, block, place_fields(system, places)) if parts else ():
             for field, values in zip(self._fixed.values(), found, strict=True):
                 field[slab.within(block)] = values
         graphs = replace(graphs, dict(zip(parts, map(symbol, self._fixed), strict=True)))

@@ -13,6 +13,7 @@ from mpird.space.walls.flat import Side
 from mpird.stepping.meter import Meter
 from mpird.stepping.probes import Probes, gather
 from mpird.stepping.solver import Solver
+from mpird.stepping.surfaces.probes import SurfaceProbes
 
 # In cells. A wall's place is known about this well, so a probe that is nearer is on it. One further out has no value.
 _ON_THE_WALL, _FURTHEST_OUT = 0.05, 0.75
@@ -71,10 +72,12 @@ class WallProbes:
     def __init__(self, solver: Solver, positions: np.ndarray) -> None:
         self._solver, self._positions = solver, positions
         self._probes = Probes(solver.plan.lattice, solver.block, positions, 2)
+        surfaces = dict.fromkeys(solver.plan.system.surfaces.values() if len(positions) else ())
+        self._on_surfaces = {surface: SurfaceProbes(solver, surface, positions) for surface in surfaces}
         self._graphs: list[Node] = []
         self._sides: list[tuple[Side, str, np.ndarray]] = []
         self._windows: list[tuple[str, dict[int, _Window]]] = []
-        readings = solver.method.wall_values.items()
+        readings = [one for one in solver.method.wall_values.items() if one[0][1] not in solver.plan.system.surfaces]
         nearest: dict[tuple[str, int], tuple[float, _Window, Node]] = {}
         for (piece, name), graph in readings:
             if isinstance(piece, Side) and (shares := self._shares(piece)).any():
@@ -112,6 +115,8 @@ class WallProbes:
         solver = self._solver
 
         def probed(field: np.ndarray, name: str) -> np.ndarray:
+            if surface := solver.plan.system.surfaces.get(name):
+                return self._on_surfaces[surface](field, solver)
             return self._probes(field, solver.domains.shown(name), solver.communicator)
 
         in_cells = {name: probed(field, name) for name, field in fields.items()}

@@ -97,7 +97,13 @@ class Run:
             "warnings": " ".join(summary.get("warnings", ())),
         }
         cells = notebook.preview_of(shape)
-        return notebook.card(f"Run {self.directory}", facts, self.species, lambda name: self[name][(-1, *cells)])
+
+        def preview(name: str) -> np.ndarray:
+            if (surface := surface_given(self, name)) is None:
+                return self[name][(-1, *cells)]
+            return notebook.surface_preview(lambda box: self[name][(-1, *box)], shape, surface)
+
+        return notebook.card(f"Run {self.directory}", facts, self.species, preview)
 
     @functools.cached_property
     def series(self) -> Series:
@@ -161,6 +167,12 @@ class StoredMaps(Run):
             mend = "They come with each checkpoint." if "maps" in run.config else "Add [maps.NAME], and run it anew."
             raise InputError(f"{run.directory.name} has no maps. {mend}")
         self._describe("maps")
+
+
+def surface_given(run: Run, name: str) -> object:
+    """The config's `surface` for a species or a map, or None if that lives in a volume."""
+    species = run.config.get("maps", {}).get(name, {}).get("species", name)
+    return run.config["species"].get(species, {}).get("surface")
 
 
 def open_run(directory: str | os.PathLike[str]) -> Run:

@@ -1,5 +1,6 @@
 """`check` as a function that returns data."""
 
+import itertools
 import math
 from typing import Any
 
@@ -23,8 +24,10 @@ from mpird.running.describe import describe, file_lines
 from mpird.running.outputs import OutputPlan, plan_outputs
 from mpird.stepping.domains import nowhere
 from mpird.stepping.footprint import bytes_per_rank, in_words
-from mpird.stepping.regions import Region
+from mpird.stepping.regions import regions_by_home
 from mpird.stepping.state import Setter
+from mpird.stepping.surfaces.cells import SurfaceCells, cells_in
+from mpird.stepping.surfaces.placing import SurfacesInBlock, surface_fields
 from mpird.stepping.work import grid_for
 from mpird.studies import calling
 
@@ -33,7 +36,18 @@ _MOST_SLABS = 64
 _MOST_CELLS = 1 << 28
 
 
-def _try_initial_state(method: Method, times: list[float]) -> tuple[str | None, float]:
+def _surface_cells(plan: Plan) -> dict[str, SurfaceCells]:
+    """By species, those that are shown in the slabs whose start is tried. This refuses a surface that has none."""
+    system, lattice = plan.system, plan.lattice
+    *_, last = itertools.islice(lattice.whole.slabs(_SLAB_CELLS), _MOST_SLABS)
+    block = _small_enough(plan) or Block(lattice.whole.start, tuple(part.stop for part in last.slices))
+    found = {one: cells_in(block, one, system, lattice).shown for one in dict.fromkeys(system.surfaces.values())}
+    for name in (name for name, one in system.surfaces.items() if block == lattice.whole and not len(found[one])):
+        raise nowhere(plan, name)
+    return {name: found[surface] for name, surface in system.surfaces.items()}
+
+
+def _try_initial_state(method: Method, times: list[float], cells: dict[str, SurfaceCells]) -> tuple[str | None, float]:
     """Evaluate the start a slab at a time, all of a small lattice and the first part of a large one.
 
     Gives any warning of stiff kinetics, and their fastest rate.
@@ -41,7 +55,9 @@ def _try_initial_state(method: Method, times: list[float]) -> tuple[str | None, 
     plan, warning, fastest = method.plan, None, 0.0
     for _, slab in zip(range(_MOST_SLABS), plan.lattice.whole.slabs(_SLAB_CELLS), strict=False):
         fields = {name: np.zeros(slab.shape, plan.dtype) for name in plan.system.names}
-        Setter(plan, slab, Alone()).start(fields)
+        surfaces = SurfacesInBlock(cells, plan.lattice, slab)
+        Setter(plan, slab, Alone(), surfaces.shown, places=surfaces.places, is_live_for_surfaces=True).start(fields)
+        fields |= surface_fields(plan.system, surfaces.shown, surfaces.places)
         warning = warning or stiffness_warning(method, slab, fields, Alone(), times)
         fastest = max(fastest, fastest_kinetics(plan, slab, fields))
     return warning, fastest
@@ -58,7 +74,7 @@ def _refuse_empty(plan: Plan, outputs: OutputPlan) -> None:
             if inside is not None and not holds_somewhere(inside, plan, whole, Alone()):
                 raise nowhere(plan, name)
         for name, graph in outputs.regions.items():
-            Region(graph, f"series.regions.{name}", plan.system, plan.lattice, whole, plan.system.inside).size(Alone())
+            regions_by_home(graph, f"series.regions.{name}", plan.system, plan.lattice, whole, Alone())
 
 
 def _fit_data(config: Config) -> tuple[Plan, list[str], list[str]]:
@@ -86,9 +102,10 @@ def check(config: ConfigLike, *, ranks: int | None = None) -> dict[str, Any]:
     ranks = math.prod(config.lattice.process_grid or [1]) if ranks is None else calling.count(ranks, "ranks")
     grid = grid_for(method, ranks)
     outputs = plan_outputs(plan)
+    cells = _surface_cells(plan)
     _refuse_empty(plan, outputs)
     times = outputs.frames.spread_over(plan.end)
-    stiff, fastest = _try_initial_state(method, times)
+    stiff, fastest = _try_initial_state(method, times, cells)
     files, cheaper = [*file_lines(plan), *data], [*filter(None, [cheaper_with_adaptive(plan, fastest)])]
     too_long = stiff or forecast(plan, times, CHECK_BUDGET, is_monitored=False).warning
     laid_on = input_warnings(plan, _small_enough(plan), Alone())

@@ -21,10 +21,12 @@ from mpird.lattice.geometry import AXES, Lattice
 from mpird.methods.plan import Plan
 from mpird.model.sampling import sample
 from mpird.model.scope import Scope
+from mpird.model.surfaces import Surface
 from mpird.stepping.probes import surroundings
 from mpird.storage.frames import frame_paths
 from mpird.storage.reader import Run
 from mpird.studies.fitting.points import OBSERVED, Points
+from mpird.studies.fitting.surfaces import are_on
 
 _FOR_PICTURES = ("channel", "position", "range", "name")
 
@@ -291,8 +293,30 @@ def initial_overrides(section: DataSection, key: str, points: Points, scope: Sco
     return overrides
 
 
-def usable(points: Points, section: DataSection, key: str, plan: Plan) -> Points:
-    """The points that count. Pixels outside the mask do not, and a table's point there is a mistake."""
+def _on_surfaces(
+    points: Points, surfaces: list[Surface | None], section: DataSection, label: str, plan: Plan
+) -> Points:
+    """Less the pixels of a surface's species that lie off it."""
+    is_kept = np.ones(len(points.times), bool)
+    for quantity, surface in enumerate(surfaces):
+        if surface and (rows := points.quantities == quantity).any():
+            is_kept[rows] = are_on(surface, points.positions[rows], plan, not is_table(section))
+            if not (is_table(section) or is_kept[rows].any()):
+                raise InputError(
+                    f"{label}: has no pixel with a value on the surface. Check lattice.origin and lattice.size."
+                )
+    for line in points.lines[~is_kept & is_table(section)]:
+        raise InputError(
+            f"{label}, line {line}: the point is over a cell from its species' surface. Move it there, or remove it."
+        )
+    return points.only(is_kept)
+
+
+def usable(points: Points, section: DataSection, key: str, plan: Plan, surfaces: list[Surface | None]) -> Points:
+    """The points that count. Pixels outside the mask do not, and a table's point there is a mistake.
+
+    `surfaces` has the one that each quantity is on, if any.
+    """
     label, system, lattice = f"{key}: {label_of(section.file)}", plan.system, plan.lattice
     for line in points.lines[~np.isfinite(points.weights)]:
         word = "weight" if section.sigma is None else "sigma"
@@ -300,7 +324,10 @@ def usable(points: Points, section: DataSection, key: str, plan: Plan) -> Points
             f"{label}, line {line}: its {word} must be positive. Mend it, or give one number for `{word}`."
         )
     points = points.only(points.weights > 0)
-    if system.inside is None or section.region is not None or points.is_whole_lattice:
+    if section.region is not None or points.is_whole_lattice:
+        return points
+    points = _on_surfaces(points, surfaces, section, label, plan)
+    if system.inside is None:
         return points
     cells, weights = surroundings(lattice, points.positions, 2)
     inside = np.zeros(cells.shape)
@@ -308,7 +335,7 @@ def usable(points: Points, section: DataSection, key: str, plan: Plan) -> Points
         offsets = cells - np.ravel_multi_index(slab.start, lattice.shape)
         is_here = (offsets >= 0) & (offsets < slab.cells)
         inside[is_here] = mask.flat[offsets[is_here]]
-    share = (weights * inside).sum(axis=1)
+    share = np.where(np.array([*map(bool, surfaces)])[points.quantities], 1, (weights * inside).sum(axis=1))
     for line in points.lines[(share == 0) & is_table(section)]:
         raise InputError(
             f"{label}, line {line}: the point lies outside lattice.mask or the domain. Remove it, or widen that."

@@ -1,6 +1,6 @@
 """A data set with the config that models it, and the model's values at its points."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, replace
 from typing import Any
 
@@ -15,17 +15,20 @@ from mpird.expressions.graph import ZERO, Node, symbol, symbols, walk
 from mpird.methods.advice import use_adaptive
 from mpird.methods.plan import Plan, make_plan
 from mpird.model.scope import INDICES, Scope
+from mpird.model.surfaces import Surface
 from mpird.model.system import System
 from mpird.parallel.world import Alone, Communicator
 from mpird.space.shapes.shape import Shape
 from mpird.stepping.adaptive import AdaptiveSolver, Steps
 from mpird.stepping.factory import make_solver
 from mpird.stepping.probes import Probes
-from mpird.stepping.regions import Region
+from mpird.stepping.regions import Home, Region
 from mpird.stepping.solver import Solver
+from mpird.stepping.surfaces.probes import SurfaceProbes
 from mpird.stepping.values import Values
 from mpird.studies.fitting.data import initial_overrides, read_points, smoothly_started, usable, whole_lattice_values
 from mpird.studies.fitting.points import OBSERVED, Points
+from mpird.studies.fitting.surfaces import surface_of
 from mpird.studies.verifying.refinement import refined
 
 Fields = Mapping[str, np.ndarray]
@@ -70,48 +73,69 @@ class Experiment:
         plan, points = make_plan(self.with_values(values), communicator), self.points
         is_whole = points.is_whole_lattice
         graphs = [] if is_whole else observables(self.observe, self.key, points.names, plan.system.scope)
-        species = [name for name in plan.system.names if name in symbols(*graphs)]
+        groups = _by_surface(graphs, plan.system, self.key)
         times, firsts = np.unique(points.times, return_index=True)
         result = np.empty(len(points.times))
         with make_solver(plan, communicator, threads) as solver:
             solver.initialise()
-            region, numbers = self._region_on(solver, species), Values(solver) if is_whole else None
+            numbers = Values(solver) if is_whole else None
             if isinstance(solver, AdaptiveSolver):
                 taken = solver.record([] if values == anchor else self._steps[key])
             for time, first, stop in zip(times, firsts, [*firsts[1:], len(result)], strict=True):
                 solution = solver.solve(time - self.start)
-                fields = {name: field for name, field in solution.items() if name in species}
                 known = plan.system.scope.constants | {"t": time - self.start}
+                options = np.empty((len(points.names), stop - first))
                 if numbers:
-                    options = np.array(list(numbers(solution, time - self.start).values()))[:, None]
-                elif region:
-                    options = np.array(_means(graphs, known, fields, region, solver))[:, None]
-                else:
-                    options = self._at_places(graphs, known, fields, points.positions[first:stop], solver)
-                options = np.broadcast_to(options, (len(options), stop - first))
+                    options[:] = np.array(list(numbers(solution, time - self.start).values()))[:, None]
+                for surface, rows in groups.items():
+                    own = [graphs[row] for row in rows]
+                    fields = {name: field for name, field in solution.items() if name in symbols(*own)}
+                    if self.region is not None:
+                        region = self._region_on(solver, surface or _seen_in(list(fields), plan.system))
+                        options[rows] = np.array(_means(own, known, fields, region, solver))[:, None]
+                    elif (is_asked := np.isin(points.quantities[first:stop], rows)).any():
+                        places = points.positions[first:stop][is_asked]
+                        options[np.ix_(rows, is_asked)] = self._at_places(own, known, fields, places, solver, surface)
                 result[first:stop] = options[points.quantities[first:stop], np.arange(stop - first)]
             if isinstance(solver, AdaptiveSolver) and values == anchor:
                 self._steps = {key: taken}
         return result
 
-    def _region_on(self, solver: Solver, species: list[str]) -> Region | None:
-        if self.region is None:
-            return None
+    def _kept(self, name: tuple, shapes: list[Node | None], solver: Solver, make: Callable[[], Any]) -> Any:
+        """Something that depends on some shapes. It is made again only if a fitted parameter moves them."""
+        constants = solver.plan.system.scope.constants
+        state = solver.block, [constants[one] for one in sorted(symbols(*filter(None, shapes)) & constants.keys())]
+        if name not in self._probes or self._probes[name][0] != state:
+            self._probes[name] = state, make()
+        return self._probes[name][1]
+
+    def _region_on(self, solver: Solver, home: Home) -> Region:
+        assert self.region is not None
         system, lattice, key = solver.plan.system, solver.plan.lattice, f"{self.key}.region"
         graph = system.scope.region(self.region, key)
-        # It is found again only if a fitted parameter moves it.
-        inside = _seen_in(species, system)
-        used = symbols(graph, *filter(None, [inside])) & system.scope.constants.keys()
-        name = (solver.block, *(system.scope.constants[parameter] for parameter in sorted(used)))
-        if name not in self._probes:
-            self._probes = {name: Region(graph, key, system, lattice, solver.block, inside)}
-        return self._probes[name]
+        shapes = [graph, *_shapes_of(home, system)]
+        return self._kept(
+            ("region", home), shapes, solver, lambda: Region(graph, key, system, lattice, solver.block, home)
+        )
 
     def _at_places(
-        self, graphs: list[Node], known: dict[str, Any], fields: Fields, places: np.ndarray, solver: Solver
+        self,
+        graphs: list[Node],
+        known: dict[str, Any],
+        fields: Fields,
+        places: np.ndarray,
+        solver: Solver,
+        surface: Surface | None,
     ) -> np.ndarray:
-        probes = self._probes_at(places, solver)
-        found = {name: probes(field, solver.domains.live(name), solver.communicator) for name, field in fields.items()}
+        if surface:
+            shapes = _shapes_of(surface, solver.plan.system)
+            on_it = self._kept(
+                (places.tobytes(), surface), shapes, solver, lambda: SurfaceProbes(solver, surface, places)
+            )
+            found = {name: on_it(field, solver) for name, field in fields.items()}
+        else:
+            probes, live = self._probes_at(places, solver), solver.domains.live
+            found = {name: probes(field, live(name), solver.communicator) for name, field in fields.items()}
         if len({solver.plan.system.inside_of(name) for name in fields}) > 1:
             # A microscope sees the sum of compartments, each of which is 0 outside its own.
             found = {
@@ -142,6 +166,18 @@ class Experiment:
         return self._probes[key]
 
 
+def _by_surface(graphs: list[Node], system: System, key: str) -> dict[Surface | None, list[int]]:
+    """The numbers of the observed quantities that are on each surface, or else in volumes."""
+    groups: dict[Surface | None, list[int]] = {}
+    for number, graph in enumerate(graphs):
+        groups.setdefault(surface_of(graph, system, key), []).append(number)
+    return groups
+
+
+def _shapes_of(home: Home, system: System) -> list[Node | None]:
+    return [home.shape, home.within, system.mask] if isinstance(home, Surface) else [home]
+
+
 def _seen_in(species: list[str], system: System) -> Node | None:
     """Where what is observed of these species can be."""
     places = list(dict.fromkeys(map(system.inside_of, species)))
@@ -164,6 +200,8 @@ def _means(graphs: list[Node], known: dict[str, Any], fields: Fields, region: Re
             for name, own in volumes.items()
         }
     known |= {name: lattice.centres(axis, solver.block)[region.cells[axis]] for axis, name in enumerate(lattice.axes)}
+    for name in list(fields)[:1]:
+        known |= {axis: places[region.cells] for axis, places in solver.domains.places(name).items()}
     return [
         region.mean(values, solver.communicator, lives[0] if is_shared else None) for values in evaluate(graphs, known)
     ]
@@ -259,8 +297,8 @@ def _prepare(config: Config, section: DataSection, key: str, fitted: set[str]) -
     own = load(
         own, {"series": {"values": {name: values[name] for name in points.names}} if points.is_whole_lattice else None}
     )
-    if not points.is_whole_lattice:
-        observables(section.observe, key, points.names, scope)
+    graphs = [] if points.is_whole_lattice else observables(section.observe, key, points.names, scope)
+    surfaces = [surface_of(graph, plan.system, key) for graph in graphs]
     if section.initial:
         start = float(points.times.min())
         own = load(own, initial_overrides(section, key, points, scope, plan.lattice))
@@ -271,7 +309,7 @@ def _prepare(config: Config, section: DataSection, key: str, fitted: set[str]) -
         )
     elif not plan.seeks_steady:
         points = _without_fixed_start(points, section, key, plan, fitted)
-    points = usable(points, section, key, plan)
+    points = usable(points, section, key, plan, surfaces)
     if not len(points.times):
         raise InputError(f"{key}: has no measurement after the initial time.")
     if points.names == (OBSERVED,):
@@ -281,7 +319,8 @@ def _prepare(config: Config, section: DataSection, key: str, fitted: set[str]) -
     )
     if section.region is not None:
         region = scope.region(section.region, f"{key}.region")
-        Region(region, f"{key}.region", plan.system, plan.lattice, plan.lattice.whole, plan.system.inside).size(Alone())
+        for home in dict.fromkeys(surface or plan.system.inside for surface in surfaces):
+            Region(region, f"{key}.region", plan.system, plan.lattice, plan.lattice.whole, home).size(Alone())
     return Experiment(key, label_of(section.file), own, points, section.observe, start, section.region)
 
 

@@ -100,6 +100,10 @@ def _draw_profiles(
 def _draw_pictures(panels: Any, places: np.ndarray, data: np.ndarray, model: np.ndarray, title: str) -> None:
     scale = {"vmin": data.min(), "vmax": data.max()}
     largest = np.abs(data - model).max()
+    # Points on a side of a 3D lattice are seen face on.
+    spread = [axis for axis in range(places.shape[1]) if np.ptp(places[:, axis])]
+    up, across = spread[-2:] if len(spread) > 1 else range(places.shape[1])[-2:]
+    names = AXES[: places.shape[1]][::-1]
     layers = [
         (data, "data", scale),
         (model, "model", scale),
@@ -107,15 +111,15 @@ def _draw_pictures(panels: Any, places: np.ndarray, data: np.ndarray, model: np.
     ]
     for axes, (values, label, style) in zip(panels, layers, strict=True):
         dots = axes.scatter(
-            places[:, -1],
-            places[:, -2],
+            places[:, across],
+            places[:, up],
             c=values,
             s=max(1, min(60, 6e4 / len(data))),
             marker="s",
             linewidths=0,
             **style,
         )
-        axes.set(xlabel="x", ylabel="y", title=f"{label}, {title}", aspect="equal")
+        axes.set(xlabel=names[across], ylabel=names[up], title=f"{label}, {title}", aspect="equal")
         axes.figure.colorbar(dots, ax=axes, shrink=0.7)
 
 

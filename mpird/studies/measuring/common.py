@@ -11,7 +11,7 @@ from mpird.config.loading import load
 from mpird.errors import InputError
 from mpird.model.boundaries import given_faces, kind_of
 from mpird.storage import views
-from mpird.storage.reader import Run
+from mpird.storage.reader import Run, surface_given
 
 
 @dataclass(frozen=True)
@@ -58,6 +58,20 @@ class Measurement:
     values: dict[str, float]
     table: dict[str, list[float]]
     warning: str | None = None
+
+
+def refuse_surfaces(run: Run, names: Sequence[str]) -> None:
+    """Frames that are a slice along a flat side are a plane like any other. Maps always have the whole lattice."""
+    flat = [f"{axis}_{end}" for axis in run.coordinates.keys() - views.long_axes(run).keys() for end in ("low", "high")]
+    for name in names:
+        if (surface := surface_given(run, name)) is not None and not (
+            name in run.species and surface in flat and np.isfinite(views.read(run, name, -1)).any()
+        ):
+            raise InputError(
+                f"{name} is on a surface, and this is measured in volumes. Time it at series.probes, as "
+                "`period` and `apd` do with --probe. For a flat side, frames of that side alone will do: set "
+                "output.slice."
+            )
 
 
 def interpolate(run: Run, species: str, frame: int, points: np.ndarray) -> np.ndarray:

@@ -8,7 +8,7 @@ from mpird.errors import InputError, suggest
 from mpird.storage import views
 from mpird.storage.reader import StoredMaps
 from mpird.studies.measuring.beats import idle_stimulus, mixed_beats
-from mpird.studies.measuring.common import Measurement, Request, crossings, interpolate
+from mpird.studies.measuring.common import Measurement, Request, refuse_surfaces, crossings, interpolate
 from mpird.studies.measuring.rhythms import history
 
 _REPOLARISED = 0.9
@@ -21,6 +21,7 @@ def _map_of(request: Request, word: str) -> str:
         raise InputError(f"--map: the run has no map '{name}'. {suggest(name, known)}")
     for name in [*request.maps, *known]:
         if word in known[name]:
+            refuse_surfaces(request.run, [name])
             return name
     raise InputError(f"this needs a map with `{word}`. Add one under [maps.NAME], and run it anew.")
 

@@ -12,7 +12,7 @@ from mpird.parallel.world import speaking_rank
 from mpird.storage import views
 from mpird.storage.reader import Run
 from mpird.studies import calling
-from mpird.studies.measuring.common import Request
+from mpird.studies.measuring.common import Request, refuse_surfaces
 from mpird.studies.measuring.conduction import apd, velocity
 from mpird.studies.measuring.fronts import roundness, speed
 from mpird.studies.measuring.rhythms import period, wavelength
@@ -43,6 +43,10 @@ def measured(run: Run, quantity: str, given: Mapping[str, Any]) -> tuple[dict[st
     # Probes record every species, whatever the frames hold.
     is_probed = given["probe"] and set(given["species"] or ["?"]) <= run.config["species"].keys()
     species = given["species"] if is_probed else views.species_of(run, given["species"])
+    # Those that use maps refuse a surface's as they choose it.
+    if not given["probe"] and measurer not in (velocity, apd):
+        used = list(dict.fromkeys([*species, *run.species]))[: 1 + (measurer is tips)]
+        refuse_surfaces(run, used)
     places = (given[option] for option in _PLACES)
     result = measurer(Request(run, species, given["level"] or (), *places))
     return calling.as_data({"species": species[0], **result.values, "table": result.table}), result.warning

@@ -8,17 +8,19 @@ from typing import Any
 import numpy as np
 
 from mpird.errors import InputError
+from mpird.lattice.thin import is_curve
 from mpird.storage import views
-from mpird.storage.reader import Run, StoredMaps
+from mpird.storage.reader import Run, StoredMaps, surface_given
 from mpird.studies.plotting.figures import draw_image, new_figure, optional, span_of
 from mpird.studies.plotting.solids import draw_body, draw_level
+from mpird.studies.plotting.surfaces import VIEWS, Skin, draw_curve
 from mpird.studies.plotting.thinning import read_thinned
 
 STILLS = (".png", ".pdf", ".svg", ".jpg")
 MOVIES = (".gif", ".mp4")
 # The most cells drawn along an axis, by the dimension of what is drawn.
 _MOST_CELLS = {1: 4096, 2: 1024, 3: 96}
-_MOST_MOVIE_FRAMES = 600
+_MOST_MOVIE_FRAMES, _MOST_NAMED_POINTS = 600, 8
 
 
 @dataclass
@@ -43,6 +45,12 @@ class Scene:
             return np.array([self.read(name, n, **cuts)[0] for n in range(len(self.run.times))[frames]]), coordinates
         return read_thinned(self.run, name, frames, cells, {**self.cuts, **cuts}), coordinates
 
+    def is_on_surface(self, name: str) -> bool:
+        return surface_given(self.run, name) is not None
+
+    def label(self, name: str) -> str:
+        return f"{name} (time)" if isinstance(self.run, StoredMaps) else name
+
     def colours(self, name: str, values: np.ndarray) -> dict[str, float]:
         low, high = self.limits.get(name) or span_of(values)
         return {"vmin": low, "vmax": high}
@@ -52,7 +60,10 @@ def _draw_cut(
     axes: Any, scene: Scene, name: str, values: np.ndarray, coordinates: dict[str, np.ndarray], **style: Any
 ) -> None:
     is_map = isinstance(scene.run, StoredMaps)
-    draw_image(axes, values, coordinates, f"{name} (time)" if is_map else name, **style)
+    if scene.is_on_surface(name) and is_curve(values):
+        draw_curve(axes, values, coordinates, scene.label(name), style, style.get("aspect", "equal"))
+        return
+    draw_image(axes, values, coordinates, scene.label(name), **style)
     if is_map and np.diff(span_of(values)) > 0 and np.isfinite(values).any():
         lines = axes.contour(*reversed(coordinates.values()), values, 12, colors="white", linewidths=0.7)
         axes.clabel(lines, fontsize="x-small")
@@ -66,13 +77,25 @@ def _draw_profile(axes: Any, centres: np.ndarray, values: np.ndarray, **style: A
     axes.update_datalim([(centres[0], 0), (centres[-1], 0)], updatey=False)
 
 
+def _draw_points_in_time(axes: Any, scene: Scene, name: str, frames: slice) -> None:
+    """In 1D a surface is a few points, which a space-time picture would show as hairlines."""
+    values, coordinates = scene.read(name, frames)
+    ((axis, centres),) = coordinates.items()
+    cells = np.flatnonzero(np.isfinite(values).any(axis=0))
+    for cell in cells:
+        axes.plot(scene.run.times[frames], values[:, cell], marker=".", label=f"{axis} ≈ {centres[cell]:.3g}")
+    axes.set(xlabel="t", ylabel=name)
+    if 0 < len(cells) <= _MOST_NAMED_POINTS:
+        axes.legend(fontsize="small")
+
+
 def _draw_line(figure: Any, scene: Scene, frame: int) -> None:
     times = scene.run.times
     if isinstance(scene.run, StoredMaps):
         axes = figure.add_subplot(xlabel=scene.axes[0], ylabel="time")
         for name in scene.species:
             values, coordinates = scene.read(name, frame)
-            axes.plot(*coordinates.values(), values, label=name)
+            _draw_profile(axes, coordinates[scene.axes[0]], values, label=name)
         axes.legend()
         return
     every = slice(None, None, -(-len(times) // _MOST_CELLS[2]))
@@ -92,6 +115,9 @@ def _draw_line(figure: Any, scene: Scene, frame: int) -> None:
         row[0].legend(fontsize="small", loc="upper right")
         if len(times) == 1:
             continue
+        if scene.is_on_surface(name):
+            _draw_points_in_time(row[1], scene, name, every)
+            continue
         mesh = row[1].pcolormesh(centres, times[every], scene.read(name, every)[0], shading="nearest", rasterized=True)
         row[1].set(xlabel=axis, ylabel="t", ylim=(times[0], times[-1]))
         figure.colorbar(mesh, ax=row[1], label=name)
@@ -106,9 +132,29 @@ def _draw_plane(figure: Any, scene: Scene, frame: int) -> None:
         _draw_cut(axes, scene, name, values, coordinates, aspect=aspect, **scene.colours(name, values))
 
 
+def _draw_surface(figure: Any, places: list[Any], scene: Scene, name: str, frame: int) -> None:
+    """In two places of the figure: from above and from below, or if it is a side, also face on."""
+    volume, coordinates = scene.read(name, frame)
+    colours, skin, surface = scene.colours(name, volume), Skin(volume, coordinates), surface_given(scene.run, name)
+    axis, _, end = str(surface).partition("_")
+    if axis in scene.axes and end in ("low", "high"):
+        axes = figure.add_subplot(places[0], title=f"{name} on {surface}")
+        values, across = scene.read(name, frame, **{axis: (len(scene.run.coordinates[axis]) - 1) * (end == "high")})
+        _draw_cut(axes, scene, name, values, across, **colours)
+        skin.draw(figure.add_subplot(places[1], projection="3d"), "", VIEWS["above"], colours)
+        return
+    for place, (word, view) in zip(places, VIEWS.items(), strict=True):
+        axes = figure.add_subplot(place, projection="3d")
+        scale = skin.draw(axes, f"{name}, from {word}", view, colours)
+    figure.colorbar(scale, ax=axes, label=scene.label(name), shrink=0.7, pad=0.1)
+
+
 def _draw_volume(figure: Any, scene: Scene, frame: int) -> None:
     grid = figure.add_gridspec(len(scene.species), 4)
     for row, name in enumerate(scene.species):
+        if scene.is_on_surface(name):
+            _draw_surface(figure, [grid[row, :2], grid[row, 2:]], scene, name, frame)
+            continue
         volume, coordinates = scene.read(name, frame)
         colours = scene.colours(name, volume)
         for column, axis in enumerate(scene.axes):
@@ -129,6 +175,8 @@ def draw(scene: Scene, frame: int) -> Any:
     if not dimension:
         raise InputError("there is one cell to draw, and a picture needs more. [series] records a point's history.")
     size = {1: (11, 3.6 * count), 2: (5.6 * min(3, count), 4.8 * -(-count // 3)), 3: (17, 4.2 * count)}[dimension]
+    if dimension == 3 and all(map(scene.is_on_surface, scene.species)):
+        size = 12, 5 * count
     figure = new_figure(*size)
     {1: _draw_line, 2: _draw_plane, 3: _draw_volume}[dimension](figure, scene, frame)
     cuts = "".join(f", {axis} = {scene.run.coordinates[axis][cell]:.4g}" for axis, cell in scene.cuts.items())

@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any
 
 from mpird.errors import InputError, suggest
 from mpird.storage import views
-from mpird.storage.reader import Run, StoredMaps
+from mpird.storage.reader import Run, StoredMaps, surface_given
 from mpird.studies.calling import called_from_python
 from mpird.studies.plotting.pictures import Scene, draw
 
@@ -64,6 +64,8 @@ def scenes_of(
     for name in (name for name in names or () if name not in known):
         raise InputError(f"--species: the frames hold no '{name}'. {suggest(str(name), known)}")
     chosen, level = list(dict.fromkeys(names or run.species)), None if level is None else _number(level, "--level")
+    if level is not None and all(surface_given(run, name) is not None for name in chosen):
+        raise InputError(f"--level: {chosen[0]} lives on a surface, which is drawn whole. Leave it out.")
     species, maps = (
         [name for name in chosen if name in run.species],
         [name for name in chosen if name not in run.species],

@@ -9,13 +9,13 @@ from mpird.studies.plotting.figures import edges, optional
 Coordinates = dict[str, np.ndarray]
 
 
-def _frame(axes: Any, coordinates: Coordinates, title: str) -> None:
+def set_frame(axes: Any, coordinates: Coordinates, title: str) -> None:
     z, y, x = coordinates.values()
     axes.set(xlim=edges(x), ylim=edges(y), zlim=edges(z), xlabel="x", ylabel="y", zlabel="z", title=title)
     axes.set_box_aspect([np.ptp(x), np.ptp(y), np.ptp(z)], zoom=0.9)
 
 
-def _placed(cells: np.ndarray, coordinates: Coordinates) -> np.ndarray:
+def placed(cells: np.ndarray, coordinates: Coordinates) -> np.ndarray:
     """From counts of cells in array order to x, y and z."""
     firsts, seconds = (np.array([centres[n] for centres in coordinates.values()]) for n in (0, 1))
     return (firsts + cells * (seconds - firsts))[..., ::-1]
@@ -43,27 +43,27 @@ def _add(axes: Any, triangles: np.ndarray, colours: Any, **style: Any) -> None:
 
 def draw_body(axes: Any, values: np.ndarray, coordinates: Coordinates, name: str, limits: dict[str, float]) -> None:
     """The shape, coloured by the values on its wall."""
-    _frame(axes, coordinates, f"{name} on the wall")
+    set_frame(axes, coordinates, f"{name} on the wall")
     if np.isfinite(values).any():
         skin = _skin(values)
         there = optional("scipy.ndimage").map_coordinates(_filled(values), skin.mean(axis=1).T, order=1, mode="nearest")
         scale = optional("matplotlib.cm").ScalarMappable(optional("matplotlib.colors").Normalize(**limits))
-        _add(axes, _placed(skin, coordinates), scale.to_rgba(there), antialiased=False)
+        _add(axes, placed(skin, coordinates), scale.to_rgba(there), antialiased=False)
 
 
 def draw_level(axes: Any, values: np.ndarray, coordinates: Coordinates, name: str, level: float) -> None:
     """The surface at a level, with the nearest quarter cut away to show the inside. A shape's wall shows faintly."""
-    _frame(axes, coordinates, f"{name} = {level:.3g}")
+    set_frame(axes, coordinates, f"{name} = {level:.3g}")
     is_outside = np.isnan(values)
     if is_outside.all():
         return
     if is_outside.any():
-        _add(axes, _placed(_skin(values), coordinates), (0.6, 0.6, 0.6, 0.12), linewidths=0)
+        _add(axes, placed(_skin(values), coordinates), (0.6, 0.6, 0.6, 0.12), linewidths=0)
     if not np.nanmin(values) < level < np.nanmax(values):
         return
     corners, faces, _, _ = optional("skimage.measure").marching_cubes(_filled(values), level)
     cells = corners[faces][~is_outside[tuple(np.rint(corners[faces].mean(axis=1)).astype(int).T)]]
-    triangles = _placed(cells, coordinates)
+    triangles = placed(cells, coordinates)
     middles = triangles.mean(axis=1)
     is_kept = (middles[:, 0] < coordinates["x"].mean()) | (middles[:, 1] > coordinates["y"].mean())
     if len(triangles):

@@ -5,9 +5,9 @@ from collections.abc import Mapping
 
 import numpy as np
 
-from mpird.storage.reader import Run
+from mpird.storage.reader import Run, surface_given
 
-# A field is sparse if fewer of its cells than this have values, as where a species lives on a surface.
+# A field is sparse if it lives on a surface, or if fewer of its cells than this have values.
 _SPARSE_SHARE = 0.25
 _CELLS_AT_ONCE = 1 << 20
 
@@ -18,8 +18,8 @@ def cells_kept(count: int, most: int) -> range:
     return range((count - 1) % step // 2, count, step)
 
 
-def is_sparse(values: np.ndarray) -> bool:
-    return bool(np.mean(~np.isnan(values)) < _SPARSE_SHARE)
+def is_sparse(run: Run, name: str, values: np.ndarray) -> bool:
+    return surface_given(run, name) is not None or bool(np.mean(~np.isnan(values)) < _SPARSE_SHARE)
 
 
 def _read(run: Run, name: str, frame: int, cells: Mapping[str, range], cuts: Mapping[str, int]) -> np.ndarray:
@@ -39,7 +39,7 @@ def read_thinned(
     is_empty = np.isnan(values)
     if all(own.step == 1 for own in kept.values()) or not is_empty.any():
         return values
-    if not (is_sparse(values) if gathers is None else gathers):
+    if not (is_sparse(run, name, values) if gathers is None else gathers):
         return values
     whole = {axis: range(len(run.coordinates[axis])) for axis in kept}
     (first, layers), *others = whole.items()

@@ -46,6 +46,11 @@ def _refuse_varying(config: Config, system: System, key: str, graphs: list[Node]
 
 
 def refuse_what_is_not_uniform(config: Config, system: System) -> None:
+    for name in system.surfaces:
+        raise InputError(
+            f"species.{name}.surface: the waves that are studied fill a volume, and not a surface. Study its kinetics "
+            "in a config that has the surface's species alone, with no `surface`, on a flat lattice."
+        )
     if len({species.own_domain for species in system.species}) > 1:
         key = next(key for key in system.domain_keys if key != "lattice.domain")
         raise InputError(

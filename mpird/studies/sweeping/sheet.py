@@ -13,8 +13,9 @@ from typing import Any
 import numpy as np
 
 from mpird.errors import InputError
+from mpird.lattice.thin import axis_of_view, from_outside
 from mpird.storage import views
-from mpird.storage.reader import Run
+from mpird.storage.reader import Run, surface_given
 from mpird.studies.plotting.figures import new_figure, optional, span_of
 from mpird.studies.plotting.thinning import cells_kept, read_thinned
 from mpird.studies.sweeping.cases import Case
@@ -40,15 +41,23 @@ def _read_tile(case: Case, species: str, pixels: int) -> _Tile:
     try:
         run = Run(case.directory)
         axes = views.long_axes(run) or {"x": run.coordinates["x"]}
-        cuts = {"z": len(axes.pop("z")) // 2} if len(axes) == 3 else {}
-        kept = {axis: cells_kept(len(centres), pixels) for axis, centres in axes.items()}
-        values = read_thinned(run, species, -1, kept, cuts)
+        shape, note = [len(centres) for centres in run.coordinates.values()], ""
+        if (surface := surface_given(run, species)) is not None:
+            values = from_outside(lambda box: run[species][(-1, *box)], shape, surface, pixels)
+            if (view := axis_of_view(surface, shape)) is not None:
+                name = list(axes)[view]
+                note = f", seen along {name}"
+                del axes[name]
+        else:
+            cuts = {"z": len(axes.pop("z")) // 2} if len(axes) == 3 else {}
+            kept = {axis: cells_kept(len(centres), pixels) for axis, centres in axes.items()}
+            values, note = read_thinned(run, species, -1, kept, cuts), ", at the middle z" * bool(cuts)
     except (InputError, KeyError):
         return _Tile(note="no frame")
     if values.ndim == 1:
         return _Tile(values)
     height, width = (len(centres) * (centres[1] - centres[0]) for centres in axes.values())
-    return _Tile(values, min(max(height / width, 0.25), 4), ", at the middle z" * bool(cuts))
+    return _Tile(values, min(max(height / width, 0.25), 4), note)
 
 
 def _label(value: Value) -> str:

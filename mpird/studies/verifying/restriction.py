@@ -21,12 +21,12 @@ from mpird.stepping.totals import extremes
 # For an axis and some coarse cells along it: each one's fine cells, and one or more sets of weights for those.
 Rule = Callable[[int, np.ndarray], tuple[np.ndarray, list[np.ndarray]]]
 # The halo's messages, on the same communicator, have lower tags.
-_TAG = 1000
+TAG = 1000
 # A fit that misses its cells by this share of the field's range spans a thin wall, and says nothing of either side.
 _WORST_FIT = 0.05
 
 
-def _owners(grid: ProcessGrid, cells: Sequence[np.ndarray]) -> list[int]:
+def owners(grid: ProcessGrid, cells: Sequence[np.ndarray]) -> list[int]:
     """In order, the ranks whose blocks hold any of a product of sorted cells along each axis."""
 
     def stop_of(axis: int, place: int) -> int:
@@ -41,7 +41,7 @@ def _owners(grid: ProcessGrid, cells: Sequence[np.ndarray]) -> list[int]:
     return [int(np.ravel_multi_index(place, grid.counts)) for place in itertools.product(*places)]
 
 
-def _coarse_cells_near(fine: Solver, coarse: Lattice, axis: int, rule: Rule) -> np.ndarray:
+def coarse_cells_near(fine: Solver, coarse: Lattice, axis: int, rule: Rule) -> np.ndarray:
     """All whose rules could use this rank's fine cells. None reaches further from its centre than it has cells."""
     part, count = fine.block.slices[axis], coarse.shape[axis]
     reach, factor = rule(axis, np.zeros(1, int))[0].size, fine.plan.lattice.shape[axis] / count
@@ -54,17 +54,17 @@ def _delivered(
 ) -> np.ndarray:
     """The sum of all ranks' shares in this rank's coarse block. Its own lie in the `reached` cells. Collective."""
     communicator, parcels = fine.communicator, {}
-    for rank in _owners(coarse, reached):
+    for rank in owners(coarse, reached):
         other = coarse.block(rank)
         picks = [(cells >= part.start) & (cells < part.stop) for cells, part in zip(reached, other.slices, strict=True)]
         places = [cells[pick] - first for cells, pick, first in zip(reached, picks, other.start, strict=True)]
         parcels[rank] = places, shares[np.ix_(*picks)]
-    sends = [communicator.isend(parcel, rank, _TAG) for rank, parcel in parcels.items() if rank != communicator.rank]
+    sends = [communicator.isend(parcel, rank, TAG) for rank, parcel in parcels.items() if rank != communicator.rank]
     block = coarse.block(communicator.rank)
     needed = [np.unique(rule(axis, np.arange(part.start, part.stop))[0]) for axis, part in enumerate(block.slices)]
     result = np.zeros((*block.shape, shares.shape[-1]))
-    for rank in _owners(fine.grid, needed):
-        places, values = parcels[rank] if rank == communicator.rank else communicator.recv(source=rank, tag=_TAG)
+    for rank in owners(fine.grid, needed):
+        places, values = parcels[rank] if rank == communicator.rank else communicator.recv(source=rank, tag=TAG)
         result[np.ix_(*places)] += values
     for send in sends:
         send.wait()
@@ -80,7 +80,7 @@ def _sums(fine: Solver, field: np.ndarray, rule: Rule, coarse: ProcessGrid) -> d
     block, reached = fine.block, []
     shares: dict[tuple, np.ndarray] = {(): field}
     for axis in range(field.ndim):
-        near = _coarse_cells_near(fine, coarse.lattice, axis, rule)
+        near = coarse_cells_near(fine, coarse.lattice, axis, rule)
         cells, sets = rule(axis, near)
         cells = cells - block.start[axis]
         owned = (cells >= 0) & (cells < block.shape[axis])

@@ -16,13 +16,16 @@ from mpird.expressions.graph import (
     walk,
     where,
 )
+from mpird.lattice.geometry import Lattice
 from mpird.methods.plan import Plan
 from mpird.model.sampling import sample
 from mpird.model.scope import INDICES
+from mpird.model.surfaces import Surface
 from mpird.model.system import switches_in_time
 from mpird.space.numbers import number
 from mpird.space.shapes.overlaps import as_known
 from mpird.stepping.solver import Solver
+from mpird.stepping.surfaces.placing import on_side, surface_at
 
 # Each jump costs a pass over the lattice.
 _MOST_JUMPS = 64
@@ -99,6 +102,20 @@ def _beside_walls(plan: Plan) -> Node:
     return total(marks)
 
 
+def _beside(surface: Surface, lattice: Lattice) -> Node:
+    """Not 0 in the cells that have a surface within a cell of them."""
+    if surface.side:
+        axis, side = surface.side
+        beside = Node("equal", symbol(f"i{axis}"), side * (lattice.shape[lattice.axes.index(axis)] - 1))
+    else:
+        assert surface.shape is not None
+        beside = total(
+            Node("not_equal", *(substitute([surface.shape], {axis: symbol(axis) + way * own})[0] for way in (-1, 1)))
+            for axis, own in zip(lattice.axes, lattice.spacings, strict=True)
+        )
+    return beside if surface.within is None else beside * surface.within
+
+
 def roughness(plan: Plan, solver: Solver) -> dict[str, np.ndarray]:
     """By key, numbers that shrink with the solver's spacing, unless a jump cuts through its cells. Collective."""
     system, lattice = plan.system, solver.plan.lattice
@@ -106,11 +123,13 @@ def roughness(plan: Plan, solver: Solver) -> dict[str, np.ndarray]:
     edges = {"lattice.mask", *(hold.key for hold in system.holds)}
     on_walls, found = {wall.key for wall in system.walls} | {one.key for one in system.crossings}, {}
     for key, given in _inputs(plan).items():
-        graph = substitute([given], dict.fromkeys(system.names, constant(0.37)))[0]
+        surface = surface_at(key, system)
+        graph = on_side(substitute([given], dict.fromkeys(system.names, constant(0.37)))[0], surface, lattice)
         axes = [axis for axis in lattice.axes if axis in symbols(graph) and key not in edges]
         # Only where the species lives: a flow past an obstacle may have a pole within it.
         inside = system.inside_of(key.split(".")[1]) if key.startswith("species.") else system.inside
         inside = _beside_walls(solver.plan) if key in on_walls else inside
+        inside = _beside(surface, lattice) if surface else inside
         changes = [
             where(inside, change, 0) if inside else change
             for axis in axes

@@ -27,6 +27,7 @@ from mpird.stepping.totals import extremes
 from mpird.studies.verifying.refinement import refined
 from mpird.studies.verifying.restriction import restrict
 from mpird.studies.verifying.smoothness import rough_input, roughness, tied_to_lattice
+from mpird.studies.verifying.surfaces import restrict_on_surfaces
 
 # Cell updates for the finest run, past which a gentler refinement is used.
 _BUDGET = 2e10
@@ -160,7 +161,10 @@ def _run(
         fields = solver.finish()[1]
         seconds = time.perf_counter() - began - solver.stepper.compile_seconds + compiling
         grid, crossed = grid or solver.grid, crossed_pole(level, start, ranges(fields))
-        restricted = {name: restrict(solver, name, field, grid) for name, field in fields.items()}
+        restricted = restrict_on_surfaces(solver, fields, grid)
+        restricted |= {
+            name: restrict(solver, name, one, grid) for name, one in fields.items() if name not in restricted
+        }
         values, clear = ({name: pair[part] for name, pair in restricted.items()} for part in (0, 1))
         return _Result(values, clear, grid, sizes, seconds, crossed)
 

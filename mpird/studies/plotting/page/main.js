@@ -51,7 +51,13 @@ class Viewer {
       for (const picture of this.#pictures) picture.panel.onPoint = () => this.#read(picture);
       byId("pictures").replaceChildren(...this.#pictures.map((picture) => this.#wrapped(picture.element)));
     }
-    if (field.axes.length === 3) Object.assign(this.#through, cellToSlice(field, this.frame, this.#through));
+    // A surface is first seen whole, from outside, and a volume is cut through its middle.
+    if (before?.isMap !== field.isMap || before.isSurface !== field.isSurface) {
+      const counts = field.axes.map((axis) => axis.centres.length);
+      Object.assign(this.#through, counts.map((count) => (field.isSurface ? count - 1 : count >> 1)));
+    }
+    const isSliced = field.axes.length === 3 && !field.isSurface;
+    if (isSliced) Object.assign(this.#through, cellToSlice(field, this.frame, this.#through));
     const hasFrames = field.times.length > 1;
     byId("clock").hidden = byId("scaling").hidden = !hasFrames;
     byId("legend").hidden = !byId("pictures").querySelector("canvas");
@@ -60,7 +66,8 @@ class Viewer {
       field.isGathered ? "This field is thin, so each block of cells shows one of those that have a value." : "",
       "In a picture, the arrow keys move by one cell, or by ten with Shift.",
       hasFrames ? "Space plays and pauses." : "",
-      field.axes.length === 3 ? "A click or Enter brings the other slices to a point." : "",
+      isSliced ? "A click or Enter brings the other slices to a point." : "",
+      field.axes.length === 3 && field.isSurface ? "This surface is seen from outside. A slider cuts it open." : "",
     ].join(" ");
     if (!hasFrames) this.#setPlaying(false);
     this.#draw();

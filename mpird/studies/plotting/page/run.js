@@ -39,6 +39,10 @@ class Field {
     return cell.reduce((index, number, axis) => index + number * this.strides[axis], 0);
   }
 
+  cellAt(index) {
+    return this.strides.map((stride, side) => Math.floor(index / stride) % this.axes[side].centres.length);
+  }
+
   /** Whether its frames have times that mean something. */
   get isTimed() {
     return !this.isMap && !description.isSteady && this.times.every(Number.isFinite);

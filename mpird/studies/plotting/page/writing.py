@@ -16,7 +16,7 @@ import tomli_w
 
 from mpird.errors import InputError
 from mpird.storage import files
-from mpird.storage.reader import Run, StoredMaps
+from mpird.storage.reader import Run, StoredMaps, surface_given
 from mpird.studies.plotting import histories
 from mpird.studies.plotting.page.budget import NUMBER_BYTES, VALUE_BYTES, Sample, fit_samples
 from mpird.studies.plotting.pictures import Scene
@@ -28,7 +28,7 @@ _FOLDER = Path(__file__).parent
 _SCRIPTS = ("numbers.js", "run.js", "panel.js", "drawing.js", "fields.js", "series.js", "main.js")
 _MOST_SERIES_POINTS, _SERIES_SHARE = 4000, 0.2
 # For the notes on thinning, and for what describes a field or a column besides its numbers.
-_BYTES_OF_NOTES, _BYTES_OF_AN_ENTRY = 2000, 120
+_BYTES_OF_NOTES, _BYTES_OF_AN_ENTRY = 2000, 140
 
 
 def _json(value: Any) -> str:
@@ -51,7 +51,9 @@ def _rounded(values: np.ndarray) -> np.ndarray:
 def _write_field(file: TextIO, number: int, name: str, sample: Sample) -> dict[str, Any]:
     run, cuts, limits = sample.scene.run, sample.scene.cuts, []
     is_thinned = any(cells.step > 1 for cells in sample.cells.values())
-    gathers = is_thinned and is_sparse(read_thinned(run, name, sample.frames[-1], sample.cells, cuts, gathers=False))
+    gathers = is_thinned and is_sparse(
+        run, name, read_thinned(run, name, sample.frames[-1], sample.cells, cuts, gathers=False)
+    )
     for place, frame in enumerate(sample.frames):
         values = _rounded(read_thinned(run, name, frame, sample.cells, cuts, gathers)).ravel()
         finite = values[np.isfinite(values)]
@@ -60,7 +62,8 @@ def _write_field(file: TextIO, number: int, name: str, sample: Sample) -> dict[s
         file.write(
             f'<script type="text/plain" id="values-{number}-{place}">{base64.b64encode(packed).decode()}</script>\n'
         )
-    return {"name": name, "number": number, "limits": limits, "isGathered": gathers}
+    is_surface = surface_given(run, name) is not None
+    return {"name": name, "number": number, "limits": limits, "isGathered": gathers, "isSurface": is_surface}
 
 
 def _describe_group(file: TextIO, first_number: int, sample: Sample) -> dict[str, Any]:
