@@ -6,7 +6,7 @@ import numpy as np
 
 from mpird.stepping.solver import Solver
 from mpird.stepping.surfaces.cells import steps_within
-from mpird.stepping.surfaces.fits import weighted, weights_along
+from mpird.stepping.surfaces.fits import unit, weighted, weights_along
 
 
 def _kept_share(new: np.ndarray, old: np.ndarray, is_known: np.ndarray) -> np.ndarray:
@@ -35,8 +35,7 @@ def along_surface(
     normals = np.stack([one[own] for one in offsets], axis=-1)
     points = np.nan_to_num(np.stack([padded(one)[near] for one in offsets], axis=-1)) - normals[:, None]
     # A hidden cell's centre is never on the surface, so its offset gives the normal.
-    normals, is_known = normals / lattice.fineness, np.isfinite(after)
-    normals /= np.maximum(np.sqrt((normals * normals).sum(axis=1)), 1e-300)[:, None]
+    normals, is_known = unit(normals / lattice.fineness), np.isfinite(after)
     weights = weights_along(steps + points * lattice.fineness, is_known, normals, 1)
     after, before, present = np.nan_to_num(after), np.nan_to_num(before), old[own].astype(float)
     fit, earlier = weighted(weights, after), weighted(weights, before)

@@ -30,6 +30,10 @@ def _squares(vectors: np.ndarray) -> np.ndarray:
     return (vectors * vectors).sum(axis=-1)
 
 
+def unit(vectors: np.ndarray) -> np.ndarray:
+    return vectors / np.maximum(np.sqrt(_squares(vectors)), 1e-300)[..., None]
+
+
 def _tangents(normals: np.ndarray) -> np.ndarray:
     """With axes (position, tangent, axis). They are rows of the reflection that takes a normal to the first axis."""
     identity = np.eye(normals.shape[1])
@@ -61,13 +65,14 @@ def weighted(weights: np.ndarray, values: np.ndarray) -> np.ndarray:
 
 @dataclass(frozen=True)
 class Surroundings:
-    """The shown cells about some positions, with axes (position, point). Lengths count cells."""
+    """The shown cells about some positions, with axes (position, point)."""
 
     rows: np.ndarray
     is_known: np.ndarray
     points: np.ndarray
-    """From the point of the surface that is nearest to the position."""
+    """From the point of the surface that is nearest to the position, in counts of cells."""
     normals: np.ndarray
+    """One for each position."""
     is_near: np.ndarray
 
 
@@ -84,17 +89,14 @@ def surroundings(cells: SurfaceCells, positions: np.ndarray, lattice: Lattice, m
     trust = (rows >= 0) * cells.areas[rows] / (0.25 + _squares((points - points[:, :1]) * fineness)) ** 2
     # The other side of a thin shape, or of a corner, has no say. A sliver's own normal may be far off.
     is_known = (rows >= 0) & ((normals * normals[each, trust.argmax(axis=1), None]).sum(axis=-1) > 0.3)
-    normal = ((trust * is_known)[..., None] * normals).sum(axis=1)
-    normal /= np.maximum(np.sqrt(_squares(normal)), 1e-300)[:, None]
+    normal = unit(((trust * is_known)[..., None] * normals).sum(axis=1))
     # Two layers in one cell leave it no normal, and then the nearest point stands alone.
     is_known[:, 0] |= (rows[:, 0] >= 0) & ~is_known.any(axis=1)
     nearest = points[each, is_known.argmax(axis=1)]
     feet = normal * (nearest * normal).sum(axis=1)[:, None]
     is_near = is_known.any(axis=1) & (np.abs(feet * fineness).max(axis=1) <= _FURTHEST + 1e-9)
     is_near &= np.abs((nearest - feet) * fineness).max(axis=1) <= _FURTHEST + 1e-9
-    across = normal / fineness
-    across /= np.maximum(np.sqrt(_squares(across)), 1e-300)[:, None]
-    return Surroundings(rows, is_known, (points - feet[:, None]) * fineness, across, is_near)
+    return Surroundings(rows, is_known, (points - feet[:, None]) * fineness, normal, is_near)
 
 
 def in_batches(count: int) -> Iterator[slice]:
@@ -114,7 +116,9 @@ class Fit:
             around = surroundings(cells, positions[batch], lattice, most)
             is_used = around.is_known & around.is_near[:, None]
             self._rows[batch] = around.rows
-            self._weights[batch] = weights_along(around.points, is_used, around.normals, degree)
+            self._weights[batch] = weights_along(
+                around.points, is_used, unit(around.normals / lattice.fineness), degree
+            )
 
     @property
     def has_value(self) -> np.ndarray:

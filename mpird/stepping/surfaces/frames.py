@@ -43,8 +43,7 @@ def _fitted(
     counted, sides = found
     pixels = np.rint(counted).astype(int)[:, None] + steps_within(REACH, lattice.dimension)
     values = _read(raster, pixels, lattice)
-    normals = surroundings(shown, places, lattice).normals * lattice.fineness
-    normals /= np.maximum(np.sqrt((normals * normals).sum(axis=1)), 1e-300)[:, None]
+    normals = surroundings(shown, places, lattice).normals
     points = (pixels - counted[:, None]) * sides / sides.max()
     depths = (points * normals[:, None]).sum(axis=-1)
     # A pixel that is further off belongs to another layer.

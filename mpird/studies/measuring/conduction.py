@@ -8,7 +8,7 @@ from mpird.errors import InputError, suggest
 from mpird.storage import views
 from mpird.storage.reader import StoredMaps
 from mpird.studies.measuring.beats import idle_stimulus, mixed_beats
-from mpird.studies.measuring.common import Measurement, Request, refuse_surfaces, crossings, interpolate
+from mpird.studies.measuring.common import Measurement, Request, crossings, interpolate, refuse_surfaces
 from mpird.studies.measuring.rhythms import history
 
 _REPOLARISED = 0.9

@@ -48,7 +48,10 @@ def _inputs(plan: Plan) -> dict[str, Node]:
     for one in (one for one in system.stimuli if one.times.count(plan.end)):
         change = one.region * (one.value - symbol(one.species))
         graphs[one.key] = substitute([change], {"t": constant(one.times.after(-1.0))})[0]
-    graphs |= {wall.key: wall.amount for wall in system.walls} | {one.key: one.flux for one in system.crossings}
+    graphs |= {wall.key: wall.amount for wall in system.walls} | {one.key: one.flux for one in system.membranes}
+    # What a surface's reaction takes from a volume is a binding, and is put back with the rest of it.
+    for binding in system.bindings:
+        graphs[binding.flux_key] = graphs.get(binding.flux_key, ZERO) + binding.flux
     # Where a reaction ends at a domain's wall, the cells are cut to match.
     edges = {node: one for species in system.species for node, one in as_known(species.own_domain, constant(1)).items()}
     return dict(zip(graphs, replace(list(graphs.values()), edges), strict=True))
@@ -121,7 +124,7 @@ def roughness(plan: Plan, solver: Solver) -> dict[str, np.ndarray]:
     system, lattice = plan.system, solver.plan.lattice
     # A staircase edge is expected, and the order already allows for it.
     edges = {"lattice.mask", *(hold.key for hold in system.holds)}
-    on_walls, found = {wall.key for wall in system.walls} | {one.key for one in system.crossings}, {}
+    on_walls, found = {wall.key for wall in system.walls} | {one.key for one in system.membranes}, {}
     for key, given in _inputs(plan).items():
         surface = surface_at(key, system)
         graph = on_side(substitute([given], dict.fromkeys(system.names, constant(0.37)))[0], surface, lattice)

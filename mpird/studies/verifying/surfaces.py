@@ -1,14 +1,18 @@
 """A finer solution on a surface, brought to the surface's points on the coarse lattice."""
 
 import math
+from fractions import Fraction
 
 import numpy as np
 
+from mpird.lattice.geometry import Lattice
 from mpird.parallel.agreement import together
 from mpird.parallel.grid import ProcessGrid
+from mpird.parallel.world import Communicator
 from mpird.stepping.solver import Solver
 from mpird.stepping.surfaces.cells import SurfaceCells, cells_in, joined
-from mpird.stepping.surfaces.fits import REACH, Fit
+from mpird.stepping.surfaces.fits import REACH, Fit, in_batches, surroundings
+from mpird.stepping.totals import amount
 from mpird.studies.verifying.restriction import TAG, coarse_cells_near, owners
 
 
@@ -48,6 +52,34 @@ def _fetched(
     return whole, np.concatenate([part for _, part in received])[rows]
 
 
+def _nearest_points(targets: SurfaceCells, coarse: Lattice, cells: SurfaceCells, fine: Lattice) -> np.ndarray:
+    """To the coarse centres, by the finer normals. How far the coarse lattice misplaces them is part of its error."""
+    places = targets.places(coarse)
+    for batch in in_batches(len(places) if len(cells) else 0):
+        normals, offsets = surroundings(cells, places[batch], fine).normals, coarse.spacing * targets.offsets[batch]
+        along = offsets - normals * (offsets * normals).sum(axis=1, keepdims=True)
+        places[batch] -= along * normals.any(axis=1, keepdims=True)
+    return places
+
+
+def order_on_surface(
+    first: np.ndarray, second: np.ndarray, factors: list[Fraction], communicator: Communicator
+) -> float:
+    """From the differences of three lattices, by their mean squares, since the largest wobbles with the cut. Collective.
+
+    Errors that each lattice's own cut makes are unrelated, and so add as squares. Others shrink in one pattern.
+    """
+    products = first * first, second * second, first * second, (first + second) ** 2
+    one, two, both, across = (amount(np.append(own, 0.0), None, communicator) for own in products)
+    is_alike, low, high = both > 0.7 * math.sqrt(one) * math.sqrt(two), -20.0, 40.1
+    for _ in range(50):
+        order = (low + high) / 2
+        middle, finest = (float(factor) ** -order for factor in factors[1:])
+        ratio = ((1 - finest) / (middle - finest)) ** 2 if is_alike else (1 + finest**2) / (middle**2 + finest**2)
+        low, high = (order, high) if ratio * two < across else (low, order)
+    return low
+
+
 def restrict_on_surfaces(
     fine: Solver, fields: dict[str, np.ndarray], coarse: ProcessGrid
 ) -> dict[str, tuple[np.ndarray, np.ndarray]]:
@@ -63,7 +95,7 @@ def restrict_on_surfaces(
             targets = cells_in(block, surface, system, coarse.lattice).shown
         values = np.stack([fields[name][own.within(fine.block)] for name in names], axis=-1)
         cells, values = _fetched(fine, own, values, coarse)
-        fit = Fit(cells, targets.places(coarse.lattice), lattice, degree=2)
+        fit = Fit(cells, _nearest_points(targets, coarse.lattice, cells, lattice), lattice, degree=2)
         for name, column in zip(names, values.T, strict=True):
             results[name] = np.full(block.shape, np.nan)
             results[name][targets.within(block)] = fit(column)

@@ -27,7 +27,7 @@ from mpird.stepping.totals import extremes
 from mpird.studies.verifying.refinement import refined
 from mpird.studies.verifying.restriction import restrict
 from mpird.studies.verifying.smoothness import rough_input, roughness, tied_to_lattice
-from mpird.studies.verifying.surfaces import restrict_on_surfaces
+from mpird.studies.verifying.surfaces import order_on_surface, restrict_on_surfaces
 
 # Cell updates for the finest run, past which a gentler refinement is used.
 _BUDGET = 2e10
@@ -84,7 +84,12 @@ def observed_order(ratio: float, factors: list[Fraction]) -> float:
 
 
 def _judge(
-    fields: list[np.ndarray], clear: list[np.ndarray], plan: Plan, factors: list[Fraction], communicator: Communicator
+    fields: list[np.ndarray],
+    clear: list[np.ndarray],
+    plan: Plan,
+    factors: list[Fraction],
+    communicator: Communicator,
+    is_on_surface: bool,
 ) -> Verdict:
     """The error counts every cell. The order is taken away from walls, since beside one it wobbles with the cut.
 
@@ -111,7 +116,9 @@ def _judge(
             "rounding sets the error" if one <= rounding or is_single_rounding else "the finer runs agree to rounding"
         )
         return Verdict((one, two), None, everywhere, everywhere / (size or 1), remark)
-    order = observed_order(one / two, factors)
+    order = (
+        order_on_surface(first, second, factors, communicator) if is_on_surface else observed_order(one / two, factors)
+    )
     dot, *squares = communicator.allreduce(np.array([first @ second, first @ first, second @ second]))
     # Errors that shrink in the same pattern can be trusted even at an unexpected order, or on a flat field.
     is_alike, is_fast = dot > 0.9 * math.sqrt(squares[0]) * math.sqrt(squares[1]), order > 0.65 * plan.order
@@ -119,7 +126,7 @@ def _judge(
     converges, trusted = order >= 0.6 and (is_alike or is_fast), min(order, plan.order)
     if plan.system.domain_keys:
         # Each lattice cuts a curved wall in its own way, so its errors have no one pattern, and their order wobbles.
-        converges, trusted = two < 0.4 * everywhere, max(trusted, 1)
+        converges, trusted = two < 0.4 * everywhere or (is_on_surface and order > 1), max(trusted, 1)
     if not converges or across > 0.5 * scale:
         return Verdict((one, two), order, None, None, "does not converge")
     last = float(factors[2] / factors[1])
@@ -221,7 +228,9 @@ def verify(
     verdicts = {}
     for name in plan.system.names:
         three = [result.fields[name] for result in (own if plan.is_calibrated else finer_steps, *finer)]
-        verdict = _judge(three, [result.clear[name] for result in finer], plan, factors, communicator)
+        verdict = _judge(
+            three, [result.clear[name] for result in finer], plan, factors, communicator, name in plan.system.surfaces
+        )
         verdicts[name] = _with_time(verdict, [own.fields[name], finer_steps.fields[name], three[2]], plan, communicator)
     crossed = own.crossed_pole and f"{own.crossed_pole} {use_adaptive(plan)}"
     if obstacle := crossed or rough_input(own.roughness, finer[1].roughness):
