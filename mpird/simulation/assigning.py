@@ -15,6 +15,7 @@ from mpird.model.sampling import mended, place
 from mpird.parallel.agreement import any_of, together
 from mpird.simulation.hidden import along_surface
 from mpird.stepping.solver import Solver
+from mpird.stepping.state import Species
 
 # How many cells beyond the shown ones a body can reach.
 _HIDDEN_LAYERS = 2
@@ -137,3 +138,14 @@ def block_values(given: Any, name: str, present: np.ndarray, solver: Solver) -> 
     if any_of(solver.communicator, bool((is_open := is_live & ~is_finite).any())):
         values = _followed(np.where(is_live & is_finite, values, np.nan), present, is_open, solver)
     return np.where(is_live, values, 0)
+
+
+def carried_over(fields: Species, old: Solver, new: Solver) -> Species:
+    """For a solver with other parameters, in which a surface may have other hidden cells. Collective."""
+    result = dict(fields)
+    for name in old.plan.system.surfaces:
+        was_live, is_live = (np.asarray(one.domains.live(name)) != 0 for one in (old, new))
+        if any_of(new.communicator, bool((was_live != is_live).any())):
+            filled = block_values(fields[name], name, np.zeros_like(fields[name]), new)
+            result[name] = np.where(was_live & is_live, fields[name], filled)
+    return result

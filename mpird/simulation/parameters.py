@@ -171,7 +171,12 @@ def _refuse_thin_blocks(plan: Plan, grid: ProcessGrid) -> None:
 
 def _refuse_other_cells(old: Solver, new: Solver) -> None:
     for name in old.plan.system.names:
-        before, after = (True if (live := one.domains.live(name)) is None else live != 0 for one in (old, new))
+        # A surface's hidden cells come and go with its diffusion, and are filled from the others.
+        cells = (
+            one.domains.shown(name) if name in old.plan.system.surfaces else one.domains.live(name)
+            for one in (old, new)
+        )
+        before, after = (True if own is None else own != 0 for own in cells)
         if any_of(old.communicator, bool(np.any(before != after))):
             new.close()
             raise InputError(f"{name} would live in other cells. Make a new Simulation, from this one's values.")

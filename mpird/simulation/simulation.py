@@ -24,7 +24,7 @@ from mpird.model.schedule import just_after
 from mpird.parallel.agreement import on_root, together
 from mpird.parallel.world import Communicator, world
 from mpird.simulation import notebook
-from mpird.simulation.assigning import block_values
+from mpird.simulation.assigning import block_values, carried_over
 from mpird.simulation.parameters import Parameters, checked_changes, solver_with
 from mpird.simulation.rechecking import Recheck
 from mpird.simulation.restarting import restart
@@ -237,7 +237,8 @@ class Simulation:
     def _go_on_with(self, solver: Solver, changes: Mapping[str, np.ndarray]) -> None:
         old, self._solver = self._solver, solver
         with self._moving():
-            self._fields = restart(old, solver, self._fields, self._time, changes)
+            fields = self._fields if solver is old else carried_over(self._fields, old, solver)
+            self._fields = restart(old, solver, fields, self._time, changes)
             self._recheck.note(solver, self._time, list(changes))
 
     def __repr__(self) -> str:

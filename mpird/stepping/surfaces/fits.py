@@ -17,6 +17,8 @@ _RADIUS, _FURTHEST = 2.4, 1.0
 _CLOSEST = 1e-8
 # Holds down the terms that the points do not settle, by their degree.
 _RIDGES = (0.0, 1e-4, 1e-3)
+# A piece with less than this share of the largest area nearby counts in proportion.
+_SLIVER = 0.5
 _AT_ONCE = 2048
 
 
@@ -30,6 +32,10 @@ def _squares(vectors: np.ndarray) -> np.ndarray:
     return (vectors * vectors).sum(axis=-1)
 
 
+def _bump(squares: np.ndarray) -> np.ndarray:
+    return np.maximum(1 - squares / _RADIUS**2, 0) ** 2
+
+
 def unit(vectors: np.ndarray) -> np.ndarray:
     return vectors / np.maximum(np.sqrt(_squares(vectors)), 1e-300)[..., None]
 
@@ -41,10 +47,10 @@ def _tangents(normals: np.ndarray) -> np.ndarray:
     return (identity - 2 * mirror[:, :, None] * mirror[:, None, :] / _squares(mirror)[:, None, None])[:, 1:]
 
 
-def weights_along(points: np.ndarray, is_known: np.ndarray, normals: np.ndarray, degree: int) -> np.ndarray:
+def weights_along(points: np.ndarray, trust: np.ndarray, normals: np.ndarray, degree: int) -> np.ndarray:
     """The weights that give a polynomial's value at 0. Points have axes (position, point, axis), and count cells."""
     squares = _squares(points)
-    weights = is_known * np.maximum(1 - squares / _RADIUS**2, 0) ** 2 / (squares + _CLOSEST)
+    weights = trust * _bump(squares) / (squares + _CLOSEST)
     along = [(points * tangent[:, None]).sum(axis=-1) for tangent in _tangents(normals).swapaxes(0, 1)]
     powers = [own for count in range(degree + 1) for own in itertools.combinations_with_replacement(along, count)]
     terms = np.stack([np.prod([np.ones(squares.shape), *factors], axis=0) for factors in powers], axis=1)
@@ -71,8 +77,9 @@ class Surroundings:
     is_known: np.ndarray
     points: np.ndarray
     """From the point of the surface that is nearest to the position, in counts of cells."""
+    feet: np.ndarray
+    """From each position to that point, in least spacings."""
     normals: np.ndarray
-    """One for each position."""
     is_near: np.ndarray
 
 
@@ -94,9 +101,13 @@ def surroundings(cells: SurfaceCells, positions: np.ndarray, lattice: Lattice, m
     is_known[:, 0] |= (rows[:, 0] >= 0) & ~is_known.any(axis=1)
     nearest = points[each, is_known.argmax(axis=1)]
     feet = normal * (nearest * normal).sum(axis=1)[:, None]
+    # A mean that is even about the foot gives the normal there, and not that of the nearest piece.
+    shares = is_known * cells.areas[rows] * (_bump(_squares((points - feet[:, None]) * fineness)) + 1e-12)
+    normal = unit((shares[..., None] * normals).sum(axis=1))
+    feet = normal * (nearest * normal).sum(axis=1)[:, None]
     is_near = is_known.any(axis=1) & (np.abs(feet * fineness).max(axis=1) <= _FURTHEST + 1e-9)
     is_near &= np.abs((nearest - feet) * fineness).max(axis=1) <= _FURTHEST + 1e-9
-    return Surroundings(rows, is_known, (points - feet[:, None]) * fineness, normal, is_near)
+    return Surroundings(rows, is_known, (points - feet[:, None]) * fineness, feet, normal, is_near)
 
 
 def in_batches(count: int) -> Iterator[slice]:
@@ -114,15 +125,13 @@ class Fit:
         self._rows, self._weights = np.zeros((len(positions), most), int), np.zeros((len(positions), most))
         for batch in in_batches(len(positions) if len(cells) else 0):
             around = surroundings(cells, positions[batch], lattice, most)
-            is_used = around.is_known & around.is_near[:, None]
-            self._rows[batch] = around.rows
-            self._weights[batch] = weights_along(
-                around.points, is_used, unit(around.normals / lattice.fineness), degree
+            # A sliver's value is the least exact.
+            areas = around.is_known * cells.areas[around.rows]
+            trust = (
+                np.minimum(areas / (_SLIVER * areas.max(axis=1, keepdims=True) + 1e-300), 1) * around.is_near[:, None]
             )
-
-    @property
-    def has_value(self) -> np.ndarray:
-        return self._weights.any(axis=1)
+            self._rows[batch] = around.rows
+            self._weights[batch] = weights_along(around.points, trust, unit(around.normals / lattice.fineness), degree)
 
     def __call__(self, values: np.ndarray) -> np.ndarray:
         """From a value for each of the cells."""

@@ -1,4 +1,6 @@
-"""A file that has values only on a surface, as an earlier run's frame does, at the surface's points on this lattice."""
+"""A picture of a species on a surface, such as an earlier run's frame, at the surface's points on this lattice."""
+
+from dataclasses import replace
 
 import numpy as np
 
@@ -7,66 +9,61 @@ from mpird.inputs.resample import resample
 from mpird.lattice.geometry import Block, Lattice
 from mpird.model.surfaces import Surface
 from mpird.model.system import System
-from mpird.stepping.surfaces.cells import SurfaceCells, cells_in, cells_near, steps_within
-from mpird.stepping.surfaces.fits import REACH, in_batches, surroundings, weighted, weights_along
+from mpird.stepping.surfaces.cells import SurfaceCells, cells_in, cells_near
+from mpird.stepping.surfaces.fits import REACH, Fit, cells_of
+
+# A file with fewer pixels along an axis cannot show a surface, and is a field that fills the box.
+_FEWEST_PIXELS = 8
+_SLAB_CELLS = 1 << 18
 
 
-def _in_pixels(raster: Raster, positions: np.ndarray, lattice: Lattice) -> tuple[np.ndarray, np.ndarray] | None:
-    """The positions as counts of pixels from the first one's centre, and the pixels' sides, if those are even."""
-    sides = np.multiply(lattice.shape, lattice.spacings) / raster.shape
-    firsts = lattice.origin + sides / 2
+def _pixels_as_lattice(raster: Raster, lattice: Lattice) -> Lattice | None:
+    """If they tile the lattice's box."""
+    if raster.mesh or raster.axes != lattice.axes:
+        return None
+    if any(own < min(_FEWEST_PIXELS, count) for own, count in zip(raster.shape, lattice.shape, strict=True)):
+        return None
+    sides = tuple((np.divide(lattice.shape, raster.shape) * lattice.spacings).tolist())
+    pixels = replace(lattice, shape=tuple(raster.shape), spacing=min(sides), unequal=sides * (len(set(sides)) > 1))
     for axis, points in enumerate(raster.positions.values()):
-        if points is not None and len(points) > 1:
-            firsts[axis], sides[axis] = points[0], (points[-1] - points[0]) / (len(points) - 1)
-            if not np.allclose(np.diff(points), sides[axis]):
-                return None
-    return (positions - firsts) / sides, sides
+        if points is not None and not np.allclose(points, pixels.centres(axis), rtol=0, atol=1e-3 * sides[axis]):
+            return None
+    return pixels
 
 
-def _read(raster: Raster, pixels: np.ndarray, lattice: Lattice) -> np.ndarray:
-    """Infinite beyond the file, unless the axis wraps."""
-    is_real = ((pixels >= 0) & (pixels < raster.shape) | lattice.periodic).all(axis=-1)
-    wanted, values = (pixels % raster.shape)[is_real], np.full(is_real.shape, np.inf)
-    if len(wanted):
-        low, high = wanted.min(axis=0).tolist(), (wanted.max(axis=0) + 1).tolist()
-        values[is_real] = raster.read(tuple(map(slice, low, high)))[tuple((wanted - low).T)]
+def _read(raster: Raster, cells: SurfaceCells) -> np.ndarray:
+    values = np.empty(len(cells))
+    if len(cells):
+        low = cells.indices.min(axis=0)
+        for slab in Block(tuple(low.tolist()), tuple((cells.indices.max(axis=0) + 1 - low).tolist())).slabs(
+            _SLAB_CELLS
+        ):
+            if (is_in := cells.are_in(slab)).any():
+                values[is_in] = raster.read(slab.slices)[cells.only(is_in).within(slab)]
     return values
 
 
-def _fitted(
-    raster: Raster, cells: SurfaceCells, shown: SurfaceCells, lattice: Lattice, usual: np.ndarray
-) -> np.ndarray:
-    """Each pixel's value belongs to the surface's point nearest to it, so only its place along the surface counts."""
-    places = cells.places(lattice)
-    if (found := _in_pixels(raster, places, lattice)) is None:
-        return usual
-    counted, sides = found
-    pixels = np.rint(counted).astype(int)[:, None] + steps_within(REACH, lattice.dimension)
-    values = _read(raster, pixels, lattice)
-    normals = surroundings(shown, places, lattice).normals
-    points = (pixels - counted[:, None]) * sides / sides.max()
-    depths = (points * normals[:, None]).sum(axis=-1)
-    # A pixel that is further off belongs to another layer.
-    is_known = np.isfinite(values) & (np.abs(depths) < 1.2)
-    fitted = weighted(weights_along(points - depths[..., None] * normals[:, None], is_known, normals, 1), values)
-    # On the file's own lattice, a cell that was shown gets the very same value back.
-    centres = counted - lattice.spacing * cells.offsets / sides
-    is_same = (np.abs(pixels - centres[:, None]) < 1e-6).all(axis=-1) & np.isfinite(values)
-    fitted = np.where(is_same.any(axis=1), np.where(is_same, values, 0).sum(axis=1), fitted)
-    return np.where(np.isnan(values).any(axis=1) & np.isfinite(fitted), fitted, usual)
-
-
 def on_surface(raster: Raster, surface: Surface, system: System, lattice: Lattice, block: Block) -> np.ndarray | None:
-    """Over a block, or None for a file that cannot be such a one. Where it has no gap, it is read as for a volume."""
-    if raster.mesh or raster.axes != lattice.axes:
+    """Over a block, or None for a file that is to be read as for a volume.
+
+    Only the pixels that the surface cuts count, each for the surface's point that is nearest to it, as in a frame.
+    """
+    if not (pixels := _pixels_as_lattice(raster, lattice)):
         return None
     cells, result = cells_in(block, surface, system, lattice), np.zeros(block.shape)
     if not len(cells):
         return result
-    for slab in block.slabs(1 << 18):
-        result[slab.within(block)] = resample(raster, lattice, slab)
-    shown = cells_near(cells.indices, 2 * REACH, lattice.whole, surface, system, lattice).shown
-    for batch in in_batches(len(cells) if len(shown) else 0):
-        own = cells.only(np.arange(len(cells))[batch])
-        result[own.within(block)] = _fitted(raster, own, shown, lattice, result[own.within(block)])
+    places = cells.places(lattice)
+    cut = cells_near(cells_of(places, pixels), REACH + 1, pixels.whole, surface, system, pixels).shown
+    values = _read(raster, cut)
+    cut, values = cut.only(~np.isnan(values)), values[~np.isnan(values)]
+    found = Fit(cut, places, pixels, degree=1 + raster.is_smooth)(values)
+    if pixels.shape == lattice.shape:
+        rows = cut.rows_of(cells.indices, pixels)
+        found[rows >= 0] = values[rows[rows >= 0]]
+    result[cells.within(block)] = found
+    # Where those pixels have no value, as if the file's surface was a little different, any others nearby must do.
+    for slab in block.slabs(_SLAB_CELLS):
+        if np.isnan(own := result[slab.within(block)]).any():
+            np.copyto(own, resample(raster, lattice, slab), where=np.isnan(own))
     return result

@@ -26,7 +26,7 @@ from mpird.stepping.probes import surroundings
 from mpird.storage.frames import frame_paths
 from mpird.storage.reader import Run
 from mpird.studies.fitting.points import OBSERVED, Points
-from mpird.studies.fitting.surfaces import are_on
+from mpird.studies.fitting.surfaces import drawn_in
 
 _FOR_PICTURES = ("channel", "position", "range", "name")
 
@@ -297,10 +297,11 @@ def _on_surfaces(
     points: Points, surfaces: list[Surface | None], section: DataSection, label: str, plan: Plan
 ) -> Points:
     """Less the pixels of a surface's species that lie off it."""
-    is_kept = np.ones(len(points.times), bool)
+    is_kept, probed = np.ones(len(points.times), bool), points.positions.copy()
     for quantity, surface in enumerate(surfaces):
         if surface and (rows := points.quantities == quantity).any():
-            is_kept[rows] = are_on(surface, points.positions[rows], plan, not is_table(section))
+            probed[rows] = drawn_in(surface, points.positions[rows], plan, not is_table(section))
+            is_kept[rows] = ~np.isnan(probed[rows]).any(axis=1)
             if not (is_table(section) or is_kept[rows].any()):
                 raise InputError(
                     f"{label}: has no pixel with a value on the surface. Check lattice.origin and lattice.size."
@@ -309,7 +310,7 @@ def _on_surfaces(
         raise InputError(
             f"{label}, line {line}: the point is over a cell from its species' surface. Move it there, or remove it."
         )
-    return points.only(is_kept)
+    return replace(points, probed=probed).only(is_kept) if any(surfaces) else points
 
 
 def usable(points: Points, section: DataSection, key: str, plan: Plan, surfaces: list[Surface | None]) -> Points:

@@ -94,7 +94,7 @@ class Experiment:
                         region = self._region_on(solver, surface or _seen_in(list(fields), plan.system))
                         options[rows] = np.array(_means(own, known, fields, region, solver))[:, None]
                     elif (is_asked := np.isin(points.quantities[first:stop], rows)).any():
-                        places = points.positions[first:stop][is_asked]
+                        places = (points.positions if points.probed is None else points.probed)[first:stop][is_asked]
                         options[np.ix_(rows, is_asked)] = self._at_places(own, known, fields, places, solver, surface)
                 result[first:stop] = options[points.quantities[first:stop], np.arange(stop - first)]
             if isinstance(solver, AdaptiveSolver) and values == anchor:

@@ -29,6 +29,8 @@ class Points:
     warnings: tuple[str, ...] = ()
     is_whole_lattice: bool = False
     """Whether `names` are numbers over the whole lattice, as under `series.values`."""
+    probed: np.ndarray | None = None
+    """Where the model is read, if any point is on a surface. Otherwise that is at `positions`."""
 
     @property
     def arrays(self) -> dict[str, np.ndarray]:

@@ -8,7 +8,9 @@ from mpird.methods.plan import Plan
 from mpird.model.surfaces import Surface
 from mpird.model.system import System
 from mpird.stepping.surfaces.cells import cells_near
-from mpird.stepping.surfaces.fits import REACH, Fit, cells_of
+from mpird.stepping.surfaces.fits import REACH, cells_of, in_batches, surroundings
+
+_SHARE_OF_THE_WAY = 0.6
 
 
 def surface_of(observed: Node, system: System, key: str) -> Surface | None:
@@ -23,11 +25,18 @@ def surface_of(observed: Node, system: System, key: str) -> Surface | None:
     return next(iter(homes), None)
 
 
-def are_on(surface: Surface, positions: np.ndarray, plan: Plan, are_pixels: bool) -> np.ndarray:
-    """Whether the model has a value for each position. A pixel must lie in a cell that the surface cuts."""
+def drawn_in(surface: Surface, positions: np.ndarray, plan: Plan, are_pixels: bool) -> np.ndarray:
+    """The positions, moved most of the way to the surface so that a finer lattice has values for them too.
+
+    They are NaN where the model has no value. A pixel must lie in a cell that the surface cuts.
+    """
     lattice, holding = plan.lattice, cells_of(positions, plan.lattice)
     cells = cells_near(holding, REACH, lattice.whole, surface, plan.system, lattice).shown
-    is_on = cells.rows_of(holding, lattice) >= 0 if are_pixels else np.ones(len(positions), bool)
+    is_on = cells.rows_of(holding, lattice) >= 0 if are_pixels else np.full(len(positions), bool(len(cells)))
     places, rows = np.unique(positions[is_on], axis=0, return_inverse=True)
-    is_on[is_on] = Fit(cells, places, lattice, degree=0).has_value[rows.ravel()]
-    return is_on
+    for batch in in_batches(len(places)):
+        around = surroundings(cells, places[batch], lattice)
+        places[batch] += np.where(around.is_near[:, None], _SHARE_OF_THE_WAY * lattice.spacing * around.feet, np.nan)
+    result = np.full(positions.shape, np.nan)
+    result[is_on] = places[rows.ravel()]
+    return result

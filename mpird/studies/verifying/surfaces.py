@@ -65,7 +65,7 @@ def _nearest_points(targets: SurfaceCells, coarse: Lattice, cells: SurfaceCells,
 def order_on_surface(
     first: np.ndarray, second: np.ndarray, factors: list[Fraction], communicator: Communicator
 ) -> float:
-    """From the differences of three lattices, by their mean squares, since the largest wobbles with the cut. Collective.
+    """From three lattices' differences, by their mean squares, since the largest wobbles with the cut. Collective.
 
     Errors that each lattice's own cut makes are unrelated, and so add as squares. Others shrink in one pattern.
     """
