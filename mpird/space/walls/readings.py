@@ -65,7 +65,8 @@ def values_on_walls(space: Space) -> dict[tuple[Piece, str], Node]:
     for side in walls.sides:
         for species in map(system.named, side.members):
             condition = species.boundary[side.axis, side.side]
-            if not condition.is_plain or (condition.kind == "zero-flux" and species.transport.is_general):
+            is_bound = any(species.name in binding.signs for binding, _ in side.covers)
+            if is_bound or not condition.is_plain or (condition.kind == "zero-flux" and species.transport.is_general):
                 found[side, species.name] = _value_on(space, side, species.name)
     for piece in (*walls.curved, *walls.membranes):
         for name in piece.members:

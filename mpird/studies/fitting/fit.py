@@ -79,7 +79,7 @@ def _claim(directory: RunDirectory, config: Config, experiments: Sequence[Experi
             # An array's name already stands for its contents.
             file = region.file if isinstance(region, Source) and not isinstance(region.file, ArrayFile) else None
             digest.update(repr(region).encode() + (Path(file).read_bytes() if file else b""))
-        for array in list(experiment.points.arrays.values())[:-1]:
+        for array in (one for name, one in experiment.points.arrays.items() if name != "lines"):
             digest.update(array.tobytes())
     directory.lock()
     folder, mark = directory.path / "fit-progress", directory.path / "fit-progress" / digest.hexdigest()[:24]
