@@ -54,6 +54,9 @@ class CurvedWall(CutWall):
     def areas_in(self, cutout: Cutout) -> np.ndarray:
         return (edge := self._edge(self.members[0], cutout)).dense(edge.areas)
 
+    def has_piece(self, name: str) -> Node:
+        return self._load(name, "area", lambda edge, _: edge.areas) if self._lining else super().has_piece(name)
+
     def _own_area(self, name: str) -> Node:
         return self._load(name, "area", lambda edge, _: edge.areas) * (1 / LEAST_SPACING)
 

@@ -13,6 +13,7 @@ from PIL import Image
 from mpird.cli.main import main
 from mpird.errors import RunError
 from tests.support import merged, run_here, series_of
+from tests.surface_cases import CENTRE, bound, exact_on_ball, on_ball
 
 pytestmark = [pytest.mark.slow, pytest.mark.xdist_group("browser")]
 
@@ -194,3 +195,23 @@ def test_a_steady_run_has_a_table_and_a_stride_is_named(show, tmp_path):
     page = show(tmp_path / "steady.run")
     assert page.inner_text("#facts").startswith("8 × 6 cells, with frames stored at a stride of 2 · 4 × 3 cells shown")
     assert float(page.inner_text("#series-table tr:has-text('u.total') td")) == pytest.approx(144)
+
+
+def test_a_surface_is_seen_from_outside_and_can_be_cut_open(show, tmp_path):
+    config = bound(on_ball(3, 20, 0, initial="z"))
+    page = show(run_here(config, tmp_path / "ball.run").directory)
+    page.select_option("#field", "s")
+    assert point(page, 0.51, 0.51)["s"] == pytest.approx(1.02, abs=0.02)
+    assert np.isfinite(brightness(page)).mean() > 0.45
+    page.locator(".slice input").first.fill("10")
+    assert point(page, 0.52, 0.52)["s"] == pytest.approx(-0.98, abs=0.02)
+    page.select_option("#field", "u")
+    assert point(page, 0.51, 0.51) == {"u": 1, "x": 0.065, "y": 0.065, "z": 0.065, "t": 0}
+
+
+def test_a_curve_is_widened_and_survives_thinning(show, tmp_path):
+    page = show(run_here(on_ball(2, 700, 0), tmp_path / "circle.run").directory, "--size", "0.5")
+    assert "Thinned" in page.inner_text("#thinning") and np.isfinite(brightness(page)).mean() > 0.04
+    for angle in np.arange(0.1, 6, 0.7):
+        place = CENTRE[:2] + np.array([np.cos(angle), np.sin(angle)])
+        assert point(page, *(place + 1.3) / 2.6)["s"] == pytest.approx(exact_on_ball(place, 0), abs=0.03)
