@@ -51,11 +51,11 @@ def _surfaces(plan: Plan) -> dict[str, str]:
         volume = "in its own domain" if one.own_domain else "in the domain" if one.domain else "in the whole lattice"
         groups[_surface_words(one.name, plan) if one.surface else volume].append(one.name)
     bindings = []
-    for one in system.bindings:
-        givers, takers = ([name for name, sign in one.signs.items() if sign * way > 0] for way in (-1, 1))
-        read = [name for name in system.names if name in symbols(one.flux) and name not in one.signs]
+    for binding in system.bindings:
+        givers, takers = ([name for name, sign in binding.signs.items() if sign * way > 0] for way in (-1, 1))
+        read = [name for name in system.names if name in symbols(binding.flux) and name not in binding.signs]
         parts = (("from", givers), ("to", takers), ("as set by", read))
-        bindings.append(f"{one.key}: " + " ".join(f"{word} {' and '.join(own)}" for word, own in parts if own))
+        bindings.append(f"{binding.key}: " + " ".join(f"{word} {' and '.join(own)}" for word, own in parts if own))
     rows = {"species": [f"{', '.join(names)}: {text}" for text, names in groups.items()], "bindings": bindings}
     return {title: f"\n{'':13}".join(lines) for title, lines in rows.items() if lines}
 

@@ -44,7 +44,7 @@ class SurfaceCells:
         return self.only(self.areas > 0)
 
     def are_in(self, block: Block) -> np.ndarray:
-        return ((self.indices >= block.start) & (self.indices < np.add(block.start, block.shape))).all(axis=1)
+        return np.all((self.indices >= block.start) & (self.indices < np.add(block.start, block.shape)), axis=1)
 
     def within(self, block: Block) -> tuple[np.ndarray, ...]:
         """As an index into the arrays of a block that has them all."""

@@ -95,6 +95,7 @@ class Skin:
         """Gives the scale, for a colour bar."""
         set_frame(axes, self._coordinates, title)
         axes.view_init(*view)
+        axes.locator_params(nbins=4)
         scale, (up, around) = _scale(limits), np.radians(view)
 
         def towards(up: float, around: float) -> np.ndarray:

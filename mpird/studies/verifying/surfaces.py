@@ -84,7 +84,8 @@ def restrict_on_surfaces(
     fine: Solver, fields: dict[str, np.ndarray], coarse: ProcessGrid
 ) -> dict[str, tuple[np.ndarray, np.ndarray]]:
     """As `restrict` does, for all the species on surfaces. Collective."""
-    system, lattice, block, results = fine.plan.system, fine.plan.lattice, coarse.block(fine.communicator.rank), {}
+    system, lattice, block = fine.plan.system, fine.plan.lattice, coarse.block(fine.communicator.rank)
+    results: dict[str, np.ndarray] = {}
     for surface in dict.fromkeys(system.surfaces.values()):
         names = [name for name, own in system.surfaces.items() if own == surface]
         if lattice.shape == coarse.lattice.shape and fine.grid == coarse:

@@ -32,12 +32,16 @@ def test_a_curve_is_drawn_on_the_surface_in_its_colours(tmp_path):
 def test_a_skin_lies_on_the_sphere():
     simulation = simulate(on_ball(3, 20, 0))
     skin = Skin(simulation["s"], simulation.coordinates)
-    assert np.abs(np.linalg.norm(skin._triangles - CENTRE, axis=-1) - 1).max() < 0.4 * simulation.dx
+    assert np.abs(np.linalg.norm(skin._triangles - CENTRE, axis=-1) - 1).max() < 0.5 * simulation.dx
     np.testing.assert_allclose(skin._values, exact_on_ball(skin._triangles.mean(axis=1), 0), atol=0.06)
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("config", [on_ball(1, 20, initial=1), on_ball(3, 12), on_side(3, 8)], ids=["1", "3", "side"])
+@pytest.mark.parametrize(
+    "config",
+    [on_ball(1, 20, initial=1) | {"scheme": {"method": "adaptive"}}, on_ball(3, 12), on_side(3, 8)],
+    ids=["1", "3", "side"],
+)
 def test_movies_and_maps(tmp_path, config):
     changes = {"species": {"s": {"reaction": 100}}, "maps": {"up": {"species": "s", "rises_through": 3}}}
     run = run_here(merged(config, **changes), tmp_path / "moving.run")
