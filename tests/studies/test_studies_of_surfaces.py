@@ -30,6 +30,13 @@ def test_verify_estimates_the_true_error(config, exact):
     assert 0.6 < verdict["error"] / error < 1.7 and verdict["order"] > 1.5
 
 
+def test_the_lattice_that_verify_advises_is_enough_and_costs_as_a_curve_does():
+    needed = mpird.verify(on_ball(2, 20), Alone(), tolerance=2e-4, quiet=True)["needed"]
+    simulation = simulate(on_ball(2, needed["shape"][0]))
+    assert np.nanmax(np.abs(simulation["s"] - exact_on_ball(centres(simulation.coordinates), 0.1))) < 2e-4
+    assert needed["cost"] == pytest.approx((needed["shape"][0] / 20) ** 3)
+
+
 @pytest.mark.parametrize(("initial", "is_rough"), [("2 + (hypot(x, y) < 0.5)", False), ("2 + (x > 0.21)", True)])
 def test_verify_minds_only_the_jumps_that_are_on_the_surface(initial, is_rough):
     obstacle = mpird.verify(on_ball(2, 16, 0.01, initial=initial), Alone(), quiet=True)["obstacle"]
@@ -54,6 +61,7 @@ def table_of_points(folder, points):
     return write_table(folder / "points.csv", t=times, x=places[:, 0], y=places[:, 1], s=exact_on_ball(places, times))
 
 
+@pytest.mark.slow
 def test_fit_to_points(tmp_path):
     data = {"file": table_of_points(tmp_path, cases.near_ball(2, 9, 0.03))}
     assert fitted_diffusion(to_fit(tmp_path, data)) == pytest.approx(0.5, rel=0.01)

@@ -95,7 +95,7 @@ class Experiment:
                         options[rows] = np.array(_means(own, known, fields, region, solver))[:, None]
                     elif (is_asked := np.isin(points.quantities[first:stop], rows)).any():
                         places = (points.positions if points.probed is None else points.probed)[first:stop][is_asked]
-                        options[np.ix_(rows, np.flatnonzero(is_asked))] = self._at_places(
+                        options[np.ix_(np.array(rows), np.flatnonzero(is_asked))] = self._at_places(
                             own, known, fields, places, solver, surface
                         )
                 result[first:stop] = options[points.quantities[first:stop], np.arange(stop - first)]

@@ -64,6 +64,11 @@ def _steps(plan: Plan) -> float:
     return plan.end / plan.step if plan.is_calibrated else 1000 + 100 * math.sqrt(spread)
 
 
+def _dimension(plan: Plan) -> int:
+    """Of what the species fill, which is all that a step works on."""
+    return plan.lattice.dimension - (len(plan.system.surfaces) == len(plan.system.names))
+
+
 def _factors(plan: Plan) -> list[Fraction]:
     work = plan.lattice.whole.cells * _steps(plan)
     choices = [(1.0, 2.0, 4.0), (1.0, 2.0, 3.0), *[(1.0, 1.5, 2.0)] * all(n % 2 == 0 for n in plan.lattice.shape)]
@@ -238,9 +243,7 @@ def verify(
         remark = "does not converge regularly"
         verdicts = {name: dataclasses.replace(verdict, **unknown, remark=remark) for name, verdict in verdicts.items()}
     # A small run's time is mostly overhead, so the finest says more of what a large one will take.
-    seconds = min(
-        own.seconds, finer[1].seconds / float(factors[2]) ** (plan.lattice.dimension + 1 + plan.is_calibrated)
-    )
+    seconds = min(own.seconds, finer[1].seconds / float(factors[2]) ** (_dimension(plan) + 1 + plan.is_calibrated))
     return Verification([config.lattice.shape for config in configs], seconds, verdicts, obstacle)
 
 
@@ -263,13 +266,13 @@ def spacing_for(tolerance: float, verification: Verification, plan: Plan) -> dic
     # Errors are not known to follow the order on coarser lattices. Cells must stay square.
     common = math.gcd(*plan.lattice.shape)
     exact = Fraction(math.ceil(max(factor, 0.5) * common), common)
-    cost = float(exact) ** (plan.lattice.dimension + 2)
+    cost = float(exact) ** (_dimension(plan) + 2)
     # Unless the step is the calibrated one, it does not follow the spacing by itself.
     keys: dict[str, float] = {}
     if not plan.is_calibrated:
         shrink = min(1.0, tolerance / (3 * max(v.error or tolerance for v in verdicts)))
         keys["scheme.tolerance"] = rounded_down(max(FINEST_TOLERANCE, plan.tolerance * shrink))
-        cost = float(exact) ** (plan.lattice.dimension + 1) * shrink**-0.25
+        cost = float(exact) ** (_dimension(plan) + 1) * shrink**-0.25
     elif (step := refined(plan, exact).time.step) is not None:
         keys["time.step"] = float(step)
     if plan.config.scheme.kinetics == "implicit" and plan.is_calibrated:
