@@ -24,7 +24,7 @@ from mpird.model.schedule import just_after
 from mpird.parallel.agreement import on_root, together
 from mpird.parallel.world import Communicator, world
 from mpird.simulation import notebook
-from mpird.simulation.assigning import block_values
+from mpird.simulation.assigning import block_values, carried_over
 from mpird.simulation.parameters import Parameters, checked_changes, solver_with
 from mpird.simulation.rechecking import Recheck
 from mpird.simulation.restarting import restart
@@ -237,7 +237,8 @@ class Simulation:
     def _go_on_with(self, solver: Solver, changes: Mapping[str, np.ndarray]) -> None:
         old, self._solver = self._solver, solver
         with self._moving():
-            self._fields = restart(old, solver, self._fields, self._time, changes)
+            fields = self._fields if solver is old else carried_over(self._fields, old, solver)
+            self._fields = restart(old, solver, fields, self._time, changes)
             self._recheck.note(solver, self._time, list(changes))
 
     def __repr__(self) -> str:
@@ -255,10 +256,13 @@ class Simulation:
             "parameters": notebook.listed([f"{name} = {value:.6g}" for name, value in self.parameters.items()]),
             "shown": f"the block of rank {communicator.rank} of {communicator.size}" * (communicator.size > 1),
         }
-        cells = notebook.preview_of(self._solver.block.shape)
-        return notebook.card(
-            "Simulation", facts, () if self._mishap else self.species, lambda name: self._part(name, cells)
-        )
+        return notebook.card("Simulation", facts, () if self._mishap else self.species, self._preview)
+
+    def _preview(self, name: str) -> np.ndarray:
+        shape, surface = self._solver.block.shape, self._solver.plan.config.species[name].surface
+        if surface is None:
+            return self._part(name, notebook.preview_of(shape))
+        return notebook.surface_preview(lambda box: self._part(name, box), shape, surface)
 
     def close(self) -> None:
         """Release the MPI resources and the threads. A `with` block does so too."""
