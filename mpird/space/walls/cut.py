@@ -136,7 +136,7 @@ class CutWall(Piece):
         rises = {own: one.amount - substitute([one.amount], {own: ZERO})[0] for own in names}
         chords = [where(symbol(own), Node("abs", rise / symbol(own)), 0) for own, rise in rises.items()]
         has_jumps = any(node.operation in JUMPS - {"where"} for node in walk([one.amount]))
-        if self._lining and not any(own in symbols(slope) for own, slope in slopes.items()) and not has_jumps:
+        if not any(own in symbols(slope) for own, slope in slopes.items()) and not has_jumps:
             chords = [Node("abs", slope) for slope in slopes.values()]
         pulls = {own: functools.reduce(larger, chords, slope) for own, slope in slopes.items()}
         return pulls, eased, functools.reduce(larger, (diffusions[own] for own in names))
@@ -160,7 +160,7 @@ class CutWall(Piece):
         """That takes far less work than handing on by faces. It needs the plain stencil, and sides that only mirror."""
         faces, system = self._surroundings.faces[name], self._surroundings.calibration.system
         is_shut = all(side.is_plain for one in system.species for side in one.boundary.values())
-        return bool(self._lining) and is_shut and faces.setting.is_isotropic and not system.transport_keys
+        return is_shut and faces.setting.is_isotropic and not system.transport_keys
 
     def _spread(self, name: str, diffusions: Values, values: Values, area: Node) -> Node:
         """The stencil itself, applied to the field c F that the overhanging cells' values lack."""
