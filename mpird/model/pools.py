@@ -2,14 +2,16 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
+from typing import Any, NamedTuple
 
 from mpird.config.schema import Config, SpeciesSection
 from mpird.errors import InputError
 from mpird.expressions.graph import ONE, ZERO, Node, symbols, total
 from mpird.lattice.geometry import AXES
 from mpird.model.boundaries import SIDES, Condition
+from mpird.model.counts import read_counts
 from mpird.model.lines import line_of
-from mpird.model.membranes import Membrane
+from mpird.model.membranes import Membrane, has_pool
 from mpird.model.scope import RANDOM, Scope
 from mpird.model.singularities import with_roots_guarded
 from mpird.model.species import Species
@@ -63,6 +65,16 @@ def open_walls(species: Species) -> list[str]:
     return [label for label, one in walls.items() if species.conditions and one.kind not in ("zero-flux", "periodic")]
 
 
+class _Wall(NamedTuple):
+    """A domain's wall that leads to a pool."""
+
+    key: str
+    pool: str
+    ratio: float
+    """What the pool gains for each unit that enters."""
+    flux: Node
+
+
 class PoolMembranes:
     """The [[membranes]] that have a pool at one end. The other end is a surface, or else a domain's wall."""
 
@@ -70,36 +82,44 @@ class PoolMembranes:
         self._scope = scope
         self.on_surfaces: list[Membrane] = []
         self._gains = dict.fromkeys(scope.pools, ZERO)
-        self._walls: dict[str, tuple[str, str, Node]] = {}
-        """By the species of a volume: the key, the pool, and the flux that enters."""
+        self._walls: dict[str, _Wall] = {}
+        """By the species of a volume."""
         for number, section in enumerate(config.membranes or [], 1):
-            if not {getattr(section, "from"), section.to}.isdisjoint(scope.pools):
+            if has_pool(section, scope):
                 self._read(section, f"membranes[{number}]", surfaces)
 
-    def _read(self, section: object, key: str, surfaces: Mapping[str, Surface]) -> None:
-        scope, (giver, taker, given) = self._scope, (getattr(section, word) for word in ("from", "to", "flux"))
-        if giver in scope.pools and taker in scope.pools:
-            raise InputError(f"{key}: {giver} and {taker} are both pools, with no wall between. Use [[reactions]].")
-        pool, word, sign = (giver, "to", 1.0) if giver in scope.pools else (taker, "from", -1.0)
-        name = scope.species_named(getattr(section, word), f"{key}.{word}")
-        flux = scope.graph(given, f"{key}.flux", space=True, time=True, species=True, sums=True)
-        if surface := common_surface([name], surfaces, key):
-            self._gains[pool] -= sign * amount_on_surface(flux, name, [], surfaces, f"{key}.flux", scope)
-            self.on_surfaces.append(Membrane(key, with_roots_guarded(flux, scope.species), {name: sign}, surface))
+    def _read(self, section: Any, key: str, surfaces: Mapping[str, Surface]) -> None:
+        scope, signs = self._scope, dict[str, float]()
+        for word, sign in (("from", -1), ("to", 1)):
+            for name, count in read_counts(getattr(section, word), f"{key}.{word}", "2 u + v").items():
+                name = name if name in scope.pools else scope.species_named(name, f"{key}.{word}")
+                if name in signs:
+                    raise InputError(f"{key}: {name} is at both ends, so it stays in the same place. Name it at one.")
+                signs[name] = sign * count
+        pools = {name: signs.pop(name) for name in scope.pools if name in signs}
+        flux = scope.graph(section.flux, f"{key}.flux", space=True, time=True, species=True, sums=True)
+        if not signs:
+            raise InputError(f"{key}: has only pools at its ends, and no wall lies between those. Use [[reactions]].")
+        if surface := common_surface([*signs], surfaces, key):
+            host = next(name for name in signs if name in surfaces)
+            for pool, count in pools.items():
+                self._gains[pool] += count * amount_on_surface(flux, host, [*signs], surfaces, f"{key}.flux", scope)
+            self.on_surfaces.append(Membrane(key, with_roots_guarded(flux, scope.species), signs, surface))
             return
-        first, other, earlier = self._walls.get(name, (key, pool, ZERO))
-        if other != pool:
+        (name, sign), (pool, count) = next(iter(signs.items())), next(iter(pools.items()))
+        wall = self._walls.get(name, _Wall(key, pool, count / sign, ZERO))
+        if len(signs) + len(pools) > 2 or (wall.pool, wall.ratio) != (pool, count / sign):
             raise InputError(
-                f"{key}: the wall of {name} already leads to {other}, and can lead to one pool only. Give {pool} a "
-                f'side: a `flux` there under species.{name}.boundary, and the reaction "-inflow({name}, x_low)".'
+                f"{key}: the wall of {name} can pass it to one pool only, in one ratio, and with no other partner. "
+                f"Write the `flux` under species.{name}.boundary, and the reaction of {pool} with inflow()."
             )
-        self._walls[name] = first, pool, earlier + flux if sign > 0 else earlier - flux
+        self._walls[name] = wall._replace(flux=wall.flux + sign * flux)
 
     def walled(self, species: Species) -> Species:
         """A species with what its pool gives it as the law of its wall."""
         if species.name not in self._walls:
             return species
-        name, (key, pool, flux) = species.name, self._walls[species.name]
+        name, (key, pool, _, flux) = species.name, self._walls[species.name]
         if species.domain is None:
             raise InputError(
                 f"{key}: {name} has no domain, so no wall lies between it and {pool}. Give it one. Or put the `flux` "
@@ -118,8 +138,8 @@ class PoolMembranes:
         """By pool, as amounts per time."""
         gains = dict(self._gains)
         for one in (one for one in species if one.name in self._walls):
-            key, pool, _ = self._walls[one.name]
-            gains[pool] -= self._entering(one, [own for own in crossings if one.name in own.signs], key)
+            key, pool, ratio, _ = self._walls[one.name]
+            gains[pool] += ratio * self._entering(one, [own for own in crossings if one.name in own.signs], key)
         return gains
 
     def _entering(self, species: Species, crossings: Sequence[Membrane], key: str) -> Node:

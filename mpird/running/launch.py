@@ -90,7 +90,11 @@ def launch(config: Config, communicator: Communicator, settings: Settings) -> st
         if isinstance(communicator, Alone) and not running_world():
             reporter.warn(NO_MPI_ADVICE)
         times = output_plan.frames.spread_over(plan.end)
-        if solver.step == 0 and (stiff := stiffness_warning(method, solver.block, solver.state, communicator, times)):
+        if solver.step == 0 and (
+            stiff := stiffness_warning(
+                method, solver.block, solver.state | solver.domains.surface_fields(), communicator, times
+            )
+        ):
             reporter.warn(stiff)
         else:
             solver.compile()

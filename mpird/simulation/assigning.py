@@ -13,7 +13,9 @@ from mpird.inputs.resample import resample
 from mpird.lattice.geometry import Block
 from mpird.model.sampling import mended, place
 from mpird.parallel.agreement import any_of, together
+from mpird.simulation.hidden import along_surface
 from mpird.stepping.solver import Solver
+from mpird.stepping.state import Species
 
 # How many cells beyond the shown ones a body can reach.
 _HIDDEN_LAYERS = 2
@@ -130,6 +132,9 @@ def block_values(given: Any, name: str, present: np.ndarray, solver: Solver) -> 
     if shown is None:
         return values
     is_live = np.ones(values.shape, bool) if live is None else live != 0
+    if name in solver.plan.system.surfaces:
+        values = along_surface(name, values, present, solver, lambda one: _with_surroundings(one, solver))
+        is_finite = np.isfinite(values)
     if any_of(solver.communicator, bool((is_open := is_live & ~is_finite).any())):
         values = _followed(np.where(is_live & is_finite, values, np.nan), present, is_open, solver)
     return np.where(is_live, values, 0)
@@ -149,3 +154,14 @@ def pool_value(given: Any, name: str, solver: Solver) -> np.ndarray:
     if any_of(communicator, value is not None and bool(value != first)):
         raise InputError(f"{key}: the ranks gave different values, and {name} is well mixed. Give the same on all.")
     return first
+
+
+def carried_over(fields: Species, old: Solver, new: Solver) -> Species:
+    """For a solver with other parameters, in which a surface may have other hidden cells. Collective."""
+    result = dict(fields)
+    for name in old.plan.system.surfaces:
+        was_live, is_live = (np.asarray(one.domains.live(name)) != 0 for one in (old, new))
+        if any_of(new.communicator, bool((was_live != is_live).any())):
+            filled = block_values(fields[name], name, np.zeros_like(fields[name]), new)
+            result[name] = np.where(was_live & is_live, fields[name], filled)
+    return result

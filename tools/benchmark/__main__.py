@@ -22,6 +22,7 @@ from tools.benchmark import (
     pools,
     release,
     solving,
+    spatial_models,
     speed,
     steering,
     surfaces,
@@ -54,6 +55,7 @@ PARTS = {
     "steady": solving.steady,
     "cycles": solving.cycles,
     "bidomain": lambda rounds: cardiac.bidomain(rounds, RESULTS, arguments.cellml),
+    "sme": lambda rounds: spatial_models.sme(rounds, arguments.sbml),
     "turing": adaptive.turing,
     "watching": adaptive.watching,
     "growth": growth.growth,
@@ -74,6 +76,7 @@ parser.add_argument(
     type=Path,
     help="for `cardiac`, `bidomain` and `start`: the epicardial cell of ten Tusscher and Panfilov (2006)",
 )
+parser.add_argument("--sbml", type=Path, help="for `sme`: Spatial Model Editor's example very-simple-model-3d.xml")
 parser.add_argument(
     "--against", default="edd3515", metavar="COMMIT", help="for the parts that compare with an earlier commit"
 )

@@ -51,6 +51,11 @@ def refuse_what_is_not_uniform(config: Config, system: System) -> None:
             f"{key}: stability cannot take a pool, or a sum over the lattice. No wave changes one, so put in its "
             "steady value as a parameter. Or make it a species with a large `diffusion`."
         )
+    for name in system.surfaces:
+        raise InputError(
+            f"species.{name}.surface: the waves that are studied fill a volume, and not a surface. Study its kinetics "
+            "in a config that has the surface's species alone, with no `surface`, on a flat lattice."
+        )
     if len({species.own_domain for species in system.species}) > 1:
         key = next(key for key in system.domain_keys if key != "lattice.domain")
         raise InputError(

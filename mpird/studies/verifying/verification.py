@@ -27,6 +27,7 @@ from mpird.stepping.totals import extremes
 from mpird.studies.verifying.refinement import refined
 from mpird.studies.verifying.restriction import restrict
 from mpird.studies.verifying.smoothness import rough_input, roughness, tied_to_lattice
+from mpird.studies.verifying.surfaces import order_on_surface, restrict_on_surfaces
 
 # Cell updates for the finest run, past which a gentler refinement is used.
 _BUDGET = 2e10
@@ -63,6 +64,11 @@ def _steps(plan: Plan) -> float:
     return plan.end / plan.step if plan.is_calibrated else 1000 + 100 * math.sqrt(spread)
 
 
+def _dimension(plan: Plan) -> int:
+    """Of what the species fill, which is all that a step works on."""
+    return plan.lattice.dimension - (len(plan.system.surfaces) == len(plan.system.names))
+
+
 def _factors(plan: Plan) -> list[Fraction]:
     work = plan.lattice.whole.cells * _steps(plan)
     choices = [(1.0, 2.0, 4.0), (1.0, 2.0, 3.0), *[(1.0, 1.5, 2.0)] * all(n % 2 == 0 for n in plan.lattice.shape)]
@@ -83,7 +89,12 @@ def observed_order(ratio: float, factors: list[Fraction]) -> float:
 
 
 def _judge(
-    fields: list[np.ndarray], clear: list[np.ndarray], plan: Plan, factors: list[Fraction], communicator: Communicator
+    fields: list[np.ndarray],
+    clear: list[np.ndarray],
+    plan: Plan,
+    factors: list[Fraction],
+    communicator: Communicator,
+    is_on_surface: bool,
 ) -> Verdict:
     """The error counts every cell. The order is taken away from walls, since beside one it wobbles with the cut.
 
@@ -110,7 +121,9 @@ def _judge(
             "rounding sets the error" if one <= rounding or is_single_rounding else "the finer runs agree to rounding"
         )
         return Verdict((one, two), None, everywhere, everywhere / (size or 1), remark)
-    order = observed_order(one / two, factors)
+    order = (
+        order_on_surface(first, second, factors, communicator) if is_on_surface else observed_order(one / two, factors)
+    )
     dot, *squares = communicator.allreduce(np.array([first @ second, first @ first, second @ second]))
     # Errors that shrink in the same pattern can be trusted even at an unexpected order, or on a flat field.
     is_alike, is_fast = dot > 0.9 * math.sqrt(squares[0]) * math.sqrt(squares[1]), order > 0.65 * plan.order
@@ -118,7 +131,7 @@ def _judge(
     converges, trusted = order >= 0.6 and (is_alike or is_fast), min(order, plan.order)
     if plan.system.domain_keys:
         # Each lattice cuts a curved wall in its own way, so its errors have no one pattern, and their order wobbles.
-        converges, trusted = two < 0.4 * everywhere, max(trusted, 1)
+        converges, trusted = two < 0.4 * everywhere or (is_on_surface and order > 1), max(trusted, 1)
     if not converges or across > 0.5 * scale:
         return Verdict((one, two), order, None, None, "does not converge")
     last = float(factors[2] / factors[1])
@@ -160,7 +173,10 @@ def _run(
         fields = solver.finish()[1]
         seconds = time.perf_counter() - began - solver.stepper.compile_seconds + compiling
         grid, crossed = grid or solver.grid, crossed_pole(level, start, ranges(fields))
-        restricted = {name: restrict(solver, name, field, grid) for name, field in fields.items()}
+        restricted = restrict_on_surfaces(solver, fields, grid)
+        restricted |= {
+            name: restrict(solver, name, one, grid) for name, one in fields.items() if name not in restricted
+        }
         values, clear = ({name: pair[part] for name, pair in restricted.items()} for part in (0, 1))
         # A pool is compared as a field of one cell.
         values |= {name: np.array([value]) for name, value in solver.pools.items()}
@@ -220,7 +236,9 @@ def verify(
     verdicts = {}
     for name in own.fields:
         three = [result.fields[name] for result in (own if plan.is_calibrated else finer_steps, *finer)]
-        verdict = _judge(three, [result.clear[name] for result in finer], plan, factors, communicator)
+        verdict = _judge(
+            three, [result.clear[name] for result in finer], plan, factors, communicator, name in plan.system.surfaces
+        )
         verdicts[name] = _with_time(verdict, [own.fields[name], finer_steps.fields[name], three[2]], plan, communicator)
     crossed = own.crossed_pole and f"{own.crossed_pole} {use_adaptive(plan)}"
     if obstacle := crossed or rough_input(own.roughness, finer[1].roughness):
@@ -228,9 +246,7 @@ def verify(
         remark = "does not converge regularly"
         verdicts = {name: dataclasses.replace(verdict, **unknown, remark=remark) for name, verdict in verdicts.items()}
     # A small run's time is mostly overhead, so the finest says more of what a large one will take.
-    seconds = min(
-        own.seconds, finer[1].seconds / float(factors[2]) ** (plan.lattice.dimension + 1 + plan.is_calibrated)
-    )
+    seconds = min(own.seconds, finer[1].seconds / float(factors[2]) ** (_dimension(plan) + 1 + plan.is_calibrated))
     return Verification([config.lattice.shape for config in configs], seconds, verdicts, obstacle)
 
 
@@ -253,13 +269,13 @@ def spacing_for(tolerance: float, verification: Verification, plan: Plan) -> dic
     # Errors are not known to follow the order on coarser lattices. Cells must stay square.
     common = math.gcd(*plan.lattice.shape)
     exact = Fraction(math.ceil(max(factor, 0.5) * common), common)
-    cost = float(exact) ** (plan.lattice.dimension + 2)
+    cost = float(exact) ** (_dimension(plan) + 2)
     # Unless the step is the calibrated one, it does not follow the spacing by itself.
     keys: dict[str, float] = {}
     if not plan.is_calibrated:
         shrink = min(1.0, tolerance / (3 * max(v.error or tolerance for v in verdicts)))
         keys["scheme.tolerance"] = rounded_down(max(FINEST_TOLERANCE, plan.tolerance * shrink))
-        cost = float(exact) ** (plan.lattice.dimension + 1) * shrink**-0.25
+        cost = float(exact) ** (_dimension(plan) + 1) * shrink**-0.25
     elif (step := refined(plan, exact).time.step) is not None:
         keys["time.step"] = float(step)
     if plan.config.scheme.kinetics == "implicit" and plan.is_calibrated:
