@@ -30,7 +30,7 @@ class PoolEntry(NamedTuple):
 
     @property
     def pairs(self):
-        return SurfaceEntry(*self).pairs
+        return SurfaceEntry(*self).pairs + [(28, 112)] * (self.geometry == "torus")
 
 
 POOLS = [PoolEntry(*one) for one in itertools.product(KINDS, ("ellipse", "sphere", "torus"), (*METHODS, "steady"))]

@@ -34,7 +34,7 @@ class Values:
         self._graphs = replace(graphs, self._symbols)
         integrals = (node for node in nodes if node.operation in ("total", "mean"))
         self._integrands = {node: replace(node.operands, self._symbols)[0] for node in integrals}
-        self._electrograms = electrograms(solver) if named is None else []
+        self._electrograms = electrograms(solver) if any(node.operation == "ecg" for node in nodes) else []
         self.extent = functools.cache(self._extent)
         self._terms, self._weights = functools.cache(self._terms_of), functools.cache(self._weights_of)
 
@@ -96,7 +96,8 @@ class Values:
         """By name, for the solution at a time. Collective."""
         known = self._inflows(fields, time)
         for electrogram in self._electrograms:
-            known |= {self._symbols[node].detail: value for node, value in electrogram(fields, time).items()}
+            leads = electrogram(fields, time).items()
+            known |= {self._symbols[node].detail: value for node, value in leads if node in self._symbols}
         for node, integrand in self._integrands.items():
             value = self._integral(self._terms(integrand, node), fields, time, known)
             if node.operation == "mean":

@@ -1,11 +1,14 @@
 """Pools, and sums over the lattice within reactions and walls, against exact solutions and SciPy's integrators."""
 
+import re
+
 import numpy as np
 import pytest
 from scipy.integrate import solve_ivp
 from scipy.optimize import brentq
 
 import mpird
+from mpird.cli.main import main
 from mpird.errors import InputError, RunError
 from mpird.parallel.world import Alone
 from tests.manufactured import judged
@@ -328,6 +331,15 @@ def test_stability_refuses_pools():
         mpird.stability(binder())
 
 
+def test_a_sweep_and_a_page_show_a_pool(tmp_path):
+    config = binder(end=0.1) | {"output": {"directory": str(tmp_path / "case.run")}}
+    config["species"] = dict(reversed(config["species"].items()))
+    table = mpird.sweep(config, {"volume": [0.5, 2]}, Alone(), quiet=True)
+    assert table["p"] == pytest.approx([binder_exactly(volume, [0.1])[1, 0] for volume in (0.5, 2)], rel=1e-2)
+    assert main(["plot", str(table["run"][0]), "-o", str(tmp_path / "page.html")]) == 0
+    assert re.search(r'"name": ?"p"', (tmp_path / "page.html").read_text())
+
+
 def test_verify_estimates_a_pools_error():
     config = bead(20, 2 * BALL)
     true = abs(simulate(config)["bath"] - (1 - uptake(2, 0.1) / 3))
@@ -341,6 +353,8 @@ def test_a_table_with_no_position_fits_a_pool(tmp_path):
     (tmp_path / "bath.csv").write_text(f"t,bath\n{rows}")
     config = merged(bead(24, 2 * BALL), parameters={"D": 0.6}, species={"u": {"diffusion": "D"}})
     config["fit"] = {"parameters": {"D": [0.1, 3]}, "data": [{"file": str(tmp_path / "bath.csv")}]}
+    # Another pool comes first, and must not be taken for the one that was measured.
+    config["species"] = {"idle": pool(5), **config["species"]}
     config["output"] = {"directory": str(tmp_path / "out")}
     assert mpird.fit(config, Alone(), quiet=True)["parameters"]["D"]["value"] == pytest.approx(1, abs=3e-3)
 

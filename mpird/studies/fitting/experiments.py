@@ -78,7 +78,7 @@ class Experiment:
         result = np.empty(len(points.times))
         with make_solver(plan, communicator, threads) as solver:
             solver.initialise()
-            numbers = Values(solver) if is_whole else None
+            numbers = Values(solver, {name: plan.system.values[name] for name in points.names}) if is_whole else None
             if isinstance(solver, AdaptiveSolver):
                 taken = solver.record([] if values == anchor else self._steps[key])
             for time, first, stop in zip(times, firsts, [*firsts[1:], len(result)], strict=True):
