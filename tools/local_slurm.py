@@ -7,6 +7,7 @@ Needs root, and Debian's slurmctld, slurmd, slurm-client and munge.
 
 import contextlib
 import os
+import random
 import shutil
 import socket
 import subprocess
@@ -26,6 +27,8 @@ CommunicationParameters=NoCtldInAddrAny,NoInAddrAny
 AuthType=auth/munge
 # A requeued job waits until its credentials have expired.
 AuthInfo=socket={folder}/munge.socket,cred_expire=10
+# MPICH names its shared memory by the job's id, and fails in memory that a job of the same id holds or has left.
+FirstJobId={first_job}
 SlurmUser=root
 StateSaveLocation={folder}/state
 SlurmdSpoolDir={folder}/spool
@@ -74,7 +77,8 @@ def local_slurm(environment: dict[str, str]) -> Iterator[tuple[dict[str, str], l
         (folder / "munge.key").touch(0o600)
         (folder / "munge.key").write_bytes(os.urandom(128))
         host = socket.gethostname().split(".")[0]
-        (folder / "slurm.conf").write_text(_CONFIG.format(host=host, folder=folder, ports=_free_ports()))
+        config = _CONFIG.format(host=host, folder=folder, ports=_free_ports(), first_job=random.randrange(1, 10**7))
+        (folder / "slurm.conf").write_text(config)
         # slurmd 23.11 and later would otherwise ask systemd for a cgroup.
         version = subprocess.run(
             ["sbatch", "-V"],

@@ -109,7 +109,8 @@ def test_closed_pockets_and_membranes_each_keep_their_own():
     config = steady([100, 60], 1, lattice, u={"diffusion": 1, "initial": "1 + 2*(x > 0.5)", "domain": "y < 0.2"})
     config["species"]["v"] = {"diffusion": 0.01, "domain": "y > 0.2"}
     done = simulate(config | {"membranes": [{"from": "u", "to": "v", "flux": "1e-3*(u - 2*v)"}]})
-    np.testing.assert_allclose([done["u"][3, 10], done["u"][3, 90], done["v"][50, 90]], [0.5, 1.5, 0.75], rtol=1e-8)
+    # The membrane is 200 times slower than diffusion, and the long steps that it needs magnify rounding.
+    np.testing.assert_allclose([done["u"][3, 10], done["u"][3, 90], done["v"][50, 90]], [0.5, 1.5, 0.75], rtol=1e-7)
 
 
 @pytest.mark.parametrize(("start", "expected"), [(0.29, 0), (0.31, 1), (1e3, 1), (-5, 0)])

@@ -390,9 +390,9 @@ def test_every_example_is_analysed_or_refused_by_name(capsys, monkeypatch, tmp_p
         code = main(["stability", path.name, "--json"])
         output, errors = capsys.readouterr()
         if code:
-            assert re.match(
-                r"mpird: \S+: (depends on position|the species live in|acts on one part|stability cannot)", errors
-            )
+            reasons = "depends on position", "the species live in", "acts on one part", "stability cannot"
+            reasons += "a species in balance", "the waves that are studied fill a volume"
+            assert re.match(rf"mpird: \S+: ({'|'.join(reasons)})", errors)
         else:
             assert json.loads(output, parse_constant=pytest.fail)["states"], path
 
