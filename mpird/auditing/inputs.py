@@ -83,7 +83,7 @@ def shape_warnings(survey: Survey, communicator: Communicator) -> list[str]:
 
 
 def _surveyed(plan: Plan, block: Block) -> Survey:
-    survey = Survey(plan)
+    survey = Survey(plan, plan.end)
     for part in block.boxes(SIDES_IN_A_DOMAIN[plan.lattice.dimension]) if plan.system.domain_keys else ():
         survey.add(Cutout(part, plan.system, plan.lattice, 1), part)
     return survey

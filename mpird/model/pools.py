@@ -28,13 +28,10 @@ class Pool:
     initial: float
 
 
-def _refuse_cells(graph: Node, key: str, scope: Scope) -> None:
+def _refuse_cells(graph: Node, key: str, mend: str, scope: Scope) -> None:
     for variable in sorted(scope.variables(graph) - {"t"}):
         what = "a random parameter" if variable == RANDOM else variable
-        raise InputError(
-            f"{key}: must be one number, as a pool is, but {what} differs from cell to cell. Put it within total(…) "
-            "or mean(…)."
-        )
+        raise InputError(f"{key}: must be one number, as a pool is, but {what} differs from cell to cell. {mend}.")
 
 
 def read_pool(section: SpeciesSection, name: str, gained: Node, scope: Scope) -> Pool:
@@ -48,7 +45,7 @@ def read_pool(section: SpeciesSection, name: str, gained: Node, scope: Scope) ->
     ):
         raise InputError(f"{key}.{word}: a pool is one number, and cannot come from a file or an array. Give a number.")
     reaction = scope.graph(section.reaction, f"{key}.reaction", space=True, time=True, species=True, sums=True)
-    _refuse_cells(reaction, f"{key}.reaction", scope)
+    _refuse_cells(reaction, f"{key}.reaction", "Put it within total(…) or mean(…)", scope)
     capacity = ONE if section.capacity is None else scope.graph(section.capacity, f"{key}.capacity")
     if section.capacity is not None and (value := scope.number(section.capacity, f"{key}.capacity")) <= 0:  # type: ignore[arg-type]
         raise InputError(
@@ -106,14 +103,15 @@ class PoolMembranes:
                 self._gains[pool] += count * amount_on_surface(flux, host, [*signs], surfaces, f"{key}.flux", scope)
             self.on_surfaces.append(Membrane(key, with_roots_guarded(flux, scope.species), signs, surface))
             return
-        (name, sign), (pool, count) = next(iter(signs.items())), next(iter(pools.items()))
-        wall = self._walls.get(name, _Wall(key, pool, count / sign, ZERO))
-        if len(signs) + len(pools) > 2 or (wall.pool, wall.ratio) != (pool, count / sign):
+        name, pool = next(iter(signs)), next(iter(pools))
+        ratio = pools[pool] / signs[name]
+        wall = self._walls.get(name, _Wall(key, pool, ratio, ZERO))
+        if len(signs) + len(pools) > 2 or (wall.pool, wall.ratio) != (pool, ratio):
             raise InputError(
                 f"{key}: the wall of {name} can pass it to one pool only, in one ratio, and with no other partner. "
                 f"Write the `flux` under species.{name}.boundary, and the reaction of {pool} with inflow()."
             )
-        self._walls[name] = wall._replace(flux=wall.flux + sign * flux)
+        self._walls[name] = wall._replace(flux=wall.flux + signs[name] * flux)
 
     def walled(self, species: Species) -> Species:
         """A species with what its pool gives it as the law of its wall."""
@@ -183,5 +181,5 @@ def amount_in_volume(rate: Node, partners: Sequence[str], key: str, scope: Scope
 
 def dosed(name: str, amount: Node, is_added: bool, key: str, scope: Scope) -> Node:
     """A pool's value after a stimulus."""
-    _refuse_cells(amount, key, scope)
+    _refuse_cells(amount, key, "Use t, parameters and pools. Another pool may follow a total for it", scope)
     return line_of(name) + amount if is_added else amount

@@ -57,7 +57,7 @@ class Domains:
         self._has_gaps = all(body.has_holes for body in bodies)
         self.busy: tuple[slice, ...] = (slice(None),) * len(block.shape)
         """The part of the block outside which nothing lives."""
-        self.survey = Survey(method.plan)
+        self.survey = Survey(method.plan, method.plan.end)
         """What this block's cells lose of the shapes."""
         if method.space.statics.fields:
             with together(communicator), np.errstate(over="ignore"):

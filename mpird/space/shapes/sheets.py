@@ -2,8 +2,8 @@
 
 A cell's value is that at the point of the surface which is nearest to its centre. Diffusion on a surface is the limit
 of diffusion in a thin shell about it (Schwartz et al., 2005). So the links are those of a shell one cell thick: a face
-conducts by the share of it that lies in the shell. No link is negative, and a field that is linear along a plane is
-steady. Lengths count the least spacing.
+conducts by the share of it that lies in the shell. Where the spacings h differ, that is |n h| thick, and conducts as
+much less. No link is negative, and a field that is linear along a plane is steady. Lengths count the least spacing.
 """
 
 import itertools
@@ -15,6 +15,7 @@ from mpird.expressions.graph import Node
 from mpird.model.surfaces import Surface
 from mpird.space.shapes.cutout import Cutout, once
 from mpird.space.shapes.cutting import Wall, above, below, cell_corners, wall_of
+from mpird.space.shapes.layers import Layer, layers_near, unit
 from mpird.space.shapes.masses import face_weight
 
 # Less area than the first counts as none. With less than the second, a piece's own plane is not to be trusted.
@@ -23,8 +24,6 @@ _NO_AREA, _FAINT = 1e-9, 1e-6
 _THINNEST = 1e-3
 # How far to each side of the surface it is seen whether a domain lies there.
 _BESIDE = 0.25
-# The normals near a cell have a mean shorter than this only if they are of two layers. At a cube's corner it is 0.58.
-_OPPOSED = 0.5
 
 
 @dataclass(frozen=True)
@@ -40,6 +39,8 @@ class Sheet:
     """From their centres to the surface, with axes (axis, cell)."""
     is_crowded: np.ndarray
     """For each of them, whether another layer of the surface lies within its reach."""
+    bends: np.ndarray
+    """For each of them, as in `Layer`."""
 
     def dense(self, values: np.ndarray) -> np.ndarray:
         result = np.zeros(self.areas.shape)
@@ -66,22 +67,9 @@ def _on_side(cutout: Cutout, surface: Surface) -> Sheet:
     cells = np.flatnonzero(areas)
     offsets = np.zeros((lattice.dimension, len(cells)))
     offsets[across] = (side - 0.5) / fineness
-    return Sheet(areas * lattice.measure(radii), links, cells, offsets, np.zeros(len(cells), bool))
-
-
-def _mean_planes(wall: Wall, cutout: Cutout) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """The cells on and beside a wall. For each, the mean depth and the mean normal of the pieces around it."""
-    shape, fineness = cutout.region.shape, cutout.lattice.fineness
-    offsets = np.array(list(itertools.product((-1, 0, 1), repeat=len(shape))))
-    targets = (wall.cells - (offsets @ np.cumprod([1, *shape[:0:-1]])[::-1])[:, None]) % cutout.region.cells
-    is_near = np.zeros(cutout.region.cells, bool)
-    is_near[targets] = True
-    cells, numbers = np.flatnonzero(is_near), np.cumsum(is_near) - 1
-    sums = np.zeros((2 + len(shape), len(cells)))
-    for offset, own in zip(offsets / fineness, targets, strict=True):
-        depths = wall.depths + sum(length * along for length, along in zip(offset, wall.normals, strict=True))
-        sums[:, numbers[own]] += wall.areas * np.array([np.ones(len(own)), depths, *wall.normals])
-    return cells, sums[1] / sums[0], sums[2:] / sums[0]
+    return Sheet(
+        areas * lattice.measure(radii), links, cells, offsets, np.zeros(len(cells), bool), np.zeros(len(cells))
+    )
 
 
 def _share_in_shell(depths: np.ndarray, widths: list[np.ndarray]) -> np.ndarray:
@@ -97,20 +85,21 @@ def _share_in_shell(depths: np.ndarray, widths: list[np.ndarray]) -> np.ndarray:
     return np.where(shares > _FAINT, shares, 0)
 
 
-def _unit(vectors: np.ndarray) -> np.ndarray:
-    return vectors / np.maximum(np.sqrt((vectors * vectors).sum(axis=0)), 1e-300)
-
-
-def _shell_links(cutout: Cutout, cells: np.ndarray, depths: np.ndarray, normals: np.ndarray) -> dict[int, np.ndarray]:
+def _shell_links(cutout: Cutout, cells: np.ndarray, layers: list[Layer]) -> dict[int, np.ndarray]:
+    """The shells of two layers add up. So what a side of the lattice cuts off one is made good by its mirror image."""
     lattice, shape, links = cutout.lattice, cutout.region.shape, {}
+    fineness = np.array(lattice.fineness)[:, None]
     for axis in range(lattice.dimension) if lattice.dimension > 1 else ():
         others = cells + int(np.prod(shape[axis + 1 :]))
-        near = np.minimum(np.searchsorted(cells, others), len(cells) - 1)
-        spans = np.abs(_unit(normals + normals[:, near])) / np.array(lattice.fineness)[:, None]
-        shares = _share_in_shell((depths + depths[near]) / 2, [*np.delete(spans, axis, 0)])
+        near, shares = np.minimum(np.searchsorted(cells, others), len(cells) - 1), np.zeros(len(cells))
+        for here, there in itertools.product(layers, repeat=2):
+            own = np.flatnonzero(((here.normals * there.normals[:, near]).sum(axis=0) > 0) & (cells[near] == others))
+            spans = np.abs(unit(here.normals[:, own] + there.normals[:, near[own]])) / fineness
+            depths, thickness = (here.depths[own] + there.depths[near[own]]) / 2, np.linalg.norm(spans, axis=0)
+            shares[own] += _share_in_shell(depths / thickness, [*np.delete(spans, axis, 0) / thickness]) / thickness
         radii = cells % shape[-1] + cutout.region.start[-1] + 0.5 + 0.5 * (axis == lattice.dimension - 1)
         links[axis] = np.zeros(shape)
-        links[axis].flat[cells] = shares * (cells[near] == others) * lattice.measure(radii)
+        links[axis].flat[cells] = shares * lattice.measure(radii)
     return links
 
 
@@ -119,9 +108,9 @@ def _on_edge(cutout: Cutout, surface: Surface) -> Sheet:
     wall = wall_of(cutout.cut(surface.shape, True), lattice)
     own = wall.areas > _NO_AREA
     wall = Wall(wall.cells[own], wall.areas[own], wall.depths[own], wall.normals[:, own])
-    cells, depths, means = _mean_planes(wall, cutout)
-    normals, pieces = _unit(means), np.searchsorted(cells, wall.cells)
-    offsets, areas = depths * normals, np.zeros(len(cells))
+    cells, (nearest, opposite) = layers_near(wall, region, lattice)
+    normals, pieces = nearest.normals, np.searchsorted(cells, wall.cells)
+    offsets, areas = nearest.depths * normals, np.zeros(len(cells))
     offsets[:, pieces] = np.where(wall.areas > _FAINT, wall.depths * wall.normals, offsets[:, pieces])
     points = cell_corners(cells, region, lattice) + 0.5 + offsets * fineness
     areas[pieces] = wall.areas * lattice.measure(points[-1, pieces])
@@ -131,9 +120,8 @@ def _on_edge(cutout: Cutout, surface: Surface) -> Sheet:
         is_kept &= np.logical_or(*sides)
     cells, dense = cells[is_kept], np.zeros(region.shape)
     dense.flat[cells] = areas[is_kept]
-    is_crowded = (means * means).sum(axis=0) < _OPPOSED**2
-    links = _shell_links(cutout, cells, depths[is_kept], normals[:, is_kept])
-    return Sheet(dense, links, cells, offsets[:, is_kept], is_crowded[is_kept])
+    links = _shell_links(cutout, cells, [nearest.only(is_kept), opposite.only(is_kept)])
+    return Sheet(dense, links, cells, offsets[:, is_kept], opposite.is_real[is_kept], nearest.bends[is_kept])
 
 
 @once

@@ -4,9 +4,8 @@ from collections.abc import Callable, Hashable, Sequence
 
 import numpy as np
 
-from mpird.expressions.graph import ZERO, Node, where
+from mpird.expressions.graph import ZERO, Node, larger, where
 from mpird.model.species import Species
-from mpird.model.surfaces import Surface
 from mpird.space.calibration import Calibration
 from mpird.space.cells import inner, static
 from mpird.space.shapes.bodies import Body
@@ -22,14 +21,24 @@ def _share(species: Species, calibration: Calibration) -> float | Node:
     return species.diffusion / (calibration.largest_diffusion or 1.0)
 
 
-def _reacting_share(surface: Surface, calibration: Calibration) -> float | Node:
-    """Reactions conserve only if all species weigh them alike. That is by the mass of the one that evens out least."""
-    shares = {
-        _share(one, calibration) for one in calibration.system.species if one.surface == surface and not one.tallies
-    }
+def _mass_shares(species: Species, calibration: Calibration) -> tuple[float | Node, float | Node]:
+    """The shares that give a species its masses, and by whose masses its reactions weigh the cells.
+
+    Reactions conserve only if all species weigh them alike. So all take the masses of the fastest, and react point by
+    point. But what binds enters by the true areas, and a slow species would not even it out over such masses. Where
+    anything binds, each therefore has its own, and reactions weigh by those of the slowest.
+    """
+    system, own = calibration.system, _share(species, calibration)
+    others = (one for one in system.species if one.surface == species.surface and not one.tallies)
+    shares = list(dict.fromkeys(_share(one, calibration) for one in others))
     if len(shares) == 1:
-        return shares.pop()
-    return min(0.0 if isinstance(share, Node) else share for share in shares)
+        return own, own
+    if any(one.surface == species.surface for one in system.bindings):
+        return own, min(0.0 if isinstance(share, Node) else share for share in shares)
+    fastest: float | Node = max((share for share in shares if not isinstance(share, Node)), default=0.0)
+    for share in (share for share in shares if isinstance(share, Node)):
+        fastest = larger(share, fastest)
+    return fastest, fastest
 
 
 class SurfaceFields(BodyFields):
@@ -41,10 +50,10 @@ class SurfaceFields(BodyFields):
         self.body, self._statics = Body(None, False, False, ()), statics
         self.axes = range(3 - calibration.lattice.dimension, 3)
         self.is_flat, self.has_holes, self.is_box = not calibration.lattice.symmetry, True, False
-        self.flags = self._add(("flags", self._share), lambda cutout: _ratio(1.0, self._masses(cutout, self._share)))
+        self._own, self._reacting = _mass_shares(species, calibration)
+        self.flags = self._add(("flags", self._own), lambda cutout: _ratio(1.0, self._masses(cutout, self._own)))
         self.shown = self._add("shown", lambda cutout: sheet_of(cutout, self.surface).areas > 0)
-        self.volumes = self._masses_field(self._share)
-        self._reacting = _reacting_share(self.surface, calibration)
+        self.volumes = self._masses_field(self._own)
         self.reacting_areas = self._masses_field(self._reacting)
         """The field by which reactions and integrals weigh the cells."""
         self.offsets = [self._offsets_field(axis) for axis in range(len(self.axes))]
@@ -105,9 +114,9 @@ class SurfaceFields(BodyFields):
             return rate if rate is ZERO else where(self.inside, rate, 0)
 
         def compute(cutout: Cutout) -> np.ndarray:
-            return _ratio(self._masses(cutout, self._reacting), self._masses(cutout, self._share))
+            return _ratio(self._masses(cutout, self._reacting), self._masses(cutout, self._own))
 
-        weight = inner(ZERO, self.load(("reacting", self._share), compute))
+        weight = inner(ZERO, self.load(("reacting", self._own), compute))
         return where(weight, weight * rate, 0)
 
 

@@ -1,12 +1,16 @@
 """What the cells lose of a shape: thin parts, sharp corners, and a flow's way along a wall."""
 
+import functools
+import math
 from collections import Counter
 from collections.abc import Iterator
 
 import numpy as np
 
-from mpird.expressions.graph import ZERO, Node, substitute, symbols
+from mpird.expressions.derivative import derivatives
+from mpird.expressions.graph import ZERO, Node, larger, smaller, substitute, symbols
 from mpird.lattice.geometry import Block
+from mpird.model.surfaces import Surface
 from mpird.model.system import System
 from mpird.space.calibration import Calibration
 from mpird.space.shapes.bodies import Body, body_of
@@ -28,9 +32,11 @@ _ALLOWED = 0.03
 class Survey:
     """Sums over the cutouts of a block. Those of all ranks add up to the lattice's."""
 
-    def __init__(self, calibration: Calibration) -> None:
+    def __init__(self, calibration: Calibration, end: float) -> None:
+        """`end` is how long the run is."""
         self._calibration, system = calibration, calibration.system
         self._bodies = {one.name: body_of(one, calibration) for one in system.species if one.domain is not None}
+        self._lags = {one.surface: _lag(one.surface, calibration, end) for one in system.bindings if one.surface}
         self.sums: Counter[tuple[str, str]] = Counter()
 
     def _domain_key(self, name: str) -> str:
@@ -44,10 +50,7 @@ class Survey:
         for surface, name in {
             one.surface: one.name for one in system.species[::-1] if one.surface and one.moves
         }.items():
-            sheet = sheet_of(cutout, surface)
-            self.sums[f"species.{name}.surface", "crowded cells"] += int(
-                is_own.flat[sheet.cells[sheet.is_crowded]].sum()
-            )
+            self._add_sheet(cutout, is_own, surface, f"species.{name}.surface")
         for key, name, flux in _fluxes(system):
             if name in self._bodies:
                 self._add_corners(cutout, is_own, self._bodies[name], key, flux)
@@ -55,6 +58,19 @@ class Survey:
             used = symbols(*one.transport.velocity)
             if used & system.scope.rasters.keys() and used.isdisjoint({"t", *system.names}):
                 self._add_piling(cutout, is_own, one.name)
+
+    def _add_sheet(self, cutout: Cutout, is_own: np.ndarray, surface: Surface, key: str) -> None:
+        sheet = sheet_of(cutout, surface)
+        own = is_own.flat[sheet.cells]
+        areas = sheet.areas.flat[sheet.cells] * own
+        self.sums[key, "crowded cells"] += int((sheet.is_crowded & own).sum())
+        self.sums[key, "surface"] += areas.sum()
+        self.sums[key, "bent surface"] += (areas * sheet.bends).sum()
+        if (lag := self._lags.get(surface)) is not None:
+            offsets = sheet.offsets * np.array(cutout.lattice.fineness)[:, None]
+            self.sums[key, "lagging surface"] += (
+                areas * np.nan_to_num(values_near(cutout, lag, sheet.cells, offsets))
+            ).sum()
 
     def _add_thin_parts(self, cutout: Cutout, is_own: np.ndarray, body: Body, key: str) -> None:
         """A layer that passes between a cell's corners crosses two of its edges, or three in 3D. A bulge does not."""
@@ -116,7 +132,7 @@ class Survey:
 
     def warnings(self, sums: Counter[tuple[str, str]]) -> Iterator[str]:
         """`sums` are those of all ranks."""
-        spacing = self._calibration.lattice.spacing
+        spacing, widest = self._calibration.lattice.spacing, max(self._calibration.lattice.spacings)
         fewest = _FEWEST_THIN_CELLS if self._calibration.lattice.dimension > 1 else 1
         for key in sorted({key for key, _ in sums}):
             if sums[key, "thin cells"] >= fewest:
@@ -128,7 +144,17 @@ class Survey:
             if sums[key, "crowded cells"] >= _FEWEST_CROWDED_CELLS:
                 yield (
                     f"{key} comes within about two cells of itself, so diffusion may jump across the gap. Use a "
-                    f"spacing of {spacing / 2:.2g} or less."
+                    f"spacing of {widest / 2:.2g} or less."
+                )
+            if (bend := sums[key, "bent surface"] / (sums[key, "surface"] or 1)) > _ALLOWED:
+                yield (
+                    f"{key} bends too sharply for cells of {widest:.3g}, so its area and the diffusion along it may be "
+                    f"{bend:.0%} off, or more. Use a spacing of {widest * 0.7 * _ALLOWED / bend:.2g} or less."
+                )
+            if (lag := sums[key, "lagging surface"] / (sums[key, "surface"] or 1)) > _ALLOWED:
+                yield (
+                    f"{key} has species that change faster than anything diffuses across a cell, so their totals may "
+                    f"lag by {min(lag, 1):.0%}. Use a spacing of {spacing * math.sqrt(_ALLOWED / lag / 2):.2g} or less."
                 )
             if sums[key, "area off walls"] > _ALLOWED * sums[key, "area"]:
                 yield (
@@ -156,6 +182,26 @@ class Survey:
                     f"{key} does not run along the domain's wall: {near:.0%} of the flow through the cells there ends "
                     "in them, so matter piles up and thins out. Give the flow as an expression, or on a finer grid."
                 )
+
+
+def _lag(surface: Surface, calibration: Calibration, end: float) -> Node:
+    """On a surface where something binds, the share by which amounts may lag behind their kinetics.
+
+    A share β of their masses (`sheets.masses_on`) only follows by diffusion, within Δx²/6D for the largest D. That is
+    set against the fastest rate at the start. One that is far faster than the run is long is soon over.
+    """
+    system, largest = calibration.system, calibration.largest_diffusion
+    own = [one for one in system.species if one.surface == surface and one.moves]
+    if not (own and largest and end):
+        return ZERO
+    graphs = [one.flux for one in system.bindings if one.surface == surface]
+    rates = (
+        one.diffusion / largest * smaller(Node("abs", slope), 2 / end)
+        for one in own
+        for slope in derivatives([one.reaction, *graphs], one.name)
+    )
+    lag = functools.reduce(larger, rates) * (calibration.lattice.spacing**2 / (6 * largest))
+    return substitute([lag], at_start(system) | {"t": ZERO})[0]
 
 
 def _fluxes(system: System) -> Iterator[tuple[str, str, Node]]:

@@ -18,10 +18,9 @@ from typing import NamedTuple
 import numpy as np
 
 from mpird.errors import RunError
-from mpird.expressions.derivative import jacobian
-from mpird.expressions.evaluate import evaluate
 from mpird.methods.plan import Plan
 from mpird.stepping.pools.lattice import Lattice
+from mpird.stepping.pools.rates import Rates
 from mpird.stepping.pools.standing import Lines, Standing
 from mpird.stepping.pools.sums import Measured, Sums
 
@@ -44,6 +43,8 @@ _ROUNDED = 1e-10
 _MOST_ITERATIONS, _MOST_HALVINGS = 16, 8
 # A stretch whose first guess is off by this many times the allowed error is not worth solving.
 _HOPELESS = 30
+# What a stretch overlooks of a rate is lost for good, unlike a line's error. So it counts this many times.
+_OVERLOOKED = 5
 
 
 def _solution(matrix: np.ndarray, right: np.ndarray) -> np.ndarray:
@@ -74,6 +75,7 @@ class Guess(NamedTuple):
     """The right sides."""
     slopes: np.ndarray
     """∂g by the pools, and then by the sums."""
+    rates: np.ndarray
 
 
 @dataclass(frozen=True)
@@ -84,6 +86,10 @@ class Stretch:
     """Of each unknown, as shares of what is allowed."""
     pace: float
     """About the fastest rate of the pools' own kinetics."""
+    noise: np.ndarray
+    """How far the rounding of the sums may move each pool."""
+    is_drifting: bool
+    """Whether some pool changes at the same rate as in the stretch before, beyond rounding."""
 
 
 # Gives the error that is allowed, from the unknowns' sizes and slopes.
@@ -95,28 +101,18 @@ class Coupling:
 
     def __init__(self, plan: Plan, lattice: Lattice, sums: Sums) -> None:
         system, scope = plan.system, plan.system.scope
-        self.lattice, self.sums, self._constants = lattice, sums, scope.constants
+        self.lattice, self.sums, self.rates = lattice, sums, Rates(plan)
         felt = [name for name in system.felt if name in scope.sums]
-        self.pools, self._sums, self.names = scope.pools, system.feeding, (*scope.pools, *felt)
-        self.fed = len(self._sums)
+        self.pools, self.names, self.fed = scope.pools, (*scope.pools, *felt), len(system.feeding)
         """How many sums feed the pools."""
         self.rounding = 8 * float(np.finfo(plan.dtype).eps)
         self.tolerance = plan.tolerance
         self.faintest = max(100 * self.rounding, _FAINTEST * plan.tolerance)
         self.is_felt = np.array([name in system.felt for name in self.names], bool)
         self.keys = [*(f"species.{name}.reaction" for name in self.pools), *map(scope.sum_keys.__getitem__, felt)]
-        rates = scope.without_lines([pool.rate for pool in system.pools])
-        self._graphs = [*rates, *(entry for row in jacobian(rates, (*self.pools, *self._sums)) for entry in row)]
         self.share = math.inf
         """Of the allowed error, the most by which the equations may be left unmet."""
         self.step = plan.step if plan.is_calibrated else 0.0
-
-    def rates(self, pools: np.ndarray, sums: np.ndarray, time: float) -> tuple[np.ndarray, np.ndarray]:
-        """g, and its slopes. One that is not finite counts as 0."""
-        known = dict(zip((*self.pools, *self._sums), (*pools, *sums), strict=True))
-        found, count = np.array(evaluate(self._graphs, self._constants | known | {"t": time})), len(self.pools)
-        slopes = found[count:].reshape(count, len(known))
-        return found[:count], np.where(np.isfinite(slopes), slopes, 0)
 
     def stretch(self, standing: Standing, end: float, allowance: Allowance, may_give_up: bool) -> Stretch | None:
         """None if the equations were not solved. With `may_give_up`, one whose errors are large may be left so."""
@@ -162,7 +158,8 @@ class _Search:
         rates, slopes = coupling.rates(means[:count], measured.means[: coupling.fed], self._end - self._length / 2)
         pools = np.array(standing.pools) + (np.array(standing.debts) + self._length * rates)
         ends = means + self._slopes(means) * (self._length / 2)
-        return Guess(means, lines, measured, ends, np.concatenate([pools, measured.means[coupling.fed :]]), slopes)
+        targets = np.concatenate([pools, measured.means[coupling.fed :]])
+        return Guess(means, lines, measured, ends, targets, slopes, rates)
 
     def _matrix(self, guess: Guess) -> np.ndarray:
         if self._known is None or self._known[0] is not guess or self._known[1] is not self._response:
@@ -184,13 +181,15 @@ class _Search:
     def _sizes(self, means: np.ndarray) -> np.ndarray:
         return np.maximum(self._least, np.abs(means))
 
-    def _allowed(self, guess: Guess, means: np.ndarray) -> np.ndarray:
-        """No unknown is held to less than what the rounding of the sums does to it."""
+    def _noise(self, guess: Guess) -> np.ndarray:
+        """What the rounding of the sums does to each unknown."""
         coupling, sizes = self._coupling, guess.measured.sizes
         pools = _product(np.abs(guess.slopes[:, self._count :]), sizes[: coupling.fed, None])[:, 0]
         noise = np.concatenate([coupling.rounding * self._length * pools, coupling.faintest * sizes[coupling.fed :]])
-        damped = noise / np.maximum(np.abs(np.diag(self._matrix(guess))), 1)
-        return self._allowance(self._sizes(means), np.array(self._standing.slopes)) + damped + 1e-290
+        return noise / np.maximum(np.abs(np.diag(self._matrix(guess))), 1)
+
+    def _allowed(self, guess: Guess, means: np.ndarray) -> np.ndarray:
+        return self._allowance(self._sizes(means), np.array(self._standing.slopes)) + self._noise(guess) + 1e-290
 
     def _find_response(self, guess: Guess) -> None:
         sums, columns = guess.measured.means, []
@@ -248,7 +247,9 @@ class _Search:
         return bool((np.abs(guess.targets - guess.ends) <= limits).all())
 
     def run(self, may_give_up: bool, whole: Stretch | None = None) -> Stretch | None:
-        means = self._foreseen
+        means, count = self._foreseen.copy(), self._count
+        is_held = self._coupling.rates.is_wary & (np.array(self._standing.pools) > 0)
+        means[:count] = np.where(is_held, np.maximum(means[:count], 0), means[:count])
         if whole:
             share = self._reach / (self._standing.age + (whole.outcome.time - self._standing.time) / 2)
             means = self._last + share * (whole.guess.means - self._last)
@@ -281,6 +282,21 @@ class _Search:
                 self._learn(old, guess)
         return None
 
+    def _overlooked(self, guess: Guess) -> np.ndarray:
+        """The error from taking the pools' rates at the stretch's middle alone."""
+        standing, count, sums = self._standing, self._count, guess.measured.means[: self._coupling.fed]
+        rises = (sums - standing.feeds) / self._reach if standing.age else np.zeros(len(sums))
+        levels, slopes = np.concatenate([guess.means[:count], sums]), self._slopes(guess.means)[:count]
+        missed = self._coupling.rates.overlooked(levels, np.concatenate([slopes, rises]), standing.time, self._end)
+        missed = np.concatenate([missed, np.zeros(len(guess.means) - count)])
+        return _solution(self._matrix(guess), missed) if missed.any() else missed
+
+    def _is_drifting(self, guess: Guess) -> bool:
+        sizes = np.concatenate([np.abs(guess.means[: self._count]), guess.measured.sizes[: self._coupling.fed]])
+        noise = 10 * self._coupling.rounding * _product(np.abs(guess.slopes), sizes[:, None])[:, 0]
+        changes = np.abs(guess.rates - np.array(self._standing.rates or 0.0))
+        return bool((np.abs(guess.rates) > np.maximum(noise, 3 * changes)).any())
+
     def _concluded(self, guess: Guess, is_swamped: np.ndarray | bool = False) -> Stretch:
         """A pool that `is_swamped` by noise takes the value of its line, and is owed the rest."""
         standing, count, length = self._standing, self._count, self._length
@@ -309,8 +325,11 @@ class _Search:
             reversed=self._reversed().tolist(),
             response=None if self._response is None else self._response.tolist(),
             readings=guess.measured.readings.tolist(),
+            feeds=guess.measured.means[: self._coupling.fed].tolist(),
+            rates=guess.rates.tolist(),
         )
         # Only products of opposite entries are free of the pools' units.
         own = guess.slopes[:, :count]
         pace = max((math.fsum(row) for row in np.sqrt(np.abs(own * own.T))), default=0.0)
-        return Stretch(guess, outcome, np.fmin(np.abs(misses) / allowed, math.inf), pace)
+        errors = np.fmin((np.abs(misses) + _OVERLOOKED * np.abs(self._overlooked(guess))) / allowed, math.inf)
+        return Stretch(guess, outcome, errors, pace, self._noise(guess)[:count], self._is_drifting(guess))

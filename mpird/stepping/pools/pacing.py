@@ -30,6 +30,8 @@ _SHORTEST, _SHORTEST_TO_FAIL = 1e-10, 1e-4
 # Under time.until, no stretch is a larger share of the time than this.
 _BETWEEN_CHECKS = 0.25
 _LEAST_TOLERANCE_IN_SINGLE = 1e-5
+# A pool that stands in a divisor must come this near to 0, as a share of its peak, before it may pass through.
+_NEAR_ZERO = 1e-9
 
 
 class Pacer:
@@ -37,15 +39,10 @@ class Pacer:
 
     def __init__(self, plan: Plan, coupling: Coupling, natural: float) -> None:
         """`natural` is about the shortest time in which the lattice changes."""
-        self._plan, self._coupling, self._natural, system = plan, coupling, natural, plan.system
+        self._plan, self._coupling, self._natural = plan, coupling, natural
         solver = coupling.lattice.solver
         self._stride = solver.method.stride * plan.step if isinstance(solver.method, FixedStep) else 0.0
         self._tolerance = max(plan.tolerance, _LEAST_TOLERANCE_IN_SINGLE * (plan.dtype.itemsize == 4))
-        parts = switches.forcing((pool.rate for pool in system.pools), system)
-        smooth = [*switches.smooth_steps(parts), *switches.swings(parts), *switches.corners(parts)]
-        self._jumps, self._marks = (
-            switches.Timeline(own, system, plan.lattice) if own else None for own in (switches.jumps(parts), smooth)
-        )
 
     def allowance(self, time: float, sizes: np.ndarray, slopes: np.ndarray) -> np.ndarray:
         if not self._stride:
@@ -66,7 +63,7 @@ class Pacer:
         reach = just_after(end) if stride else end + 0.05 * length
         jump, mark = (
             math.inf if own is None else own.first_switch(just_after(switches.just_past(now)), reach)
-            for own in (self._jumps, self._marks)
+            for own in (self._coupling.rates.jumps, self._coupling.rates.marks)
         )
         stimulus = self._plan.system.next_stimulus(standing.origin)
         if stimulus <= just_after(min(jump, mark, reach)):
@@ -85,6 +82,13 @@ class Pacer:
         is_new = (np.array(standing.sizes) == 0) & (length <= max(trusted, self._stride))
         is_new[len(standing.pools) :] |= length <= trusted
         return float(np.where(is_new, 0, stretch.errors).max(initial=0))
+
+    def _share_above_zero(self, standing: Standing, stretch: Stretch) -> float:
+        """Of a stretch, if that takes a pool through 0 where its rates may have a pole just beyond. Otherwise 1."""
+        before, after = np.array(standing.pools), np.array(stretch.outcome.pools)
+        least = _NEAR_ZERO * np.array(standing.peaks[: len(before)]) + stretch.noise
+        crosses = self._coupling.rates.is_wary & (before > least) & (after < -least)
+        return float((before[crosses] / (before - after)[crosses]).min(initial=1))
 
     def _rounded(self, length: float) -> float:
         """To a few lengths in each octave, so that a small change in a parameter seldom changes any stretch."""
@@ -115,6 +119,10 @@ class Pacer:
                 raise self._failure(0, now)
             if stretch is None:
                 wanted, most = self._rounded(length / 4 if is_one_step else max(length / 4, stride)), 1.0
+                continue
+            may_cut = not (is_least or (is_one_step and self._plan.system.draws_at_each_step))
+            if may_cut and (share := self._share_above_zero(standing, stretch)) < 1:
+                wanted, most = self._rounded(length * max(0.8 * share, 0.1)), 1.0
                 continue
             error = self._error(standing, stretch, length)
             least = 0.0 if stretch.pace * stride > _QUICK and not self._plan.system.draws_at_each_step else stride

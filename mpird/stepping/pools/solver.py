@@ -20,6 +20,7 @@ from mpird.parallel.agreement import largest_of
 from mpird.space.numbers import LAG
 from mpird.stepping.fixed import split_time
 from mpird.stepping.pools.coupling import Coupling, Stretch
+from mpird.stepping.pools.doubts import Doubts
 from mpird.stepping.pools.lattice import Fields, Lattice
 from mpird.stepping.pools.pacing import Pacer
 from mpird.stepping.pools.standing import Lines, Standing
@@ -61,7 +62,7 @@ class PooledSolver(Solver):
         self._pacer = Pacer(plan, self._coupling, self.method.space.constants[LAG])
         self._settling = Settling(plan) if plan.config.time.until and not plan.seeks_steady else None
         self._ahead: tuple[Stretch, bool] | None = None
-        self._lowest = dict.fromkeys(plan.system.scope.pools, 0.0)
+        self._doubts = Doubts(plan)
 
     @property
     def inner(self) -> Solver:
@@ -148,6 +149,9 @@ class PooledSolver(Solver):
         peaks[:count] = np.maximum(
             peaks[:count], np.minimum(sources[:, 0], gains * sources[:, 1]).max(axis=1, initial=0)
         )
+        # One that is dosed later is set against that, if it were shared with the whole lattice.
+        dilutions = 1 + gains.sum(axis=1) * math.prod(self.plan.lattice.shape) * self.plan.lattice.cell_volume
+        peaks[:count] = np.maximum(peaks[:count], coupling.rates.forced(np.array(pools), clock.time) / dilutions)
         self.clock = replace(
             clock,
             pools=pools,
@@ -190,8 +194,7 @@ class PooledSolver(Solver):
         self.clock, self._ahead = replace(stretch.outcome, lattice=self._lattice.commit()), None
         self._sums.begin(stretch.guess.measured.amounts)
         self._show(self.clock)
-        for name, value, peak in zip(self._lowest, self.clock.pools, self.clock.peaks, strict=False):
-            self._lowest[name] = min(self._lowest[name], value if value < -self.plan.tolerance * peak else 0.0)
+        self._doubts.note(stretch)
         if (stimulus := self.plan.system.next_stimulus(clock.origin)) <= just_after(end):
             self._setter.stimulate(self.state, stimulus)
             self.resume(self.clock_at(stimulus) | {"settling": clock.settling})
@@ -246,12 +249,4 @@ class PooledSolver(Solver):
         return {name: fields[name] for name in self.state}
 
     def doubts(self) -> list[str]:
-        starts = {pool.name: pool.initial for pool in self.plan.system.pools}
-        found = [
-            f"{name} has gone negative, to {lowest:.3g}. It is not clipped. If it is a concentration, check the signs "
-            "in its reaction."
-            for name, lowest in self._lowest.items()
-            if -math.inf < lowest < 0 <= starts[name]
-        ]
-        self._lowest = {name: -math.inf if lowest < 0 else 0.0 for name, lowest in self._lowest.items()}
-        return found
+        return self._doubts.new(self.clock, max([*self.watch.highest.values(), 0.0]))

@@ -41,6 +41,9 @@ class Standing:
     """How each sum follows each unknown, as last found."""
     readings: Numbers = ()
     """The means of the inflows that are read at the walls."""
+    feeds: Numbers = ()
+    """The means of the sums that feed the pools, over the last stretch. So are the pools' `rates`."""
+    rates: Numbers = ()
     settling: dict[str, Any] | None = None
     is_done: bool = False
     """Under `steady`."""

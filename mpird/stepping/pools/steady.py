@@ -66,8 +66,11 @@ class PooledSteadySolver(PooledSolver):
             limits = _STILL * self.plan.tolerance * sizes
             # Longer stretches only magnify rounding, unless something still drifts.
             is_near = bool((changes <= limits / _STILL).all()) and clock.stretches % _STRETCHES_OF_A_LENGTH
+            is_near = is_near and not stretch.is_drifting
             length = min(clock.length, 1.01 * (clock.time - before)) if is_near else clock.length
-            self.clock = replace(clock, length=length, is_done=bool((changes <= limits).all()))
+            self.clock = replace(
+                clock, length=length, is_done=bool((changes <= limits).all()) and not stretch.is_drifting
+            )
         if not self.clock.is_done and (clock.stretches >= _MOST_STRETCHES or clock.time > _ENDLESS * long):
             raise RunError(
                 f"scheme.method: no steady state was found in {clock.stretches} steps, as the solution keeps moving. "

@@ -48,6 +48,11 @@ class Experiment:
     _probes: dict[Any, Any] = field(default_factory=dict)
     _steps: dict[tuple[float, ...], Steps] = field(default_factory=dict)
 
+    @property
+    def named(self) -> list[str]:
+        """The numbers over the whole lattice that were measured. The config's series has those and no others."""
+        return list((self.config.series and self.config.series.values) or ())
+
     def with_values(self, values: Mapping[str, float]) -> Config:
         return self.config.model_copy(update={"parameters": self.config.parameters | dict(values)})
 
@@ -78,7 +83,7 @@ class Experiment:
         result = np.empty(len(points.times))
         with make_solver(plan, communicator, threads) as solver:
             solver.initialise()
-            numbers = Values(solver, {name: plan.system.values[name] for name in points.names}) if is_whole else None
+            numbers = Values(solver, {name: plan.system.values[name] for name in self.named}) if is_whole else None
             if isinstance(solver, AdaptiveSolver):
                 taken = solver.record([] if values == anchor else self._steps[key])
             for time, first, stop in zip(times, firsts, [*firsts[1:], len(result)], strict=True):
