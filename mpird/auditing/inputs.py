@@ -10,9 +10,8 @@ from mpird.model.first_order import first_order_warnings
 from mpird.model.sampling import sample
 from mpird.parallel.agreement import on_root
 from mpird.parallel.world import Communicator
-from mpird.space.shapes.cutout import Cutout
+from mpird.space.shapes.cutout import SIDES_IN_A_DOMAIN, Cutout
 from mpird.space.shapes.survey import Survey
-from mpird.stepping.domains import SIDES_IN_A_DOMAIN
 
 
 def file_warnings(plan: Plan) -> list[str]:

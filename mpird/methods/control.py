@@ -86,7 +86,7 @@ class Controller:
         self._allowed = min(tolerance, 10 * tolerance * math.sqrt(tolerance))
         self._lags_in_a_step = 4 / math.sqrt(tolerance)
         self.implicit_accuracy = _IMPLICIT_SHARE * tolerance
-        self.may_be_implicit = True
+        self.may_be_implicit, self.prefers_implicit = True, False
         self._must_be_implicit = bool(method.plan.system.balances.coupled)
         cells = method.plan.lattice.whole.cells
         self._is_line = cells == max(method.plan.lattice.shape)
@@ -124,7 +124,7 @@ class Controller:
             (explicit.stages * (self._stiff_cost if explicit.lag else 1) + self._start_cost) * reach / explicit.length
         )
         cycles = standing.cycles or (_CYCLES_ON_A_LINE if self._is_line else _USUAL_CYCLES)
-        is_cheaper = self.may_be_implicit and stages > cycles * self._cycle_cost
+        is_cheaper = self.may_be_implicit and (self.prefers_implicit or stages > cycles * self._cycle_cost)
         return Step(length, 0, 0.0) if is_cheaper or self._must_be_implicit else self._explicit_step(standing, length)
 
     def _explicit_step(self, standing: Standing, length: float) -> Step:

@@ -15,7 +15,7 @@ from mpird.model.compartments import both, read_domain
 from mpird.model.lines import level_of
 from mpird.model.maps import read_maps
 from mpird.model.membranes import Membrane, read_membranes, sorted_out
-from mpird.model.pools import PoolMembranes, read_pool
+from mpird.model.pools import PoolMembranes, read_pool, totals_too_wide
 from mpird.model.reactions import mass_action
 from mpird.model.removable import Limits
 from mpird.model.scope import Scope
@@ -192,7 +192,7 @@ def build_system(config: schema.Config) -> System:
         maps=read_maps(config, scope),
         values=read_values(config, crossings, places.surfaces, scope),
         notes=(),
-        warnings=tuple(_unused_parameters(config)),
+        warnings=(*_unused_parameters(config), *totals_too_wide(species, scope)),
     )
     refuse_for_balances(system.species, (*system.holds, *system.stimuli), system.maps)
     _refuse_across_surfaces(system)

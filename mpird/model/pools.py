@@ -1,6 +1,6 @@
 """Well-mixed species, each of which is one number, and what they exchange with the lattice."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
@@ -177,6 +177,20 @@ def amount_in_volume(rate: Node, partners: Sequence[str], key: str, scope: Scope
     if not partners and not scope.variables(rate) - {"t"}:
         return rate
     return scope.summed(Node("total", rate, detail=next(iter(partners), None)), key)
+
+
+def totals_too_wide(species: Sequence[Species], scope: Scope) -> Iterator[str]:
+    """Warnings where a pool seems to give a term to a confined species, and loses its total over a larger space."""
+    for name, node in ((name, node) for name, node in scope.sums.items() if node.operation == "total"):
+        used = symbols(*scope.without_lines(node.operands)) & {*scope.species, *scope.pools}
+        places = [(one.own_domain, one.surface) for one in species if one.name in {*used, node.detail}]
+        for one in species if not used.isdisjoint(scope.pools) and node.detail is None else ():
+            is_elsewhere = (one.own_domain, one.surface) not in (*places, (None, None))
+            if is_elsewhere and used <= symbols(*scope.without_lines([one.reaction])):
+                yield (
+                    f"{scope.sum_keys[name]} has a total(…) that does not name {one.name}, and so is not over the "
+                    f"space where that lives. If it stands for what {one.name} gains, use [[reactions]] instead."
+                )
 
 
 def dosed(name: str, amount: Node, is_added: bool, key: str, scope: Scope) -> Node:

@@ -43,6 +43,11 @@ def _surface(config: Config, name: str, lattice_domain: Node | None, scope: Scop
         if kind_of(given_faces(config, name)[side][0]) == "periodic":
             raise InputError(f"{key}: {side[0]} is periodic, and so has no sides. Close it, or name another side.")
         return Surface(None, side, domain)
+    if isinstance(section.surface, str) and section.surface.isidentifier() and section.surface not in config.parameters:
+        raise InputError(
+            f'{key}: {section.surface!r} is no surface. Write "wall", a side such as "x_low", or a shape such as '
+            '"hypot(x, y) < 1".'
+        )
     shape = read_domain(section.surface, key, scope)
     return Surface(shape, None, None if shape is domain else domain)
 

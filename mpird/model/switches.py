@@ -103,7 +103,7 @@ def _followed(parts: Sequence[Node], system: System, lattice: Lattice, spread: i
     rows = (values for row in _some_rows(lattice) for _, values in sample(parts, system, lattice, row))
     table = np.hstack([np.reshape(values, (len(parts), -1)) for values in rows])
     even = np.linspace(0, table.shape[1] - 1, spread).astype(int)
-    varying = table[np.ptp(table, axis=1) != 0]
+    varying = table[table.max(axis=1) != table.min(axis=1)]
     return table[:, np.unique([0, *even, *varying.argmin(axis=1), *varying.argmax(axis=1)])]
 
 

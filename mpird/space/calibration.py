@@ -188,7 +188,7 @@ def _complete(config: Config, system: System, spacing: float | None, diffusion: 
         missing = "time.step" if spacing else "lattice.spacing"
         other = ', or use scheme.method = "adaptive"' if spacing else ""
         raise InputError(
-            f"{missing}: is missing, and no species has a `diffusion` to derive it from. Give either{other}."
+            f"{missing}: is missing, and cannot be derived, as nothing diffuses between cells. Give it{other}."
         )
     if spacing:
         return spacing, gamma * (spacing * spacing) / diffusion, gamma

@@ -13,6 +13,7 @@ from mpird.lattice.geometry import Lattice
 from mpird.model.compartments import both
 from mpird.model.sampling import place, sample
 from mpird.model.species import Species
+from mpird.model.surfaces import Surface
 from mpird.model.system import System
 from mpird.model.transport import Matrix, entries_of, negative_diffusion, trace_of
 from mpird.parallel.agreement import largest_of, on_root, together
@@ -20,9 +21,13 @@ from mpird.parallel.nodes import memory_present
 from mpird.parallel.shares import even_share
 from mpird.parallel.world import Communicator
 from mpird.space import step_limit
+from mpird.space.shapes.cutout import SIDES_IN_A_DOMAIN, Cutout
+from mpird.space.shapes.knowing import known_to_be_inside
+from mpird.space.shapes.sheets import on_sheet, sheet_of
 
 # Says what is wrong, given a key, a value and its place.
 Complaint = Callable[[str, float, str], str]
+_SLACK = 0.02
 
 
 def _least_direction(matrix: Matrix) -> Node:
@@ -85,8 +90,26 @@ class Scan:
     def diffusion(self, species: Species, size: Node) -> float:
         """The largest of a measure of a D, which must nowhere be negative."""
         transport, key = species.transport, f"species.{species.name}.diffusion"
+        if species.surface:
+            return self._largest_on(species.surface, known_to_be_inside(size, species, self.system), key)
         least = transport.along(0) if transport.is_isotropic else _least_direction(transport.matrix)
         return self.largest([size], key, self.system.inside_of(species.name), least)[0]
+
+    def _largest_on(self, surface: Surface, graph: Node, key: str) -> float:
+        """Its points are only near the surface, so a D that just touches 0 may be a little below that in them."""
+        share, largest, least, spot = even_share(self.lattice, self.communicator, self.process_grid), 0.0, 0.0, ""
+        for part in share.boxes(SIDES_IN_A_DOMAIN[self.lattice.dimension]) if share.cells else ():
+            cutout = Cutout(part, self.system, self.lattice, 1)
+            values = sheet_of(cutout, surface).dense(on_sheet(cutout, surface, graph))[part.within(cutout.region)]
+            values = np.where(np.isfinite(values), values, -np.inf)
+            largest = max(largest, float(values.max()))
+            if values.min() < least:
+                least, spot = float(values.min()), place(self.lattice, part, np.argwhere(values == values.min())[0])
+        (largest,) = largest_of(self.communicator, np.array([largest])).tolist()
+        with together(self.communicator):
+            if least < -_SLACK * largest:
+                raise InputError(negative_diffusion(key, least, f" near {spot}"))
+        return largest
 
     def capacities(self) -> dict[str, float]:
         """The largest of each that varies."""

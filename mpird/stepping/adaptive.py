@@ -154,6 +154,10 @@ class AdaptiveSolver(Solver):
         unknowns = [name for name in self.plan.system.names if name not in idle]
         return ImplicitStep(Equations(self.method, self.stepper, self.grid, self.communicator, unknowns))
 
+    def prefer_implicit_steps(self, does: bool) -> None:
+        """For a caller that knows the solution to be nearly at rest, where a flow would keep explicit steps short."""
+        self._controller.prefers_implicit = does
+
     def tune(self) -> None:
         super().tune()
         if self.plan.end and self._controller.step(self._stillness, self.plan.end).is_implicit:

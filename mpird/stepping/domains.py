@@ -16,14 +16,14 @@ from mpird.model.sampling import SLAB_CELLS
 from mpird.parallel.agreement import any_of, largest_of, together
 from mpird.parallel.halo import Message
 from mpird.parallel.world import Communicator
-from mpird.space.shapes.cutout import Cutout
+from mpird.space.shapes.cutout import SIDES_IN_A_DOMAIN, Cutout
 from mpird.space.shapes.surface_fields import SurfaceFields
 from mpird.space.shapes.survey import Survey
 from mpird.space.walls.bindings import reaching
 from mpird.stepping.surfaces.placing import surface_fields
 
 # The longest side of a cutout, by dimension. Without a domain, its margin is thin, and small cutouts cost little more.
-_CUTOUT_SIDES, SIDES_IN_A_DOMAIN = {1: 1 << 17, 2: 384, 3: 52}, {1: 1 << 20, 2: 1032, 3: 132}
+_CUTOUT_SIDES = {1: 1 << 17, 2: 384, 3: 52}
 
 
 def nowhere(plan: Plan, name: str) -> InputError:

@@ -59,6 +59,70 @@ def test_any_diffusion_is_right_beside_a_faster_volume(diffusion, spacing):
     assert np.nanmax(np.abs(done["s"] - (x**3 - 3 * x * y * y) * math.exp(-0.1 - 0.9 * diffusion))) < 0.012
 
 
+def area_and_square(surface, lattice, end, directory, **keys):
+    values = {"area": "total(s/s)", "square": "mean((s - 2)^2)"}
+    config = {"species": {"s": {"surface": surface, "diffusion": 1} | keys}, "lattice": lattice, "time": {"end": end}}
+    series = series_of(run_here(config | {"series": {"values": values}}, directory))
+    return series["area"][-1], series["square"][-1]
+
+
+@pytest.mark.parametrize("cells", [0.1, 0.5, 0.7, 1])
+def test_a_line_just_beside_a_side(cells, tmp_path):
+    lattice = {"shape": [20, 20], "size": [1, 1]}
+    found = area_and_square(f"y < {cells / 20}", lattice, 0.05, tmp_path, initial="2 + cos(pi*x)")
+    np.testing.assert_allclose(found, [1, math.exp(-0.1 * math.pi**2) / 2], rtol=2e-3)
+
+
+@pytest.mark.parametrize("dimension", [2, 3])
+def test_a_ball_that_touches_the_sides(dimension, tmp_path):
+    lattice = {"shape": [20] * dimension, "size": [2] * dimension, "origin": [-1] * dimension}
+    surface = " + ".join(f"{axis}^2" for axis in "xyz"[:dimension]) + " < 1"
+    found = area_and_square(surface, lattice, 0.2, tmp_path, initial="2 + x")
+    expected = 2 * math.pi * (dimension - 1), math.exp(-0.4 * (dimension - 1)) / dimension
+    np.testing.assert_allclose(found, expected, rtol=0.015)
+
+
+def test_a_diffusion_is_taken_on_the_surface(tmp_path):
+    lattice = {"shape": [20, 20], "size": [1, 1]}
+    _, square = area_and_square("y_low", lattice, 0.05, tmp_path, initial="2 + cos(pi*x)", diffusion="1 - 8*y")
+    assert square == pytest.approx(math.exp(-0.1 * math.pi**2) / 2, rel=1e-3)
+    done = simulate(ball(32, s={"surface": "r < 1", "diffusion": "3 - 2*r^2", "initial": "X"}))
+    assert np.nanmax(np.abs(done["s"] - directions(done)[0] * math.exp(-0.1))) < 3e-3
+
+
+@pytest.mark.parametrize("slower", [0, 1e-5, "1e-5*(2 + X)"])
+def test_kinetics_that_outrun_diffusion_are_right_and_conserve(slower, tmp_path):
+    fast, slow = {"surface": "r < 1", "diffusion": 1e-4, "initial": 1}, {"surface": "r < 1", "diffusion": slower}
+    config = ball(24, end=1, s=fast, q=slow) | {"reactions": [{"equation": "s -> q", "rate": 5}]}
+    series = totals(config | {"scheme": {"method": "adaptive"}}, tmp_path)
+    np.testing.assert_allclose([series["s.min"][-1], series["s.max"][-1]], math.exp(-5), rtol=5e-3)
+    assert series["s.total"][-1] + series["q.total"][-1] == pytest.approx(series["s.total"][0], rel=1e-13)
+
+
+def test_a_release_that_outruns_diffusion_warns():
+    config = ball(24, end=1, s={"surface": "wall", "diffusion": 0.01, "initial": 1}, u={"diffusion": 0.01})
+    config = merged(config, lattice={"domain": "r < 1"}, scheme={"method": "adaptive"})
+    with pytest.warns(RuntimeWarning, match="change faster than anything diffuses across a cell"):
+        mpird.Simulation(config | {"membranes": [{"from": "s", "to": "u", "flux": "5*s"}]})
+
+
+@pytest.mark.parametrize(
+    ("keys", "lattice", "words"),
+    [
+        ({"surface": "r < 0.2"}, {}, "bends too sharply"),
+        ({}, {"shape": [96, 5]}, "bends too sharply"),
+        ({}, {"mask": "r < 1"}, "runs along the edge of lattice.mask"),
+        ({"surface": "abs(r - 0.7) < 0.01", "diffusion": 0}, {}, "has a layer or a pore"),
+        ({"initial": "r < 1"}, {}, "species.s.initial jumps just where the surface lies"),
+    ],
+)
+def test_a_surface_that_the_cells_do_not_hold_well_warns(keys, lattice, words):
+    config = ball(24, s={"surface": "r < 1", "diffusion": 1} | keys, u={"diffusion": 1})
+    with pytest.warns(RuntimeWarning) as caught:
+        mpird.Simulation(merged(config, lattice=lattice))
+    assert any(words in str(one.message) for one in caught)
+
+
 def test_without_diffusion_a_sharp_edge_stays():
     done = simulate(merged(ball(24, 3, s={"surface": "r < 1", "initial": "Z > 0.3"}), time={"step": 0.01}))
     assert set(np.unique(done["s"][np.isfinite(done["s"])])) == {0, 1}
@@ -259,6 +323,8 @@ def test_what_is_less_exact_warns(changes, words):
     [
         ({"species": {"carrier": {"velocity": [1, 0]}}}, "species.carrier.velocity: cannot be combined with `surface`"),
         ({"species": {"carrier": {"diffusion": "carrier"}}}, "species.carrier.diffusion: cannot depend on a species"),
+        ({"species": {"carrier": {"surface": "Walls"}}}, "'Walls' is no surface. Write \"wall\""),
+        ({"species": {"carrier": {"diffusion": "x"}}}, "species.carrier.diffusion: is -"),
         ({"species": {"carrier": {"surface": "z_low"}}}, "the lattice has no z axis"),
         ({"species": {"carrier": {"surface": "r < 9"}}}, "species.carrier.surface: has no edge"),
         ({"species": {"inner": {"reaction": "carrier"}}}, "species.inner.reaction: carrier lives on a surface"),

@@ -335,7 +335,9 @@ def test_a_sweep_and_a_page_show_a_pool(tmp_path):
     config = binder(end=0.1) | {"output": {"directory": str(tmp_path / "case.run")}}
     config["species"] = dict(reversed(config["species"].items()))
     table = mpird.sweep(config, {"volume": [0.5, 2]}, Alone(), quiet=True)
-    assert table["p"] == pytest.approx([binder_exactly(volume, [0.1])[1, 0] for volume in (0.5, 2)], rel=1e-2)
+    assert [row["p"] for row in table] == pytest.approx(
+        [binder_exactly(volume, [0.1])[1, 0] for volume in (0.5, 2)], rel=1e-2
+    )
     assert main(["plot", str(table["run"][0]), "-o", str(tmp_path / "page.html")]) == 0
     assert re.search(r'"name": ?"p"', (tmp_path / "page.html").read_text())
 
@@ -364,3 +366,58 @@ def test_a_table_with_no_position_fits_a_pool(tmp_path):
 def test_manufactured_solutions_converge_at_second_order(entry):
     verdict = judged(entry)
     assert verdict.passes, str(verdict)
+
+
+def alone(method, end, u=None, **pools):
+    species = {"u": {"diffusion": 1} | (u or {}), **pools}
+    return {"species": species, "lattice": LINE, "time": {"end": end}, "scheme": {"method": method}}
+
+
+@pytest.mark.parametrize("method", ["euler", "adaptive"])
+@pytest.mark.parametrize(
+    ("reaction", "gain"),
+    [
+        ("exp(-((t - 6)/0.2)^2)/0.2", np.sqrt(np.pi)),
+        ("exp(-((clock - 6)/0.2)^2)/0.2", np.sqrt(np.pi)),
+        ("5 < clock < 5.5", 0.5),
+        ("5 < mean(u) < 5.5", 0.5),
+    ],
+)
+def test_no_stretch_passes_over_a_pulse(reaction, gain, method):
+    config = alone(method, 10, {"reaction": 1}, clock=pool(0, reaction=1), p=pool(reaction=reaction))
+    assert simulate(config)["p"] == pytest.approx(1 + gain, abs=2e-3)
+
+
+@pytest.mark.parametrize("method", ["euler", "adaptive"])
+def test_a_pool_runs_out_and_does_not_jump_the_pole_of_its_rate(method):
+    assert simulate(alone(method, 2, p=pool(reaction="-p/(1e-6 + p)")))["p"] == pytest.approx(0, abs=1e-7)
+    wall = {"boundary": {"x_low": {"flux": "p/(1e-4 + p)"}}}
+    done = simulate(alone(method, 2, wall, p=pool(reaction="-inflow(u, x_low)")))
+    assert (done["p"], done["u"].mean()) == pytest.approx((0, 1), abs=1e-7)
+
+
+def test_a_root_of_a_pool_that_has_run_out_is_0():
+    assert simulate(alone("euler", 3, p=pool(reaction="-sqrt(p)")))["p"] == pytest.approx(0, abs=1e-7)
+
+
+def test_steady_does_not_take_a_slow_drift_for_rest():
+    with pytest.raises(RunError, match="far too slow"):
+        mpird.Simulation(alone("steady", 1, p=pool(reaction="1e-14*(2 - p)"))).advance(0)["p"]
+
+
+def test_a_pool_that_is_lost_in_rounding_warns():
+    wall = {"initial": 1, "boundary": {"x_low": {"flux": "1e-13*(p - u)"}}}
+    with pytest.warns(RuntimeWarning, match="lost in the rounding"):
+        simulate(alone("euler", 1, wall, p=pool(0, capacity=1e-13, reaction="-inflow(u, x_low)")))
+
+
+def test_a_total_that_is_over_another_space_than_its_term_warns():
+    config = alone("euler", 1, {"domain": "x < 0.25", "reaction": "2*p"}, p=pool(reaction="-total(2*p)"))
+    assert any("does not name u" in text for text in mpird.check(config)["warnings"])
+
+
+def test_steady_takes_long_steps_with_a_flow_that_returns_through_a_pool():
+    flow = {"diffusion": 0.05, "velocity": [1], "boundary": {"x_low": {"flux": "p"}, "x_high": "outflow"}}
+    done = mpird.Simulation(alone("steady", 1, flow, p=pool(capacity=0.5, reaction="-inflow(u)"))).advance(0)
+    np.testing.assert_allclose([done["p"], *done["u"]], 1 / 3, rtol=1e-6)
+    assert done._solver.step < 5000

@@ -1,11 +1,16 @@
 """A body is the space that some species fill. Its wall cuts cells, in the same way whatever holds on it."""
 
+from __future__ import annotations
+
 from dataclasses import dataclass
+from typing import TYPE_CHECKING
 
 from mpird.expressions.graph import Node, symbols
 from mpird.model.species import Species
 from mpird.model.system import System
-from mpird.space.calibration import Calibration
+
+if TYPE_CHECKING:
+    from mpird.space.calibration import Calibration
 
 
 @dataclass(frozen=True)

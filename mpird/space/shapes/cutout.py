@@ -23,6 +23,8 @@ from mpird.space.shapes.shape import NEARLY, Shape
 
 # How far beyond a wall it is seen what lies there, in cells.
 _BEYOND = 0.25
+# The most cells along each side of a cutout that has shapes, by dimension.
+SIDES_IN_A_DOMAIN = {1: 1 << 20, 2: 1032, 3: 132}
 
 
 @dataclass(frozen=True)

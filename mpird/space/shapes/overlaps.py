@@ -7,22 +7,15 @@ from mpird.model.sources import PER_VOLUME
 from mpird.model.species import Species
 from mpird.model.system import System
 from mpird.space.shapes.fields import BodyFields
+from mpird.space.shapes.knowing import as_known, known_to_be_inside
 from mpird.space.shapes.surface_fields import SurfaceFields
-
-
-def as_known(domain: Node | None, value: Node) -> dict[Node, Node]:
-    """A cut cell's centre may lie on either side, so a graph that asks for the domain is told the answer."""
-    if domain is None:
-        return {}
-    is_comparison = domain.operation == "not_equal" and domain.operands[0].operation in ("less", "less_equal")
-    return dict.fromkeys([domain, *domain.operands[: int(is_comparison)]], value)
 
 
 def in_body(graph: Node, species: Species, system: System, bodies: Mapping[str, BodyFields]) -> Node:
     """A species from another domain counts in the share of a cell that it fills, and is 0 in the rest."""
     own = bodies[species.name]
     if isinstance(own, SurfaceFields):
-        return own.placed(replace([graph], as_known(system.domain, ONE)))[0]
+        return own.placed([known_to_be_inside(graph, species, system)])[0]
     (graph,) = replace([graph], {PER_VOLUME: own.per_volume})
     if not system.domain_keys or graph is ZERO:
         return graph

@@ -15,6 +15,7 @@ from mpird.expressions.graph import Node
 from mpird.model.surfaces import Surface
 from mpird.space.shapes.cutout import Cutout, once
 from mpird.space.shapes.cutting import Wall, above, below, cell_corners, wall_of
+from mpird.space.shapes.edges import values_near
 from mpird.space.shapes.layers import Layer, layers_near, unit
 from mpird.space.shapes.masses import face_weight
 
@@ -129,12 +130,19 @@ def sheet_of(cutout: Cutout, surface: Surface) -> Sheet:
     return (_on_side if surface.side else _on_edge)(cutout, surface)
 
 
+def on_sheet(cutout: Cutout, surface: Surface, graph: Node, aside: float = 0.0) -> np.ndarray:
+    """A graph of position at the points of a sheet's `cells`, or so many cells further along the normal."""
+    sheet, fineness = sheet_of(cutout, surface), np.array(cutout.lattice.fineness)[:, None]
+    return values_near(cutout, graph, sheet.cells, sheet.offsets * fineness + aside * unit(sheet.offsets * fineness))
+
+
 @once
 def conductances(cutout: Cutout, surface: Surface, share: float | Node) -> dict[int, np.ndarray]:
     """The links times a species' D, which is given as a share of the run's largest."""
     links = sheet_of(cutout, surface).links
     if isinstance(share, Node):
-        return {axis: face_weight(own, cutout.medium(share, None), axis) for axis, own in links.items()}
+        medium = sheet_of(cutout, surface).dense(np.clip(np.nan_to_num(on_sheet(cutout, surface, share)), 0, 1))
+        return {axis: face_weight(own, medium, axis) for axis, own in links.items()}
     return {axis: share * own for axis, own in links.items()}
 
 

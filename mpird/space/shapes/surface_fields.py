@@ -10,15 +10,17 @@ from mpird.space.calibration import Calibration
 from mpird.space.cells import inner, static
 from mpird.space.shapes.bodies import Body
 from mpird.space.shapes.cutout import Cutout
-from mpird.space.shapes.edges import values_near
 from mpird.space.shapes.fields import BodyFields
+from mpird.space.shapes.knowing import known_to_be_inside
 from mpird.space.shapes.shape import DOUBTFUL
-from mpird.space.shapes.sheets import conductances, masses_on, sheet_of
+from mpird.space.shapes.sheets import conductances, masses_on, on_sheet, sheet_of
 from mpird.space.statics import Statics
 
 
 def _share(species: Species, calibration: Calibration) -> float | Node:
-    return species.diffusion / (calibration.largest_diffusion or 1.0)
+    own = species.diffusion
+    own = known_to_be_inside(own, species, calibration.system) if isinstance(own, Node) else own
+    return own / (calibration.largest_diffusion or 1.0)
 
 
 def _mass_shares(species: Species, calibration: Calibration) -> tuple[float | Node, float | Node]:
@@ -102,8 +104,7 @@ class SurfaceFields(BodyFields):
 
         def field(part: Node) -> Node:
             def compute(cutout: Cutout) -> np.ndarray:
-                sheet, fineness = sheet_of(cutout, self.surface), np.array(cutout.lattice.fineness)[:, None]
-                return sheet.dense(values_near(cutout, part, sheet.cells, sheet.offsets * fineness))
+                return sheet_of(cutout, self.surface).dense(on_sheet(cutout, self.surface, part))
 
             return self.load(("placed", part), compute)
 

@@ -1,16 +1,12 @@
 """What the cells lose of a shape: thin parts, sharp corners, and a flow's way along a wall."""
 
-import functools
-import math
 from collections import Counter
 from collections.abc import Iterator
 
 import numpy as np
 
-from mpird.expressions.derivative import derivatives
-from mpird.expressions.graph import ZERO, Node, larger, smaller, substitute, symbols
+from mpird.expressions.graph import ZERO, Node, substitute, symbols
 from mpird.lattice.geometry import Block
-from mpird.model.surfaces import Surface
 from mpird.model.system import System
 from mpird.space.calibration import Calibration
 from mpird.space.shapes.bodies import Body, body_of
@@ -19,11 +15,11 @@ from mpird.space.shapes.cutting import above, below, cell_corners
 from mpird.space.shapes.edges import values_near
 from mpird.space.shapes.openings import face_means
 from mpird.space.shapes.shape import DOUBTFUL
-from mpird.space.shapes.sheets import sheet_of
+from mpird.space.shapes.surface_survey import SurfaceSurvey
 from mpird.space.step_limit import at_start
 
 # The tip of a wedge is too thin at any spacing, and takes up a cell or two.
-_FEWEST_THIN_CELLS, _FEWEST_CROWDED_CELLS = 3, 6
+_FEWEST_THIN_CELLS = 3
 # Walls in neighbouring cells meet at a corner if their normals' product is below this. Each loses about so much area.
 _CORNER, _LOST_IN_A_CORNER = 0.8, 0.1
 _ALLOWED = 0.03
@@ -36,7 +32,7 @@ class Survey:
         """`end` is how long the run is."""
         self._calibration, system = calibration, calibration.system
         self._bodies = {one.name: body_of(one, calibration) for one in system.species if one.domain is not None}
-        self._lags = {one.surface: _lag(one.surface, calibration, end) for one in system.bindings if one.surface}
+        self._surfaces = SurfaceSurvey(calibration, end)
         self.sums: Counter[tuple[str, str]] = Counter()
 
     def _domain_key(self, name: str) -> str:
@@ -47,10 +43,10 @@ class Survey:
         is_own[part.within(cutout.region)] = True
         for body, name in {body: name for name, body in reversed(self._bodies.items())}.items():
             self._add_thin_parts(cutout, is_own, body, self._domain_key(name))
-        for surface, name in {
-            one.surface: one.name for one in system.species[::-1] if one.surface and one.moves
-        }.items():
-            self._add_sheet(cutout, is_own, surface, f"species.{name}.surface")
+        for surface, key in self._surfaces.keys.items():
+            self._surfaces.add(cutout, is_own, surface, self.sums)
+            if surface.shape not in (None, *(body.extent for body in self._bodies.values())):
+                self._add_thin_parts(cutout, is_own, Body(surface.shape, True, False, ()), key)
         for key, name, flux in _fluxes(system):
             if name in self._bodies:
                 self._add_corners(cutout, is_own, self._bodies[name], key, flux)
@@ -58,19 +54,6 @@ class Survey:
             used = symbols(*one.transport.velocity)
             if used & system.scope.rasters.keys() and used.isdisjoint({"t", *system.names}):
                 self._add_piling(cutout, is_own, one.name)
-
-    def _add_sheet(self, cutout: Cutout, is_own: np.ndarray, surface: Surface, key: str) -> None:
-        sheet = sheet_of(cutout, surface)
-        own = is_own.flat[sheet.cells]
-        areas = sheet.areas.flat[sheet.cells] * own
-        self.sums[key, "crowded cells"] += int((sheet.is_crowded & own).sum())
-        self.sums[key, "surface"] += areas.sum()
-        self.sums[key, "bent surface"] += (areas * sheet.bends).sum()
-        if (lag := self._lags.get(surface)) is not None:
-            offsets = sheet.offsets * np.array(cutout.lattice.fineness)[:, None]
-            self.sums[key, "lagging surface"] += (
-                areas * np.nan_to_num(values_near(cutout, lag, sheet.cells, offsets))
-            ).sum()
 
     def _add_thin_parts(self, cutout: Cutout, is_own: np.ndarray, body: Body, key: str) -> None:
         """A layer that passes between a cell's corners crosses two of its edges, or three in 3D. A bulge does not."""
@@ -132,7 +115,7 @@ class Survey:
 
     def warnings(self, sums: Counter[tuple[str, str]]) -> Iterator[str]:
         """`sums` are those of all ranks."""
-        spacing, widest = self._calibration.lattice.spacing, max(self._calibration.lattice.spacings)
+        spacing = self._calibration.lattice.spacing
         fewest = _FEWEST_THIN_CELLS if self._calibration.lattice.dimension > 1 else 1
         for key in sorted({key for key, _ in sums}):
             if sums[key, "thin cells"] >= fewest:
@@ -141,21 +124,7 @@ class Survey:
                     f"{key} has a layer or a pore about {width:.2g} thick, which cells of {spacing:.3g} cut into "
                     f"pieces or lose. Use a spacing of {width / 2:.2g} or less."
                 )
-            if sums[key, "crowded cells"] >= _FEWEST_CROWDED_CELLS:
-                yield (
-                    f"{key} comes within about two cells of itself, so diffusion may jump across the gap. Use a "
-                    f"spacing of {widest / 2:.2g} or less."
-                )
-            if (bend := sums[key, "bent surface"] / (sums[key, "surface"] or 1)) > _ALLOWED:
-                yield (
-                    f"{key} bends too sharply for cells of {widest:.3g}, so its area and the diffusion along it may be "
-                    f"{bend:.0%} off, or more. Use a spacing of {widest * 0.7 * _ALLOWED / bend:.2g} or less."
-                )
-            if (lag := sums[key, "lagging surface"] / (sums[key, "surface"] or 1)) > _ALLOWED:
-                yield (
-                    f"{key} has species that change faster than anything diffuses across a cell, so their totals may "
-                    f"lag by {min(lag, 1):.0%}. Use a spacing of {spacing * math.sqrt(_ALLOWED / lag / 2):.2g} or less."
-                )
+            yield from self._surfaces.warnings(sums, key)
             if sums[key, "area off walls"] > _ALLOWED * sums[key, "area"]:
                 yield (
                     f"{key} is first order: its surface is not the wall of a species that diffuses up to it, so the "
@@ -182,26 +151,6 @@ class Survey:
                     f"{key} does not run along the domain's wall: {near:.0%} of the flow through the cells there ends "
                     "in them, so matter piles up and thins out. Give the flow as an expression, or on a finer grid."
                 )
-
-
-def _lag(surface: Surface, calibration: Calibration, end: float) -> Node:
-    """On a surface where something binds, the share by which amounts may lag behind their kinetics.
-
-    A share β of their masses (`sheets.masses_on`) only follows by diffusion, within Δx²/6D for the largest D. That is
-    set against the fastest rate at the start. One that is far faster than the run is long is soon over.
-    """
-    system, largest = calibration.system, calibration.largest_diffusion
-    own = [one for one in system.species if one.surface == surface and one.moves]
-    if not (own and largest and end):
-        return ZERO
-    graphs = [one.flux for one in system.bindings if one.surface == surface]
-    rates = (
-        one.diffusion / largest * smaller(Node("abs", slope), 2 / end)
-        for one in own
-        for slope in derivatives([one.reaction, *graphs], one.name)
-    )
-    lag = functools.reduce(larger, rates) * (calibration.lattice.spacing**2 / (6 * largest))
-    return substitute([lag], at_start(system) | {"t": ZERO})[0]
 
 
 def _fluxes(system: System) -> Iterator[tuple[str, str, Node]]:

@@ -18,6 +18,7 @@ from typing import NamedTuple
 import numpy as np
 
 from mpird.errors import RunError
+from mpird.methods.control import NOTHING
 from mpird.methods.plan import Plan
 from mpird.stepping.pools.lattice import Lattice
 from mpird.stepping.pools.rates import Rates
@@ -189,7 +190,7 @@ class _Search:
         return noise / np.maximum(np.abs(np.diag(self._matrix(guess))), 1)
 
     def _allowed(self, guess: Guess, means: np.ndarray) -> np.ndarray:
-        return self._allowance(self._sizes(means), np.array(self._standing.slopes)) + self._noise(guess) + 1e-290
+        return self._allowance(self._sizes(means), np.array(self._standing.slopes)) + self._noise(guess) + NOTHING
 
     def _find_response(self, guess: Guess) -> None:
         sums, columns = guess.measured.means, []

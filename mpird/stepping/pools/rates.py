@@ -52,7 +52,7 @@ class Rates:
 
     def overlooked(self, levels: np.ndarray, slopes: np.ndarray, start: float, end: float) -> np.ndarray:
         """∫ g dt − h g(middle), along lines for the pools and the sums. It shows a pulse that the middle misses."""
-        if not self._is_curved:
+        if not (self._is_curved and self._count):
             return np.zeros(self._count)
         length, middle = end - start, (start + end) / 2
         # A jump in time lies just at a stretch's end, and must not be seen.
@@ -71,6 +71,8 @@ class Rates:
 
     def forced(self, pools: np.ndarray, now: float) -> np.ndarray:
         """At the low side, how far the config's own changes in time will move each pool."""
+        if not self._count:
+            return np.zeros(0)
         times = np.linspace(now, max(now, self._plan.end), 65).tolist()
         for timeline in filter(None, (self.jumps, self.marks)):
             time = now

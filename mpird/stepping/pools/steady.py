@@ -11,6 +11,7 @@ import numpy as np
 
 from mpird.errors import RunError
 from mpird.space.numbers import LAG
+from mpird.stepping.adaptive import AdaptiveSolver
 from mpird.stepping.pools.coupling import REMNANT
 from mpird.stepping.pools.lattice import Fields
 from mpird.stepping.pools.solver import PooledSolver
@@ -51,6 +52,8 @@ class PooledSteadySolver(PooledSolver):
             return True
         is_late = self.clock.length > self._slowest(0.0)
         self._coupling.share = 0.1 * _STILL if is_late else math.inf
+        assert isinstance(self.inner, AdaptiveSolver)
+        self.inner.prefer_implicit_steps(is_late and any(one.transport.drifts for one in self.plan.system.species))
         stretch, before = self._pacer.next_stretch(self.clock)[0], self.clock.time
         changes = np.array(self._changes(stretch))
         self._commit(stretch, False)

@@ -9,12 +9,11 @@ import numpy as np
 from mpird.lattice.geometry import Block, Lattice
 from mpird.model.surfaces import Surface
 from mpird.model.system import System
-from mpird.space.shapes.cutout import Cutout
+from mpird.space.shapes.cutout import SIDES_IN_A_DOMAIN, Cutout
 from mpird.space.shapes.cutting import wall_of
 from mpird.space.shapes.shape import DOUBTFUL
 from mpird.space.shapes.sheets import sheet_of
 
-_CUTOUT_SIDES = {1: 1 << 20, 2: 1032, 3: 132}
 # A flat surface is placed to within this, and a bent one to within this share of the turn from one cell to the next.
 _LEAST_SLACK, _SLACK_A_TURN = 1e-5, 0.25
 
@@ -122,7 +121,7 @@ def _in_parts(surface: Surface, system: System, lattice: Lattice, parts: Iterabl
 
 
 def cells_in(block: Block, surface: Surface, system: System, lattice: Lattice) -> SurfaceCells:
-    return _in_parts(surface, system, lattice, block.boxes(_CUTOUT_SIDES[lattice.dimension]) if block.cells else ())
+    return _in_parts(surface, system, lattice, block.boxes(SIDES_IN_A_DOMAIN[lattice.dimension]) if block.cells else ())
 
 
 def cells_near(
@@ -134,7 +133,7 @@ def cells_near(
         np.unique((np.unique(own) + steps) % count if wraps else np.unique(own) + steps)
         for own, count, wraps in zip(indices.T, lattice.shape, lattice.periodic, strict=True)
     ]
-    for box in block.boxes(_CUTOUT_SIDES[lattice.dimension]):
+    for box in block.boxes(SIDES_IN_A_DOMAIN[lattice.dimension]):
         inside = [own[(own >= part.start) & (own < part.stop)] for own, part in zip(along, box.slices, strict=True)]
         if all(map(len, inside)):
             parts.append(Block(tuple(int(own[0]) for own in inside), tuple(int(np.ptp(own)) + 1 for own in inside)))

@@ -49,9 +49,9 @@ class Experiment:
     _steps: dict[tuple[float, ...], Steps] = field(default_factory=dict)
 
     @property
-    def named(self) -> list[str]:
-        """The numbers over the whole lattice that were measured. The config's series has those and no others."""
-        return list((self.config.series and self.config.series.values) or ())
+    def named(self) -> tuple[str, ...]:
+        """The numbers over the whole lattice that were measured, by their names in the config's series."""
+        return self.points.names if self.observe is None else (OBSERVED,)
 
     def with_values(self, values: Mapping[str, float]) -> Config:
         return self.config.model_copy(update={"parameters": self.config.parameters | dict(values)})

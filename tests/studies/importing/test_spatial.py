@@ -272,6 +272,16 @@ def test_samples_outside_a_compartment_do_not_leak_into_its_cut_cells(imported):
     assert np.isfinite(values).sum() > inside.sum() and np.nanmin(values) == np.nanmax(values) == 6
 
 
+def test_nor_do_they_leak_into_a_rate(imported):
+    inside = _radii(24) < 1
+    fields = field("picture", 1 * inside), field("amounts", 3.0 * inside, interpolation="linear")
+    parts = species("u", "cell", 1), diffusion("u", 0.01), reference("given", "amounts")
+    decay = reaction("decay", "cell", {"u": 1}, {}, "given*u")
+    model = imported(spatial([(-1.2, 1.2)] * 2, sampled(cell=1), ["cell"], *fields, *parts, decay))
+    values = mpird.Simulation({"model": str(model), "time": {"end": 1}}).advance(1)["u"]
+    np.testing.assert_allclose(values[np.isfinite(values)], np.exp(-3), rtol=2e-3)
+
+
 def test_a_coarse_field_fills_its_boxes(imported):
     parts = (
         species("u", "cell"),

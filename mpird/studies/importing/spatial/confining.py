@@ -94,6 +94,9 @@ class _FieldsWithin:
         self._model, self._geometry = model, geometry
         self._sampled = model.following(key for key, one in model.quantities.items() if one.samples is not None)
 
+    def is_sampled(self, term: Term | None) -> bool:
+        return not self._sampled.isdisjoint(keys_in(term))
+
     def term(self, term: Term, kind: str) -> Term:
         return substituted(term, lambda key: self._key(key, kind))
 
@@ -119,9 +122,15 @@ def confine(model: Model, places: Places, geometry: Geometry, reactions: list[Lo
         confining = places.keys_for(kind)
         if confining and kind in geometry.volumes and quantity.start is not None:
             quantity.start = fields.term(quantity.start, kind)
+            quantity.rate = quantity.rate and fields.term(quantity.rate, kind)
             for word, term in quantity.keys.items():
                 if "diffusion" in word and not isinstance(term, list):
                     quantity.keys[word] = fields.term(term, kind)
+        elif kind not in geometry.volumes and any(map(fields.is_sampled, (quantity.start, *_terms(quantity)))):
+            model.notes.append(
+                f"{quantity.names[0]} reads a sampled field on both sides of its membrane. Check that the field does "
+                "not end there."
+            )
         quantity.keys = {**confining, **quantity.keys}
 
 

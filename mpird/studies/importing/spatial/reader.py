@@ -164,6 +164,13 @@ class SpatialReader(CoreReader):
                 "false, and write its equations in concentrations."
             )
         super().declare_species(species)
+        if species.isSetInitialAmount() and species.getInitialAmount() and species.getId() not in self.places.uniform:
+            self.model.notes.append(
+                f"{species.getId()} is given as an amount, and divided by {self.size_of(species.getCompartment())}."
+            )
+
+    def size_of(self, name: str) -> str:
+        return f"the size that the file gives {name}, {self.source.getCompartment(name).getSize():g}, not its shape's"
 
     def read_reaction(self, reaction: Any, changes: dict[str, list[Term]]) -> None:
         name, places = reaction.getId(), self.places
@@ -185,7 +192,7 @@ class SpatialReader(CoreReader):
         if not flag(self.reactions[name], "isLocal", False):
             rate.value = per_size(rate.value, compartment)
             self.model.notes.append(
-                f"The rate of {name} is for all of {compartment}, so it is divided by that one's size."
+                f"The rate of {name} is for all of {compartment}, so it is divided by {self.size_of(compartment)}."
             )
         species = {key: self.source.getSpecies(key) for key in own}
         counts = {
