@@ -332,13 +332,13 @@ def test_stability_refuses_pools():
 
 
 def test_a_sweep_and_a_page_show_a_pool(tmp_path):
-    config = binder(end=0.1) | {"output": {"directory": str(tmp_path / "case.run")}}
+    config = binder(end=0.1, method="adaptive") | {"output": {"directory": str(tmp_path / "case.run")}}
     config["species"] = dict(reversed(config["species"].items()))
     table = mpird.sweep(config, {"volume": [0.5, 2]}, Alone(), quiet=True)
     assert [row["p"] for row in table] == pytest.approx(
-        [binder_exactly(volume, [0.1])[1, 0] for volume in (0.5, 2)], rel=1e-2
+        [binder_exactly(volume, [0.1])[1, 0] for volume in (0.5, 2)], rel=1e-3
     )
-    assert main(["plot", str(table["run"][0]), "-o", str(tmp_path / "page.html")]) == 0
+    assert main(["plot", str(table[0]["run"]), "-o", str(tmp_path / "page.html")]) == 0
     assert re.search(r'"name": ?"p"', (tmp_path / "page.html").read_text())
 
 
