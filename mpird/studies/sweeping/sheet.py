@@ -105,6 +105,8 @@ class _Panel:
                 cells = [np.arange(new) * old // new for new, old in zip(self._tile, tile.values.shape, strict=True)]
                 image[box] = tile.values[np.ix_(*cells)]
         style = {"origin": "lower", "interpolation": "nearest", "extent": (0, image.shape[1], 0, image.shape[0])}
+        # Picking the pixels before colouring them takes a quarter of the work.
+        style["interpolation_stage"] = "data"
         if np.isnan(image[backdrop == 1]).any():
             self._axes.imshow(backdrop, cmap=optional("matplotlib.colors").ListedColormap([_BLANK]), **style)
         return self._axes.imshow(image, vmin=low, vmax=high, **style)
@@ -169,4 +171,7 @@ def draw_sheet(name: str, axes: Sequence[Axis], cases: Sequence[Case], statuses:
     if panels < numbers.shape[2]:
         title += f"\nThese are the first {panels} of {numbers.shape[2]} panels"
     figure.suptitle(title, parse_math=False)
+    # Laid out here, as saving would draw it one more time for that.
+    figure.get_layout_engine().execute(figure)
+    figure.set_layout_engine(None)
     return figure
