@@ -19,7 +19,7 @@ from mpird.model.sampling import SLAB_CELLS, mended, place, sample, sample_aroun
 from mpird.model.switches import just_past
 from mpird.parallel.agreement import together
 from mpird.parallel.world import Communicator
-from mpird.space.shapes.overlaps import as_known
+from mpird.space.shapes.knowing import as_known
 from mpird.stepping.surfaces.frames import on_surface
 from mpird.stepping.triggers import Conditions
 

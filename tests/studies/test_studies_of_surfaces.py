@@ -123,3 +123,11 @@ def test_measure_takes_probes_and_flat_sides_and_refuses_the_rest(tmp_path):
 def test_stability_refuses_a_surface():
     with pytest.raises(mpird.InputError, match=r"species.s.surface: the waves"):
         mpird.stability(on_ball(2, 16))
+
+
+def test_verify_minds_only_the_jumps_of_a_flux_that_are_on_its_membrane():
+    inner = {"diffusion": 1, "domain": "hypot(x, y) < 0.5", "initial": 1}
+    outer = {"diffusion": 1, "domain": "hypot(x, y) > 0.5", "boundary": {"x_low": {"value": 0}}}
+    config = on_ball(2, 16, 0.01) | {"species": {"u": inner, "v": outer}}
+    config["membranes"] = [{"from": "u", "to": "v", "flux": "(u - v)*(5 + (y > 0.85))"}]
+    assert mpird.verify(config, Alone(), quiet=True)["obstacle"] is None

@@ -23,7 +23,7 @@ from mpird.model.scope import INDICES
 from mpird.model.surfaces import Surface
 from mpird.model.system import switches_in_time
 from mpird.space.numbers import number
-from mpird.space.shapes.overlaps import as_known
+from mpird.space.shapes.knowing import as_known
 from mpird.stepping.solver import Solver
 from mpird.stepping.surfaces.placing import on_side, surface_at
 
@@ -124,7 +124,10 @@ def roughness(plan: Plan, solver: Solver) -> dict[str, np.ndarray]:
     system, lattice = plan.system, solver.plan.lattice
     # A staircase edge is expected, and the order already allows for it.
     edges = {"lattice.mask", *(hold.key for hold in system.holds)}
-    on_walls, found = {wall.key for wall in system.walls} | {one.key for one in system.membranes}, {}
+    on_walls, found = {wall.key for wall in system.walls}, {}
+    # A membrane lies on the edge of each of its two domains.
+    ends = {one.key: (system.named(one.giver), system.named(one.taker)) for one in system.membranes}
+    membranes = {key: giver.own_domain or taker.own_domain for key, (giver, taker) in ends.items()}
     for key, given in _inputs(plan).items():
         surface = surface_at(key, system)
         graph = on_side(substitute([given], dict.fromkeys(system.names, constant(0.37)))[0], surface, lattice)
@@ -132,6 +135,7 @@ def roughness(plan: Plan, solver: Solver) -> dict[str, np.ndarray]:
         # Only where the species lives: a flow past an obstacle may have a pole within it.
         inside = system.inside_of(key.split(".")[1]) if key.startswith("species.") else system.inside
         inside = _beside_walls(solver.plan) if key in on_walls else inside
+        inside = _beside(Surface(membranes[key], None, None), lattice) if key in membranes else inside
         inside = _beside(surface, lattice) if surface else inside
         changes = [
             where(inside, change, 0) if inside else change

@@ -131,7 +131,9 @@ def _judge(
     converges, trusted = order >= 0.6 and (is_alike or is_fast), min(order, plan.order)
     if plan.system.domain_keys:
         # Each lattice cuts a curved wall in its own way, so its errors have no one pattern, and their order wobbles.
-        converges, trusted = two < 0.4 * everywhere or (is_on_surface and order > 1), max(trusted, 1)
+        converges, trusted = two < 0.4 * everywhere, max(trusted, 1)
+        # On a flat side the runs can agree so well that only the error of reading between their points is left.
+        converges |= is_on_surface and (order > 1 or two < 1e-4 * (highest + negated))
     if not converges or across > 0.5 * scale:
         return Verdict((one, two), order, None, None, "does not converge")
     last = float(factors[2] / factors[1])
