@@ -129,5 +129,5 @@ def test_verify_minds_only_the_jumps_of_a_flux_that_are_on_its_membrane():
     inner = {"diffusion": 1, "domain": "hypot(x, y) < 0.5", "initial": 1}
     outer = {"diffusion": 1, "domain": "hypot(x, y) > 0.5", "boundary": {"x_low": {"value": 0}}}
     config = on_ball(2, 16, 0.01) | {"species": {"u": inner, "v": outer}}
-    config["membranes"] = [{"from": "u", "to": "v", "flux": "(u - v)*(5 + (y > 0.85))"}]
+    config["membranes"] = [{"from": "u", "to": "v", "flux": "(u - 2*v)*(5 + (y > 0.85))"}]
     assert mpird.verify(config, Alone(), quiet=True)["obstacle"] is None
