@@ -421,3 +421,13 @@ def test_steady_takes_long_steps_with_a_flow_that_returns_through_a_pool():
     done = mpird.Simulation(alone("steady", 1, flow, p=pool(capacity=0.5, reaction="-inflow(u)"))).advance(0)
     np.testing.assert_allclose([done["p"], *done["u"]], 1 / 3, rtol=1e-6)
     assert done._solver.step < 5000
+
+
+def test_a_bolus_at_the_start_does_not_loosen_what_follows():
+    config = alone("adaptive", 2, p=pool(0, reaction="1e9*(t < 1e-9) - p^2"))
+    assert simulate(config)["p"] == pytest.approx(1 / 3, rel=1e-3)
+
+
+def test_the_pool_that_has_no_value_is_named():
+    with pytest.raises(RunError, match=r"species\.q\.reaction"):
+        simulate(alone("adaptive", 1, p=pool(reaction="-p"), q=pool(0, reaction="log(q - 1)")))

@@ -113,6 +113,8 @@ class Coupling:
         self.keys = [*(f"species.{name}.reaction" for name in self.pools), *map(scope.sum_keys.__getitem__, felt)]
         self.share = math.inf
         """Of the allowed error, the most by which the equations may be left unmet."""
+        self.culprit = 0
+        """The unknown whose equation was last furthest from being met, or had no value."""
         self.step = plan.step if plan.is_calibrated else 0.0
 
     def stretch(self, standing: Standing, end: float, allowance: Allowance, may_give_up: bool) -> Stretch | None:
@@ -160,6 +162,8 @@ class _Search:
         pools = np.array(standing.pools) + (np.array(standing.debts) + self._length * rates)
         ends = means + self._slopes(means) * (self._length / 2)
         targets = np.concatenate([pools, measured.means[coupling.fed :]])
+        misses = np.abs(targets - ends) / (self._sizes(means) + NOTHING)
+        coupling.culprit = int(np.fmin(misses, math.inf).argmax())
         return Guess(means, lines, measured, ends, targets, slopes, rates)
 
     def _matrix(self, guess: Guess) -> np.ndarray:

@@ -116,7 +116,7 @@ class Pacer:
                 wanted, most = self._rounded(max(length / 4, stride)), 1.0
                 continue
             if stretch is None and is_least:
-                raise self._failure(0, now)
+                raise self._failure(self._coupling.culprit, now)
             if stretch is None:
                 wanted, most = self._rounded(length / 4 if is_one_step else max(length / 4, stride)), 1.0
                 continue

@@ -84,7 +84,8 @@ class Rates:
         moments, values = np.unique(times), np.concatenate([pools, np.zeros(len(self._names) - self._count)])
         with np.errstate(all="ignore"):
             found = np.array(np.broadcast_arrays(moments, *evaluate(self._rates, self._known(values, moments)))[1:])
-            changes = np.nan_to_num(np.abs(found - found[:, :1]), posinf=0).reshape(self._count, len(moments))
+            # A dose that has ended is a change too, but moves nothing.
+            changes = np.nan_to_num(np.minimum(np.abs(found - found[:, :1]), np.abs(found)), posinf=0)
         least = np.minimum(changes[:, 1:], changes[:, :-1]) * np.diff(moments)
         decays = np.abs(np.diag(self(pools, values[self._count :], now)[1][:, : self._count]))
         return (least / (1 + decays[:, None] * np.diff(moments))).max(axis=1, initial=0)
