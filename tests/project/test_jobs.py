@@ -32,6 +32,16 @@ def slurm(cluster, *words, cwd=None, **variables):
     return result.stdout.strip()
 
 
+def completed(cluster, *words, cwd, **variables):
+    """Submit a job, and wait for all of it to succeed. `sbatch --wait` would look only every 32 s in the end."""
+    job, deadline = slurm(cluster, "sbatch", "--parsable", *words, cwd=cwd, **variables), time.monotonic() + 400
+    while slurm(cluster, "squeue", "-h", "-j", job):
+        assert time.monotonic() < deadline
+        time.sleep(0.2)
+    states = slurm(cluster, "squeue", "-h", "-j", job, "--states=all", "--format=%T").split()
+    assert set(states) == {"COMPLETED"}, "".join(log.read_text() for log in cwd.glob("slurm-*.out"))
+
+
 def test_the_daemons_listen_on_loopback_alone(cluster):
     sockets = [link for pid in cluster[1] for link in psutil.Process(pid).net_connections() if link.status == "LISTEN"]
     assert {link.laddr.ip for link in sockets} == {"127.0.0.1"}
@@ -60,16 +70,7 @@ def test_the_end_of_a_short_allocation_is_found_without_a_signal(cluster, tmp_pa
 
 def test_ranks_with_threads(cluster, tmp_path):
     path = write_config(tmp_path, brusselator([512, 512], time={"steps": 50}))
-    slurm(
-        cluster,
-        "sbatch",
-        "--wait",
-        "--ntasks=2",
-        "--cpus-per-task=2",
-        ROOT / "jobs/threads.sbatch",
-        cwd=tmp_path,
-        CONFIG=str(path),
-    )
+    completed(cluster, "--ntasks=2", "--cpus-per-task=2", ROOT / "jobs/threads.sbatch", cwd=tmp_path, CONFIG=str(path))
     assert [summary(tmp_path / "case.run")[key] for key in ("status", "ranks", "threads")] == ["finished", 2, 2]
 
 
@@ -77,8 +78,8 @@ def test_ranks_with_threads(cluster, tmp_path):
     "variables", [{"VALUES": "2.1 2.5"}, {"GRID": "parameters.B=2.1:2.5:3"}], ids=lambda given: next(iter(given))
 )
 def test_a_sweep(cluster, tmp_path, variables):
-    options = "--wait", f"--ntasks={1 + ('VALUES' in variables)}", "--array=0-1", ROOT / "jobs/sweep.sbatch"
-    slurm(cluster, "sbatch", *options, cwd=tmp_path, CONFIG=str(write_config(tmp_path, SMALL)), **variables)
+    options = f"--ntasks={1 + ('VALUES' in variables)}", "--array=0-1", ROOT / "jobs/sweep.sbatch"
+    completed(cluster, *options, cwd=tmp_path, CONFIG=str(write_config(tmp_path, SMALL)), **variables)
     for value in (2.1, 2.5):
         expected = run_here(SMALL | {"parameters": {"A": 1, "B": value}, "series": {}}, tmp_path / str(value))
         assert outputs(tmp_path / "sweep" / f"parameters.B={value}.run") == outputs(expected.directory)
@@ -93,8 +94,8 @@ def table(path):
 @pytest.mark.parametrize("kind", ["strong", "weak"])
 def test_the_scaling_scripts(cluster, tmp_path, kind):
     variables = {"CONFIG": str(write_config(tmp_path, SMALL)), "RANKS": "1 2", "OUTPUT": str(tmp_path)}
-    options = "--wait", "--ntasks=2", f"--output={tmp_path}/log", f"--chdir={ROOT}"
-    slurm(cluster, "sbatch", *options, ROOT / f"jobs/{kind}-scaling.sbatch", cwd=tmp_path, **variables)
+    options = "--ntasks=2", f"--output={tmp_path}/log", f"--chdir={ROOT}"
+    completed(cluster, *options, ROOT / f"jobs/{kind}-scaling.sbatch", cwd=tmp_path, **variables)
     assert [int(row["cells"]) for row in table(tmp_path / f"{kind}.csv")] == [3072, 3072 * (1 + (kind == "weak"))]
 
 
@@ -107,16 +108,9 @@ def test_the_cardiac_scaling_study(cluster, tmp_path):
     )
     (tmp_path / "small.toml").write_text(small)
     variables = {"CELLML": str(shared("cellml/TenTusscher2006Epi.cellml")), "CONFIG": str(tmp_path / "small.toml")}
-    options = "--wait", "--ntasks=2", f"--output={tmp_path}/slurm-0.out", f"--chdir={ROOT}"
-    slurm(
-        cluster,
-        "sbatch",
-        *options,
-        ROOT / "jobs/niederer.sbatch",
-        cwd=tmp_path,
-        RANKS="2",
-        OUTPUT=str(tmp_path),
-        **variables,
+    options = "--ntasks=2", f"--output={tmp_path}/slurm-0.out", f"--chdir={ROOT}"
+    completed(
+        cluster, *options, ROOT / "jobs/niederer.sbatch", cwd=tmp_path, RANKS="2", OUTPUT=str(tmp_path), **variables
     )
     assert [row["ranks"] for row in table(tmp_path / "strong.csv")] == ["2"]
 
