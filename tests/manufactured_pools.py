@@ -30,7 +30,7 @@ class PoolEntry(NamedTuple):
 
     @property
     def pairs(self):
-        return SurfaceEntry(*self).pairs + [(28, 112)] * (self.geometry == "torus")
+        return SurfaceEntry(*self).pairs + [(28, 112)] * (self.geometry != "ellipse")
 
 
 POOLS = [PoolEntry(*one) for one in itertools.product(KINDS, ("ellipse", "sphere", "torus"), (*METHODS, "steady"))]

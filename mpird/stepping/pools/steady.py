@@ -22,7 +22,7 @@ from mpird.stepping.solving.search import ADAPTIVE
 # changes it by less than this share of scheme.tolerance.
 _LONG, _STILL = 1e2, 1e-3
 _STRETCHES_OF_A_LENGTH = 8
-_MOST_STRETCHES, _ENDLESS = 10_000, 1e7
+_MOST_STRETCHES, _USUAL_TOLERANCE, _ENDLESS = 10_000, 1e-4, 1e7
 
 
 class PooledSteadySolver(PooledSolver):
@@ -74,7 +74,9 @@ class PooledSteadySolver(PooledSolver):
             self.clock = replace(
                 clock, length=length, is_done=bool((changes <= limits).all()) and not stretch.is_drifting
             )
-        if not self.clock.is_done and (clock.stretches >= _MOST_STRETCHES or clock.time > _ENDLESS * long):
+        # The same way takes ten times the stretches at a hundredth of the tolerance.
+        most = _MOST_STRETCHES * max(1.0, math.sqrt(_USUAL_TOLERANCE / self.plan.tolerance))
+        if not self.clock.is_done and (clock.stretches >= most or clock.time > _ENDLESS * long):
             raise RunError(
                 f"scheme.method: no steady state was found in {clock.stretches} steps, as the solution keeps moving. "
                 f"It may oscillate, travel, grow without end, or be far too slow. Watch it with {ADAPTIVE}."
