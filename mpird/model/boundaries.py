@@ -11,6 +11,7 @@ from mpird.model.scope import Scope
 from mpird.model.singularities import with_roots_guarded
 
 SIDES = ("low", "high")
+SIDE_NAMES = {(axis, side): f"{axis}_{word}" for axis in AXES for side, word in enumerate(SIDES)}
 Face = tuple[str, int]
 
 

@@ -7,8 +7,7 @@ from typing import Any, NamedTuple
 from mpird.config.schema import Config, SpeciesSection
 from mpird.errors import InputError
 from mpird.expressions.graph import ONE, ZERO, Node, symbols, total
-from mpird.lattice.geometry import AXES
-from mpird.model.boundaries import SIDES, Condition
+from mpird.model.boundaries import SIDE_NAMES, Condition
 from mpird.model.counts import read_counts
 from mpird.model.lines import line_of
 from mpird.model.membranes import Membrane, has_pool
@@ -57,8 +56,7 @@ def read_pool(section: SpeciesSection, name: str, gained: Node, scope: Scope) ->
 
 def open_walls(species: Species) -> list[str]:
     """Those that matter can cross, as `inflow` names them."""
-    labels = {(axis, side): f"{axis}_{word}" for axis in AXES for side, word in enumerate(SIDES)}
-    walls = {labels[face]: one for face, one in species.boundary.items()} | {"wall": species.wall}
+    walls = {SIDE_NAMES[face]: one for face, one in species.boundary.items()} | {"wall": species.wall}
     return [label for label, one in walls.items() if species.conditions and one.kind not in ("zero-flux", "periodic")]
 
 
@@ -183,8 +181,10 @@ def totals_too_wide(species: Sequence[Species], scope: Scope) -> Iterator[str]:
     """Warnings where a pool seems to give a term to a confined species, and loses its total over a larger space."""
     for name, node in ((name, node) for name, node in scope.sums.items() if node.operation == "total"):
         used = symbols(*scope.without_lines(node.operands)) & {*scope.species, *scope.pools}
-        places = [(one.own_domain, one.surface) for one in species if one.name in {*used, node.detail}]
-        for one in species if not used.isdisjoint(scope.pools) and node.detail is None else ():
+        if node.detail is not None or used.isdisjoint(scope.pools):
+            continue
+        places = [(one.own_domain, one.surface) for one in species if one.name in used]
+        for one in species:
             is_elsewhere = (one.own_domain, one.surface) not in (*places, (None, None))
             if is_elsewhere and used <= symbols(*scope.without_lines([one.reaction])):
                 yield (

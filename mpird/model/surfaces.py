@@ -7,7 +7,7 @@ from mpird.config.schema import Config, SpeciesSection, Tensor
 from mpird.errors import InputError
 from mpird.expressions.graph import Node, symbols
 from mpird.lattice.geometry import AXES
-from mpird.model.boundaries import SIDES, Face, given_faces, kind_of
+from mpird.model.boundaries import SIDE_NAMES, Face, given_faces, kind_of
 from mpird.model.compartments import both, read_domain
 from mpird.model.scope import Scope
 
@@ -32,7 +32,7 @@ class Surface:
 def _surface(config: Config, name: str, lattice_domain: Node | None, scope: Scope) -> Surface:
     section, key = config.species[name], f"species.{name}.surface"
     domain = both(lattice_domain, read_domain(section.domain, f"species.{name}.domain", scope))
-    sides = {f"{axis}_{word}": (axis, side) for axis in AXES for side, word in enumerate(SIDES)}
+    sides = {label: face for face, label in SIDE_NAMES.items()}
     if section.surface == "wall":
         if domain is None:
             raise InputError(f'{key}: there is no domain for "wall" to bound. Add lattice.domain, or name a side.')

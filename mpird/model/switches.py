@@ -89,6 +89,11 @@ def corners(parts: Sequence[Node], names: Iterable[str] = "t") -> list[Node]:
     return found
 
 
+def landmarks(parts: Sequence[Node]) -> list[Node]:
+    """All the deciders but those of jumps: where something rises, swings or turns a corner."""
+    return [*smooth_steps(parts), *swings(parts), *corners(parts)]
+
+
 def _some_rows(lattice: Lattice) -> list[Block]:
     *across, length = lattice.shape
     places = [np.unique(np.linspace(0, count - 1, 49 if len(across) == 1 else 7).astype(int)) for count in across]

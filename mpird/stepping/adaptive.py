@@ -73,7 +73,7 @@ class AdaptiveSolver(Solver):
         system, lattice = self.plan.system, self.plan.lattice
         parts = switches.forcing((graph for own in system.ongoing.values() for graph in own), system)
         self._jumps = switches.Timeline(switches.jumps(parts), system, lattice, _FOLLOWED_CELLS, self.communicator)
-        smooth = [*switches.smooth_steps(parts), *switches.swings(parts), *switches.corners(parts)]
+        smooth = switches.landmarks(parts)
         self._landmarks = switches.Timeline(smooth, system, lattice, 0, self.communicator)
         self._controller = Controller(method)
         self._controller.may_be_implicit = has_room_to_solve(method, grid, self.ranks_on_node, communicator)

@@ -7,7 +7,7 @@ import numpy as np
 
 from mpird.methods.control import FAINTEST_RIPPLE
 from mpird.methods.plan import Plan
-from mpird.model.switches import Timeline, corners, forcing, jumps, just_past, smooth_steps, swings
+from mpird.model.switches import Timeline, forcing, jumps, just_past, landmarks
 
 # What is left to change, as a share of the tolerance.
 _LEFT = 0.1
@@ -45,7 +45,7 @@ class Settling:
             return False
         if not parts:
             return True
-        deciders = [*jumps(parts), *smooth_steps(parts), *swings(parts), *corners(parts)]
+        deciders = [*jumps(parts), *landmarks(parts)]
         if Timeline(deciders, plan.system, plan.lattice, 32).first_switch(just_past(time), plan.end) <= plan.end:
             return False
         timeline = Timeline(parts, plan.system, plan.lattice, 32)

@@ -30,7 +30,7 @@ class Rates:
         is_timed = "t" in symbols(*plain)
         self._is_curved = is_timed or bool(self._deciders) or not symbols(*self._slopes).isdisjoint(self._names)
         parts = switches.forcing((pool.rate for pool in system.pools), system)
-        smooth = [*switches.smooth_steps(parts), *switches.swings(parts), *switches.corners(parts)]
+        smooth = switches.landmarks(parts)
         self.jumps, self.marks = (
             switches.Timeline(own, system, plan.lattice) if own else None for own in (switches.jumps(parts), smooth)
         )

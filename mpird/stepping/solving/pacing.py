@@ -59,12 +59,7 @@ class Pacer:
             if key.startswith((*keys, "lattice", "holds", "membranes"))
         )
         parts = switches.forcing(own, system)
-        marks = [
-            *switches.jumps(parts),
-            *switches.smooth_steps(parts),
-            *switches.swings(parts),
-            *switches.corners(parts),
-        ]
+        marks = [*switches.jumps(parts), *switches.landmarks(parts)]
         self._marks = switches.Timeline(marks, system, plan.lattice, 32, solver.communicator)
 
     def steps_to_solve(self, record: dict[str, Any] | None, steps: int) -> int:
